@@ -1,0 +1,101 @@
+"""The command group, and the one place where errors become messages and exit codes."""
+
+from __future__ import annotations
+
+import io
+import logging
+import os
+import signal
+import sys
+from importlib import import_module
+
+import click
+
+from sirf_core._version import __version__
+from sirf_core.cli.output import warn
+from sirf_core.errors import SirfError, from_os_error
+from sirf_core.plugins import load, plugins
+
+_BUILT_IN: dict[str, tuple[str, ...]] = {}
+_MODULE_OF = {name: module for module, names in _BUILT_IN.items() for name in names}
+
+
+class _Commands(click.Group):
+    """Imports a command only when it is asked for."""
+
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return [*_MODULE_OF, *sorted(plugins("sirf.commands").keys() - _MODULE_OF.keys())]
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        command: click.Command | None = None
+        if cmd_name in _MODULE_OF:
+            command = getattr(import_module(f"sirf_core.cli.{_MODULE_OF[cmd_name]}"), cmd_name)
+        elif point := plugins("sirf.commands").get(cmd_name):
+            try:
+                command = load(point)
+            except SirfError as error:
+                command = _broken(cmd_name, error)
+        return command
+
+
+def _broken(name: str, error: SirfError) -> click.Command:
+    """Stand in for a plug-in that cannot load, so that it does not take ``--help`` with it."""
+
+    def fail() -> None:
+        raise error
+
+    settings = {"ignore_unknown_options": True, "allow_extra_args": True}
+    return click.Command(name, settings, fail, help="(cannot be loaded)")
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(__version__, prog_name="sirf")
+def sirf() -> None:
+    """Keep SIRF preservation containers on tape, in clouds and in folders.
+
+    \b
+    A location (LOC) is one of:
+      PATH                    a folder, or an existing LTFS mount or image
+      ltfs:PATH               a mounted tape
+      ltfs-image:PATH         a tape image
+      swift://CONTAINER       OpenStack Swift
+      cdmi+https://HOST/PATH  a CDMI server
+      s3://BUCKET/PREFIX      S3
+
+    \b
+    Exit codes: 0 all is well; 1 findings; 2 wrong usage or refused;
+    3 unreachable or not checked; 4 the medium is full and work remains.
+    """
+
+
+class _ToStandardError(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        warn(record.getMessage())
+
+
+def run() -> None:
+    """Run the command line and exit. A command exits with the number it returns."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    logging.getLogger("sirf").addHandler(_ToStandardError(logging.WARNING))
+    # Libraries log requests, which may hold secrets, to the handler of last resort.
+    logging.getLogger().addHandler(logging.NullHandler())
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        code = sirf.main(prog_name="sirf", standalone_mode=False)
+        sys.stdout.flush()
+    except click.ClickException as error:
+        error.show()
+        code = 2
+    except (click.Abort, KeyboardInterrupt):
+        warn("interrupted; what was committed is safe, and the same command finishes the job")
+        code = 130
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        code = 128 + signal.SIGPIPE
+    except (SirfError, OSError) as error:
+        if isinstance(error, OSError):
+            error = from_os_error(error, str(error.filename or "input or output"))
+        warn(str(error))
+        code = error.exit_code
+    sys.exit(code or 0)

@@ -1,0 +1,87 @@
+"""Making local files durable with as few waits as the file system allows."""
+
+from __future__ import annotations
+
+import os
+import sys
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+
+_WRITE_BACK = 16 << 20
+
+# On these, syncfs flushes every file and reports a failed write-back. FUSE and network file
+# systems may answer it without doing either.
+_HONEST_SYNCFS = {"ext2", "ext3", "ext4", "xfs", "btrfs", "f2fs", "tmpfs", "overlay"}
+
+
+@contextmanager
+def folder_fd(path: str) -> Iterator[int]:
+    fd = os.open(path, os.O_RDONLY | os.O_DIRECTORY)
+    try:
+        yield fd
+    finally:
+        os.close(fd)
+
+
+def sync_folder(path: str) -> None:
+    """Make a folder's list of names durable."""
+    with folder_fd(path) as fd:
+        os.fsync(fd)
+
+
+def make_folders(path: str) -> None:
+    """Create a folder and its missing parents, durably."""
+    if not os.path.isdir(path):
+        parent = os.path.dirname(path)
+        make_folders(parent)
+        try:
+            os.mkdir(path)
+        except FileExistsError:
+            if not os.path.isdir(path):
+                raise
+        sync_folder(parent)
+
+
+def can_sync_at_once(path: str) -> bool:
+    """Say whether ``sync_file_system`` can stand in for an fsync of each file under ``path``."""
+    if sys.platform != "linux":
+        return False
+    device = os.stat(path).st_dev
+    wanted = f"{os.major(device)}:{os.minor(device)}"
+    with suppress(OSError), open("/proc/self/mountinfo", errors="replace") as mounts:
+        for line in mounts:
+            if line.split()[2] == wanted:
+                return line.partition(" - ")[2].split()[0] in _HONEST_SYNCFS
+    return False
+
+
+def sync_file_system(fd: int) -> None:
+    """Flush the file system that holds ``fd``.
+
+    Write errors are reported only if they came after ``fd`` was opened, so open it first.
+    """
+    import ctypes
+
+    if ctypes.CDLL(None, use_errno=True).syncfs(fd) != 0:
+        code = ctypes.get_errno()
+        raise OSError(code, os.strerror(code))
+
+
+def drop_cache(fd: int, offset: int = 0, length: int = 0) -> None:
+    """Start writing a range's dirty pages, and forget its clean ones."""
+    if hasattr(os, "posix_fadvise"):
+        with suppress(OSError):
+            os.posix_fadvise(fd, offset, length, os.POSIX_FADV_DONTNEED)
+
+
+def write_all(fd: int, pieces: Iterable[bytes]) -> None:
+    """Write every piece, starting write-back early so that the final sync has little to do."""
+    written = started = 0
+    for piece in pieces:
+        done = os.write(fd, piece)
+        while done < len(piece):
+            done += os.write(fd, memoryview(piece)[done:])
+        written += done
+        if written - started >= _WRITE_BACK:
+            drop_cache(fd, started, written - started)
+            started = written

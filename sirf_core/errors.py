@@ -1,0 +1,87 @@
+"""The error family, split by what the caller can do next.
+
+A message is one line that names the object, the cause and, where there is one, the next step.
+It never holds a secret. ``exit_code`` is what the command line exits with.
+"""
+
+import errno
+
+
+class SirfError(Exception):
+    """Base of every error raised on purpose."""
+
+    exit_code = 2
+
+
+class Refused(SirfError):
+    """The request is wrong or not allowed. Nothing was changed."""
+
+
+class Unsupported(Refused):
+    """This store or installation cannot do what was asked."""
+
+
+class Conflict(Refused):
+    """Another writer got there first."""
+
+
+class NotFound(SirfError):
+    """There is no such container, name or stored object."""
+
+
+class UnknownVersion(NotFound):
+    """The name exists, but not in that version."""
+
+
+class Removed(NotFound):
+    """The object was disposed of, and only its tombstone is left."""
+
+
+class Damaged(SirfError):
+    """Stored bytes are not what was written."""
+
+    exit_code = 1
+
+
+class CatalogError(Damaged):
+    """A catalog, magic object or commit record is missing, malformed or altered."""
+
+
+class Unreachable(SirfError):
+    """The store gave no usable answer. This says nothing about the state of its data."""
+
+    exit_code = 3
+
+
+class Transient(Unreachable):
+    """A failure that the same request may not meet again."""
+
+
+class Offline(Unreachable):
+    """The object exists, but must be recalled before it can be read."""
+
+
+class Full(SirfError):
+    """The medium has no room left."""
+
+    exit_code = 4
+
+
+def from_os_error(error: OSError, subject: str) -> SirfError:
+    """Return the member of the family that an operating-system error on ``subject`` means."""
+    message = f"{subject}: {error.strerror or error}"
+    if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+        return Full(f"{message}; make room and run the command again")
+    if error.errno in (errno.ENOENT, errno.ENOTDIR):
+        return NotFound(message)
+    if error.errno in (errno.EACCES, errno.EPERM, errno.EROFS, errno.EEXIST, errno.EISDIR):
+        return Refused(message)
+    return Unreachable(message)
+
+
+def missing_extra(what: str, extra: str) -> Unsupported:
+    """Return the error for a feature whose optional dependency is not installed."""
+    return Unsupported(
+        f"{what} needs the '{extra}' extra: run pip install 'sirf-storage[{extra}]' "
+        f"(in a checkout: pip install '.[{extra}]')"
+    )

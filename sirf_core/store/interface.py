@@ -1,0 +1,262 @@
+"""The store interface: named byte streams and small metadata, with no knowledge of catalogs."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any, Protocol, Self
+
+from msgspec import Struct
+
+from sirf_core.errors import Refused, Unsupported
+
+CHUNK = 1 << 20
+"""How many bytes to move at a time."""
+
+ABSENT = ""
+"""The ``expect`` value of a put that must not replace anything."""
+
+
+class Readable(Protocol):
+    def read(self, size: int, /) -> bytes:
+        """Return between 1 and ``size`` bytes, or none at the end."""
+
+
+class Reader(Readable, Protocol):
+    def close(self) -> None: ...
+
+
+class Capabilities(Struct, frozen=True, kw_only=True):
+    """How a store differs from others. Callers test these, never the store's type."""
+
+    streams: int = 1
+    """How many calls may usefully run at once. Above 1, every method is thread-safe."""
+    sequential: bool = False
+    """Seeking is costly: one stream, reads in ``Stat.position`` order, no unasked writes."""
+    local: bool = False
+    """Calls are bound by this machine's processor, so worker processes pay off."""
+    ordered: bool = False
+    """A change never becomes durable before an earlier one, so only the last needs a sync."""
+    erases: bool = True
+    """``delete`` frees the space and leaves the bytes unreadable."""
+    locks: bool = False
+    """``lock`` keeps other writers out."""
+    swaps: bool = False
+    """``put`` honours ``expect``."""
+    root_metadata: bool = False
+    """The store as a whole can carry metadata."""
+    object_metadata: bool = False
+    """Each object can carry metadata."""
+    remote_hash_from: int | None = None
+    """The object size from which ``hash`` beats a download; None if there is no ``hash``."""
+    prefers_xml: bool = False
+    """The medium's own records are XML, so documents written for it should be too."""
+
+
+class Stat(Struct, frozen=True, kw_only=True):
+    size: int
+    modified: float | None = None
+    """Seconds since the epoch."""
+    position: tuple[int, ...] | None = None
+    """Sorts objects in the order they lie on a sequential medium."""
+    tag: str | None = None
+    """Changes whenever the object does; the ``expect`` value for replacing it."""
+
+
+class Space(Struct, frozen=True, kw_only=True):
+    """Room for objects, in bytes, after what the medium needs for its own records."""
+
+    free: int
+    capacity: int
+    """What ``free`` would be if the medium were empty."""
+    block: int = 1
+    per_object: int = 0
+
+    def cost(self, size: int) -> int:
+        """Return at least what an object of ``size`` bytes takes from ``free``."""
+        return self.per_object + -(-size // self.block) * self.block
+
+
+class Medium(Struct, frozen=True, kw_only=True):
+    """What a store is kept on, as of now."""
+
+    kind: str
+    """A word for people: ``folder``, ``tape``, ``swift``."""
+    identifier: str | None = None
+    """A lasting name that the medium itself carries, such as a volume's serial and UUID."""
+    label: str | None = None
+    """What is written on the outside, such as a cartridge's serial."""
+    read_only: str | None = None
+    """Why nothing can be written, if that is known beforehand."""
+    space: Space | None = None
+    path: str | None = None
+    """The local file or folder that holds the store, if one does."""
+
+
+class RemoteHash(Struct, frozen=True, kw_only=True):
+    size: int
+    digests: dict[str, str]
+    """Lower-case hex by algorithm name, as ``hashlib`` spells it."""
+    transferred: int
+    """Bytes that crossed the network."""
+    method: str
+    agent: str
+    """The program that did the hashing."""
+
+
+class Leftover(Struct, frozen=True, kw_only=True):
+    """Debris of an interrupted put that ``list`` does not show."""
+
+    name: str
+    size: int
+    modified: float
+
+
+class Store(ABC):
+    """A flat or shallow space of named byte streams.
+
+    A key is a relative path with ``/`` between its parts. Keys that are written hold only
+    ``A-Z a-z 0-9 . _ -`` in each part, and no part starts with a dot or ``cdmi``. Keys that are
+    read come from catalogs and may hold anything: pass them through ``check_key``.
+
+    Every failure is a ``SirfError``. ``NotFound`` means that the store said "absent" and nothing
+    else does. Constructing a store, and every reading method, changes nothing on the medium.
+    """
+
+    capabilities: Capabilities
+
+    def __init__(self, location: str) -> None:
+        """``location`` is ``SCHEME:ADDRESS``, holds no secret, and reopens this store."""
+        self.location = location
+
+    @abstractmethod
+    def describe(self) -> Medium:
+        """Describe the medium. Raises ``NotFound`` if ``create`` has yet to make it."""
+
+    @abstractmethod
+    def create(self) -> None:
+        """Make the place if it is absent, and refuse one that cannot keep data safely.
+
+        Whatever the place already holds is left alone. Several callers may race.
+        """
+
+    @abstractmethod
+    def put(
+        self,
+        key: str,
+        source: bytes | Readable,
+        *,
+        size: int | None = None,
+        metadata: Mapping[str, str] | None = None,
+        atomic: bool = False,
+        expect: str | None = None,
+    ) -> None:
+        """Store ``source`` under ``key``, replacing what is there, in bounded memory.
+
+        A stream is read once, to its end, before the object is completed. ``size`` is its exact
+        length if known. An error from the stream comes out unchanged. A put that raises leaves
+        the old object or none. If the process dies, a key that was new may hold part of the data
+        unless ``atomic`` is set. ``Transient`` asks the caller to try again with a fresh stream.
+
+        ``metadata`` is as for ``set_metadata``. Where the store swaps, ``expect`` is ``ABSENT`` or
+        a ``Stat.tag``, and ``Conflict`` is raised if it no longer holds; elsewhere it is ignored.
+        """
+
+    @abstractmethod
+    def open(
+        self, key: str, *, offset: int = 0, length: int | None = None, fresh: bool = False
+    ) -> Reader:
+        """Stream an object, or the part of a range that it has. The caller closes the reader.
+
+        A transfer that breaks off raises, and never looks like the object's end. ``fresh`` asks
+        for the newest copy on the medium itself, past caches and stale replicas.
+        """
+
+    @abstractmethod
+    def stat(self, key: str) -> Stat:
+        """Describe the newest copy of an object. Raises ``NotFound``."""
+
+    @abstractmethod
+    def list(self, folder: str = "") -> Iterator[str]:
+        """Yield the keys directly in ``folder`` (``""`` or ``"a/"``), in any order.
+
+        A folder within it is yielded with a trailing ``/``. Things that others put there are
+        included, the store's own working files are not. An absent folder, or an absent store,
+        is empty. A listing may lag behind writes.
+        """
+
+    @abstractmethod
+    def delete(self, key: str) -> None:
+        """Remove an object. An absent one is no error."""
+
+    def get_metadata(self, key: str | None) -> dict[str, str]:
+        """Return an object's metadata, or the store's own for None, with names in lower case."""
+        return {}
+
+    def set_metadata(self, key: str | None, metadata: Mapping[str, str]) -> None:  # noqa: B027
+        """Add these items to an object's metadata, or to the store's own for None.
+
+        Names hold ASCII letters, digits and hyphens; values are printable ASCII without spaces.
+        An item named like ``sha256sum`` is a hex digest of the object. Items come most important
+        first. One that does not fit is left out whole, never cut. The bytes stay as they are.
+        """
+
+    def sync(self) -> None:  # noqa: B027
+        """Make every finished change durable, those made by unpickled copies included."""
+
+    def lock(self) -> AbstractContextManager[object]:
+        """Keep other writers out, waiting for them or raising ``Conflict``. Not re-entrant.
+
+        Changes are made only under the lock. Once it is held, reads see all earlier writers'
+        work. It ends with the process.
+        """
+        return nullcontext()
+
+    def hash(self, key: str, algorithms: Sequence[str]) -> RemoteHash:
+        """Hash all of an object's bytes now, where they are.
+
+        Raises ``Unsupported`` with the reason if that cannot be done here, ``Unreachable`` for a
+        missing or garbled reply, and ``NotFound`` or ``Damaged`` only on the store's own word.
+        """
+        raise Unsupported(f"{self.location} cannot hash objects where they are stored")
+
+    def sweep(self, before: float, *, remove: bool) -> Iterator[Leftover]:
+        """Yield the store's own debris last changed before that time, removing it if asked."""
+        return iter(())
+
+    def close(self) -> None:  # noqa: B027
+        """Release connections and files. This does not sync."""
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Travel as a location, so that a worker connects with credentials of its own."""
+        from sirf_core.store.registry import worker_store
+
+        return worker_store, (self.location,)
+
+
+def check_key(key: str) -> str:
+    """Return ``key``, or refuse one that could name something outside the store."""
+    if "/" in key:
+        unsafe = not {"", ".", ".."}.isdisjoint(key.split("/"))
+    else:
+        unsafe = key in ("", ".", "..")
+    if unsafe or not key.isprintable():
+        raise Refused(f"{key!r} is not a usable name for a stored object")
+    return key
+
+
+def chunks(source: bytes | Readable, size: int = CHUNK) -> Iterator[bytes]:
+    """Yield a source's bytes in non-empty pieces; those of a stream are at most ``size`` long."""
+    if isinstance(source, bytes):
+        if source:
+            yield source
+    else:
+        while piece := source.read(size):
+            yield piece

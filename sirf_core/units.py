@@ -1,0 +1,54 @@
+"""Sizes and durations as people type and read them."""
+
+from __future__ import annotations
+
+import re
+
+from sirf_core.errors import Refused
+
+_SIZE = re.compile(r"(\d+(?:\.\d+)?) *(?:([KMGTP])(i?B|i)?|B)?", re.IGNORECASE)
+_DURATION = re.compile(r"(\d+(?:\.\d+)?) *([a-z]+?)s?", re.IGNORECASE)
+_SECONDS = {
+    **dict.fromkeys(("s", "sec", "second"), 1),
+    **dict.fromkeys(("min", "minute"), 60),
+    **dict.fromkeys(("h", "hr", "hour"), 3600),
+    **dict.fromkeys(("d", "day"), 86400),
+    **dict.fromkeys(("w", "week"), 7 * 86400),
+    **dict.fromkeys(("mo", "month"), 30 * 86400),
+    **dict.fromkeys(("y", "yr", "year"), 365 * 86400),
+}
+
+
+def parse_size(text: str) -> int:
+    """Return the bytes in ``4096``, ``100M`` or ``1.5GiB`` (powers of 1024) or ``2TB`` (1000)."""
+    match = _SIZE.fullmatch(text.strip())
+    if not match:
+        raise Refused(f"'{text}' is not a size; write it like 4096, 100M, 1.5GiB or 2TB")
+    base = 1000 if (match[3] or "").upper() == "B" else 1024
+    power = "KMGTP".index(match[2].upper()) + 1 if match[2] else 0
+    return int(float(match[1]) * base**power)
+
+
+def parse_duration(text: str) -> float:
+    """Return the seconds in ``90s``, ``30min``, ``2h``, ``7d``, ``6mo`` or ``1y``."""
+    match = _DURATION.fullmatch(text.strip())
+    if text.strip() == "0":
+        return 0.0
+    if match and match[2] == "m":
+        raise Refused(f"'{text}' could be read in more than one way; write min, mo or M")
+    if not match or match[2].lower() not in _SECONDS:
+        raise Refused(f"'{text}' is not a length of time; write it like 90s, 30min, 2h, 7d or 1y")
+    return float(match[1]) * _SECONDS[match[2].lower()]
+
+
+def format_size(size: float) -> str:
+    for unit in ("B", "KiB", "MiB", "GiB", "TiB"):
+        if size < 1024:
+            return f"{size:.0f} B" if unit == "B" else f"{size:.1f} {unit}"
+        size /= 1024
+    return f"{size:.1f} PiB"
+
+
+def count(number: int, noun: str, plural: str | None = None) -> str:
+    """Return ``1 file`` or ``1,204 files``."""
+    return f"{number:,} {noun if number == 1 else plural or noun + 's'}"

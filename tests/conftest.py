@@ -1,0 +1,38 @@
+import os
+import tarfile
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+pytest.register_assert_rewrite("sirf_core.store.contract", "tests.support")
+
+from tests.support import shared  # noqa: E402
+
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=[*HealthCheck]
+)
+settings.load_profile("seeded")
+
+# No test may pick up the credentials or the proxies of whoever runs it.
+for name in list(os.environ):
+    if name.startswith(("AWS_", "OS_", "ST_", "CDMI_")) or name.lower().endswith("_proxy"):
+        del os.environ[name]
+os.environ.update(
+    AWS_EC2_METADATA_DISABLED="true",
+    AWS_CONFIG_FILE=os.devnull,
+    AWS_SHARED_CREDENTIALS_FILE=os.devnull,
+)
+
+
+@pytest.fixture(autouse=True)
+def private_finding_aid(tmp_path_factory, monkeypatch):
+    monkeypatch.setenv("SIRF_HOME", str(tmp_path_factory.mktemp("home")))
+
+
+@pytest.fixture(scope="session")
+def corpus(tmp_path_factory):
+    """The folder of 206 real files. Tests must not change it."""
+    target = tmp_path_factory.mktemp("corpus")
+    with tarfile.open(shared("data/corpus/format-corpus.tar.gz")) as archive:
+        archive.extractall(target, filter="tar")
+    return target / "corpus"

@@ -1,0 +1,62 @@
+"""Helpers that tests of every part share."""
+
+import json
+import os
+import stat
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).resolve().parent.parent
+SIRF = str(Path(sys.executable).with_name("sirf"))
+
+
+def shared(relative):
+    """Return a path in the folder of outside test data, or skip where there is none."""
+    path = Path(os.environ.get("SIRF_SHARED", ROOT.parent / "shared")) / relative
+    if not path.exists():
+        pytest.skip(f"outside test data is absent: {relative} (set SIRF_SHARED)")
+    return path
+
+
+def need(available, what):
+    """Skip a test of a real server or mount that cannot run here. In CI that is a failure."""
+    if not available:
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(what)
+
+
+def sirf(*args, code=0, env=None, **options):
+    """Run the installed command, and check its exit code (any, for None)."""
+    options.setdefault("text", True)
+    done = subprocess.run(
+        [SIRF, *map(str, args)], capture_output=True, env={**os.environ, **(env or {})}, **options
+    )
+    assert "Traceback" not in str(done.stderr), done.stderr
+    assert code is None or done.returncode == code, (done.returncode, done.stdout, done.stderr)
+    return done
+
+
+def sirf_json(*args, **options):
+    """Run a command that prints one JSON object."""
+    return json.loads(sirf(*args, "--json", **options).stdout)
+
+
+def sirf_lines(*args, **options):
+    """Run a command that prints one JSON object a line."""
+    lines = sirf(*args, "--json", **options).stdout.split("\n")
+    return [json.loads(line) for line in lines if line]
+
+
+def tree(root):
+    """Return everything that a restore must bring back, by relative name."""
+    found = {}
+    for path in Path(root).rglob("*"):
+        seen = path.lstat()
+        if stat.S_ISLNK(seen.st_mode):
+            content = os.readlink(path)
+        else:
+            content = path.read_bytes() if stat.S_ISREG(seen.st_mode) else None
+        found[str(path.relative_to(root))] = (seen.st_mode, seen.st_mtime_ns, content)
+    return found
