@@ -1,0 +1,211 @@
+"""A store on an LTFS tape image."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from typing import TYPE_CHECKING
+
+from sirf_core.errors import Conflict, Damaged, NotFound, Refused
+from sirf_core.store import Medium, Readable, Reader, Space, Stat, Store, check_key, chunks
+from sirf_ltfs import conventions
+from sirf_ltfs.format import locks, text
+from sirf_ltfs.format.index import MAX_DEPTH, Folder, Node
+from sirf_ltfs.format.room import Room
+from sirf_ltfs.format.volume import Volume
+
+if TYPE_CHECKING:
+    from sirf_ltfs.format.writer import Writer
+
+
+class ImageStore(Store):
+    capabilities = conventions.CAPABILITIES
+
+    def __init__(self, location: str) -> None:
+        self._path = os.path.abspath(conventions.address(location))
+        self._opened: Volume | None = None
+        self._writer: Writer | None = None
+        self._room: Room | None = None
+        super().__init__(f"ltfs-image:{self._path}")
+
+    @property
+    def _volume(self) -> Volume:
+        """The newest generation, or under the lock the one that is being made."""
+        if self._opened is None or (self._writer is None and self._opened.tape.changed()):
+            self.close()
+            self._opened = Volume(self._path)
+        return self._opened
+
+    def describe(self) -> Medium:
+        volume = self._volume
+        self._room = self._writer.room if self._writer else self._room or Room(volume)
+        room = self._room.measure()
+        space = Space(
+            free=room.free, capacity=room.capacity, block=room.block, per_object=room.per_file
+        )
+        uuid = volume.label.uuid
+        return conventions.medium(self._path, volume.serial, uuid, space, volume.read_only())
+
+    def create(self) -> None:
+        from sirf_ltfs.format.blank import format_image
+
+        try:
+            self.describe()
+        except NotFound:
+            with suppress(Conflict):
+                format_image(self._path, rules=conventions.RULES)
+
+    def put(
+        self,
+        key: str,
+        source: bytes | Readable,
+        *,
+        size: int | None = None,
+        metadata: Mapping[str, str] | None = None,
+        atomic: bool = False,
+        expect: str | None = None,
+    ) -> None:
+        *above, name = self._names(key)
+        writer = self._writing()
+        folder = writer.index.root
+        while above and (child := folder.get(above[0])) is not None:
+            if not isinstance(child, Folder):
+                raise Refused(f"{self._subject(key)}: {above[0]} is not a folder")
+            folder = child
+            del above[0]
+        if not above and isinstance(folder.children.get(name), Folder):
+            raise Refused(f"{self._subject(key)} is a folder, not a stored object")
+        node = writer.new_file()
+        size = len(source) if isinstance(source, bytes) else size
+        writer.fill(node, chunks(source), size, last=atomic)
+        if metadata:
+            node.xattrs = conventions.to_xattrs(metadata)
+        for part in above:
+            child = writer.new_folder()
+            writer.link(folder, part, child)
+            folder = child
+        writer.link(folder, name, node)
+
+    def open(
+        self, key: str, *, offset: int = 0, length: int | None = None, fresh: bool = False
+    ) -> Reader:
+        node = self._file(key)
+        if node.target is not None:
+            raise Damaged(f"{self._subject(key)} is a link, not a stored object")
+        stop = node.length if length is None else min(offset + length, node.length)
+        assert self._opened
+        return _FileReader(self._opened, node, self._subject(key), offset, stop, fresh)
+
+    def stat(self, key: str) -> Stat:
+        node = self._file(key)
+        return Stat(size=node.length, modified=node.modified / 1e9, position=node.position)
+
+    def list(self, folder: str = "") -> Iterator[str]:
+        check_key(folder + "x")
+        with suppress(NotFound):
+            found = self._volume.index.root.find(folder)
+            if isinstance(found, Folder):
+                for name in tuple(found.children):
+                    if folder + name != conventions.PARTS:
+                        yield folder + name + "/" * isinstance(found.children.get(name), Folder)
+
+    def delete(self, key: str) -> None:
+        with suppress(NotFound):
+            self._file(key)
+            writer = self._writing()
+            folder, name = self._entry(key)
+            del folder.children[name]
+            writer.changed = True
+
+    def get_metadata(self, key: str | None) -> dict[str, str]:
+        node = self._volume.index.root if key is None else self._file(key)
+        return conventions.from_xattrs(node.xattrs)
+
+    def set_metadata(self, key: str | None, metadata: Mapping[str, str]) -> None:
+        writer = self._writing()
+        node = writer.index.root if key is None else self._file(key)
+        xattrs = node.xattrs | conventions.to_xattrs(metadata)
+        if xattrs != node.xattrs:
+            node.xattrs = xattrs
+            if key is not None:
+                writer.link(*self._entry(key), node)
+            writer.changed = True
+
+    def sync(self) -> None:
+        if self._writer:
+            self._writer.commit()
+
+    @contextmanager
+    def lock(self) -> Iterator[None]:
+        from sirf_ltfs.format.writer import open_writer
+
+        if reason := self._volume.read_only():
+            raise Refused(f"{self._path} cannot be written: {reason}")
+        with locks.writing(self._path, wait=True):
+            try:
+                # A writer that was killed since the index was read has left records behind.
+                if self._volume.tape.changed(thorough=True):
+                    self.close()
+                with open_writer(self._volume) as self._writer:
+                    yield
+            finally:
+                self._writer = None
+                self.close()
+
+    def close(self) -> None:
+        if self._opened and not self._writer:
+            self._opened.close()
+            self._opened = self._room = None
+
+    def _writing(self) -> Writer:
+        if self._writer is None:
+            raise Refused(f"{self._path} can be changed only while its lock is held")
+        return self._writer
+
+    def _subject(self, key: str) -> str:
+        return f"{key} in {self._path}"
+
+    def _names(self, key: str) -> tuple[str, ...]:
+        try:
+            names = tuple(map(text.stored_name, check_key(key).split("/")))
+        except ValueError as error:
+            raise Refused(f"{key!r} cannot be stored on tape: {error}") from error
+        if len(names) > MAX_DEPTH:
+            raise Refused(f"{key!r} cannot be stored on tape: it is too many folders deep")
+        return names
+
+    def _entry(self, key: str) -> tuple[Folder, str]:
+        above, _, name = text.normal(key).rpartition("/")
+        folder = self._volume.index.root.find(above)
+        assert isinstance(folder, Folder)
+        return folder, name
+
+    def _file(self, key: str) -> Node:
+        check_key(key)
+        node = self._volume.index.root.find(key)
+        if node is None or isinstance(node, Folder):
+            raise NotFound(f"there is no {self._subject(key)}")
+        return node
+
+
+class _FileReader:
+    __slots__ = ("_fresh", "_node", "_offset", "_stop", "_subject", "_volume")
+
+    def __init__(
+        self, volume: Volume, node: Node, subject: str, offset: int, stop: int, fresh: bool
+    ) -> None:
+        self._volume, self._node, self._subject = volume, node, subject
+        self._offset, self._stop, self._fresh = offset, stop, fresh
+
+    def read(self, size: int, /) -> bytes:
+        size = min(size, self._stop - self._offset)
+        try:
+            data = self._volume.read(self._node, self._offset, size, fresh=self._fresh)
+        except Damaged as error:
+            raise Damaged(f"{self._subject}: {error}") from error
+        self._offset += len(data)
+        return data
+
+    def close(self) -> None:
+        pass
