@@ -1,0 +1,1 @@
+"""The OpenStack Swift back end, and fixity checks inside Swift by storlet."""

@@ -1,0 +1,222 @@
+"""Requests to one Swift account, and what their answers mean."""
+
+from __future__ import annotations
+
+import os
+import re
+import time
+from collections.abc import Callable, Collection, Iterator, Mapping
+from contextlib import closing, suppress
+from datetime import UTC, datetime
+from functools import cached_property
+from urllib.parse import quote, urlencode
+
+from msgspec import Struct
+
+from sirf_core.errors import Full, NotFound, Refused, SirfError, Transient, Unreachable
+from sirf_core.store.retry import retry, timeout
+from sirf_swift.auth import Login, is_passing
+from sirf_swift.transport import Body, Reply, Transport
+
+NEWEST = {"x-newest": "true"}
+
+
+class Constraints(Struct, frozen=True):
+    max_file_size: int = 5 * 2**30 + 2
+    max_meta_count: int = 90
+    max_meta_name_length: int = 128
+    max_meta_value_length: int = 256
+    max_meta_overall_size: int = 4096
+
+
+class LargeObjects(Struct, frozen=True):
+    max_manifest_segments: int = 1000
+    min_segment_size: int = 1
+
+
+class Engine(Struct, frozen=True):
+    storlet_container: str = "storlet"
+    storlet_gateway_class: str = ""
+
+
+class Info(Struct, frozen=True):
+    """What a cluster's ``/info`` says that it has."""
+
+    swift: Constraints = Constraints()
+    slo: LargeObjects | None = None
+    storlet_handler: Engine | None = None
+
+
+class Listed(Struct, frozen=True):
+    name: str = ""
+    subdir: str = ""
+    bytes: int = 0
+    last_modified: datetime | None = None
+
+    @property
+    def modified(self) -> float:
+        when = self.last_modified or datetime.now(UTC)
+        return when.replace(tzinfo=when.tzinfo or UTC).timestamp()
+
+
+class Account:
+    """Thread-safe. A path is ``CONTAINER/OBJECT``, ``CONTAINER``, or empty for the account."""
+
+    def __init__(self) -> None:
+        self._transport = Transport(os.environ)
+        self._login = Login(os.environ, self._transport)
+
+    def open(
+        self,
+        method: str,
+        path: str,
+        headers: Mapping[str, str] | None = None,
+        *,
+        query: Mapping[str, str] | None = None,
+        body: bytes | Body | Callable[[], Body] | None = None,
+        accept: Collection[int] = (),
+    ) -> Reply:
+        """Try once, and once more with a new token unless ``body`` is a ``Body``, now spent.
+
+        Return a reply, for the caller to close, that is a success or has a status in ``accept``.
+        """
+        subject = name(path)
+        tail = (f"/{quote(path)}" if path else "") + (f"?{urlencode(query)}" if query else "")
+        ticket = self._login.ticket()
+        for renewed in (False, True):
+            sent = {**(headers or {}), "x-auth-token": ticket.token}
+            data = body() if callable(body) else body
+            reply = self._transport.send(method, ticket.url + tail, subject, sent, data)
+            if reply.status != 401 or renewed:
+                break
+            reply.close()
+            ticket = self._login.ticket(stale=ticket)
+            if isinstance(body, Body):
+                raise Transient(f"{subject}: the token expired")
+        answered = reply.status < 300 or reply.status in accept
+        if (answered or reply.status == 404) and not _is_swifts(reply):
+            reply.close()
+            raise Transient(f"{subject}: something other than Swift answered ({reply.reason})")
+        if answered:
+            return reply
+        with closing(reply):
+            raise _error(reply, subject)
+
+    def ask(self, method: str, path: str, headers: Mapping[str, str] | None = None) -> Reply:
+        """Like ``open``, for a reply whose body does not matter."""
+        with closing(self.open(method, path, headers)) as reply:
+            return reply
+
+    def head(self, path: str) -> Reply:
+        """Return the headers of the newest replica, with retries."""
+        return retry(lambda: self.ask("HEAD", path, NEWEST))
+
+    def put(
+        self,
+        path: str,
+        headers: Mapping[str, str],
+        body: bytes | Body | Callable[[], Body],
+        query: Mapping[str, str] | None = None,
+    ) -> str:
+        """Try once to store an object, and return its ETag."""
+        reply = self.open("PUT", path, headers, query=query, body=body, accept=(404,))
+        reply.close()
+        if reply.status == 404:
+            self.container(path.partition("/")[0])
+            raise Transient(f"{name(path)}: Swift could not find its container")
+        return etag(reply)
+
+    def delete(self, path: str) -> None:
+        """Try once to remove an object. An absent one is no error."""
+        with suppress(NotFound):
+            self.ask("DELETE", path)
+
+    def container(self, container: str) -> Reply:
+        """Try once for a container's headers. ``NotFound`` means that it is really absent."""
+        try:
+            return self.ask("HEAD", container, NEWEST)
+        except NotFound:
+            # Swift says 404 for every container while it cannot reach the account's servers.
+            self.open("HEAD", "", accept=(403, 404)).close()
+            return self.ask("HEAD", container, NEWEST)
+
+    def listing(self, container: str, **query: str) -> Iterator[Listed]:
+        """Yield entries in order. Only an empty page ends it: some servers send short ones."""
+
+        def page(marker: str) -> list[Listed]:
+            asked = {**query, "format": "json", "marker": marker}
+            try:
+                reply = self.open("GET", container, NEWEST, query=asked)
+            except NotFound as error:
+                self.container(container)
+                raise Transient(f"{name(container)}: Swift could not list it") from error
+            with closing(reply):
+                return [] if reply.status == 204 else reply.json(list[Listed])
+
+        marker = ""
+        while found := retry(lambda: page(marker)):  # noqa: B023
+            previous, marker = marker, found[-1].name or found[-1].subdir
+            if marker == previous:
+                raise Unreachable(f"{name(container)}: the server repeats a page of the listing")
+            yield from found
+
+    @cached_property
+    def info(self) -> Info:
+        def fetch() -> Info:
+            root = re.sub(r"/v\d[\d.]*(/[^/]*)?$", "", self._login.ticket().url)
+            with closing(self._transport.send("GET", f"{root}/info", "Swift", {})) as reply:
+                if reply.status == 200:
+                    return reply.json(Info)
+                if is_passing(reply.status):
+                    raise _error(reply, f"{root}/info")
+            # A cluster may keep this to itself. Then only trying tells what it has.
+            return Info(slo=LargeObjects(), storlet_handler=Engine())
+
+        return retry(fetch)
+
+    def close(self) -> None:
+        self._transport.close()
+
+
+def name(path: str) -> str:
+    """Return a path as messages give it."""
+    return f"swift://{path}" if path else "the Swift account"
+
+
+def etag(reply: Reply) -> str:
+    return reply.headers.get("etag", "").strip('"').lower()
+
+
+def size_of(reply: Reply, path: str) -> int:
+    if reply.length is None:
+        raise Unreachable(f"{name(path)}: Swift did not give its size")
+    return reply.length
+
+
+def _is_swifts(reply: Reply) -> bool:
+    """Tell Swift's answers from those of a gateway or a login page in front of it."""
+    return "x-trans-id" in reply.headers or "x-openstack-request-id" in reply.headers
+
+
+def _error(reply: Reply, subject: str) -> SirfError:
+    said = f"{subject}: Swift answered {reply.reason}"
+    if reply.status == 404:
+        return NotFound(f"{subject} does not exist")
+    if reply.status == 401:
+        return Unreachable(f"{said} to a new token; check the account and its storage address")
+    if reply.status == 403:
+        return Refused(f"{said}; ask the account's owner for access")
+    if reply.status in (413, 507):
+        return Full(f"{said}: the quota or the disks are full; make room and run the command again")
+    if reply.status < 400:
+        return Unreachable(f"{said}, and redirects are not followed; check the server's address")
+    # 409 is how Swift reports two writes that crossed, and a large object that it cannot serve.
+    if is_passing(reply.status) or reply.status == 409:
+        pause = reply.headers.get("retry-after", "")
+        if pause.isdecimal():
+            time.sleep(min(int(pause), timeout()))
+        return Transient(said)
+    detail = ""
+    with suppress(Unreachable):
+        detail = " ".join(re.sub("<[^>]*>", " ", reply.read(300).decode(errors="replace")).split())
+    return Unreachable(f"{said} ({detail})" if detail else said)

@@ -1,0 +1,1 @@
+"""What object stores have in common: locations, parts, ranges and broken connections."""

@@ -1,0 +1,58 @@
+"""Fixtures on real Swift."""
+
+import uuid
+from contextlib import ExitStack
+from unittest import mock
+
+import pytest
+
+from tests.servers.swift_server import SwiftServer, missing
+from tests.support import need
+
+
+def _server(**options):
+    problem = missing(options.get("storlets", True))
+    need(problem is None, problem)
+    return SwiftServer(**options)
+
+
+@pytest.fixture(scope="session")
+def swift():
+    """A shared ``SwiftServer`` whose main account has the fixity storlet deployed."""
+    from sirf_swift import storlet
+
+    with _server() as server:
+        with mock.patch.dict("os.environ", server.env):
+            storlet.deploy("swift://any")
+        yield server
+
+
+@pytest.fixture
+def swift_location(swift, set_env):
+    """An unused ``swift://NAME`` on the shared server, with the environment set for it."""
+    set_env(swift.env)
+    return f"swift://box-{uuid.uuid4().hex[:12]}"
+
+
+@pytest.fixture
+def start_swift(set_env):
+    """Start a private ``SwiftServer`` with these options, and set the environment for it."""
+    with ExitStack() as stack:
+
+        def start(**options):
+            server = stack.enter_context(_server(**options))
+            set_env(server.env)
+            return server
+
+        yield start
+
+
+@pytest.fixture
+def set_env(monkeypatch):
+    """Set these variables until the test ends."""
+
+    def set_all(variables):
+        for name, value in variables.items():
+            monkeypatch.setenv(name, value)
+
+    return set_all
