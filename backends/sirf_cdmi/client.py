@@ -1,0 +1,269 @@
+"""CDMI's operations on containers, metadata and values, the same in both dialects."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
+from datetime import UTC, datetime
+from functools import cached_property
+
+import msgspec
+
+from sirf_cdmi.address import VERSION_2, Address, parent
+from sirf_cdmi.discovery import CONTAINER, OBJECT, Fields, Offer, Undescribed, discover, read_fields
+from sirf_cdmi.transport import Denied, Rejected, Reply, Transport, number
+from sirf_core.errors import NotFound, Offline, Refused, Transient, Unreachable
+from sirf_core.store.retry import retry, timeout
+
+LONGEST_LISTING = 256 << 20
+HASHES = {"SHA256": "sha256", "SHA160": "sha1"}
+_PLAIN = {"Content-Type": "application/octet-stream"}
+# What a 2.0 server may answer to a PUT of something that exists, where it wants PATCH.
+_EXISTS = (400, 405, 409)
+
+
+class NotKept(Transient):
+    """The server acknowledged a write, and holds something else or nothing."""
+
+
+class Client:
+    """Thread-safe. A path is percent-encoded, and ends in a slash if it names a container.
+
+    A method tries again by itself unless it says that it tries once.
+    """
+
+    def __init__(self, address: Address) -> None:
+        self.address = address
+        self.transport = Transport(address.origin)
+        self.name = self.transport.name
+
+    @cached_property
+    def offer(self) -> Offer:
+        return discover(self.transport, self.address)
+
+    @cached_property
+    def hash_name(self) -> str | None:
+        """The algorithm, as CDMI spells it, of the ``cdmi_hash`` values that we compare."""
+        offered = [] if self.address.options.get("hash") == "off" else self.offer.hashes
+        return next((name for name in HASHES if name in offered), None)
+
+    def fields(self, path: str, *names: str) -> Fields:
+        """Read the named fields. Some servers send all the others too."""
+        return retry(lambda: self.fields_once(path, *names))
+
+    def fields_once(self, path: str, *names: str, wait: bool = True) -> Fields:
+        media_type = _media_type(path)
+        target, headers = path + self.offer.query(*names), self.offer.headers(media_type)
+        with self.get(target, headers, wait=wait) as reply:
+            if reply.status == 202:
+                with suppress(Transient):
+                    return {"completionStatus": "Processing"} | read_fields(reply, media_type)
+                return {"completionStatus": "Processing"}
+            if media_type == OBJECT:
+                if reply.status == 200 and reply.media_type == _PLAIN["Content-Type"]:
+                    raise Undescribed(
+                        f"{reply.subject}: the server sent the value for a description"
+                    )
+                return read_fields(reply, OBJECT)
+            return read_fields(reply, CONTAINER, LONGEST_LISTING)
+
+    def get(self, target: str, headers: Mapping[str, str], *, wait: bool = True) -> Reply:
+        """Try a GET once, waiting while the server answers 202."""
+        self.offer  # noqa: B018 - a 404 means "absent" only from a server known to speak CDMI
+        patience = _Patience()
+        while (reply := self.transport.send("GET", target, headers)).status == 202 and wait:
+            reply.close()
+            if not patience.pause():
+                raise Offline(
+                    f"{reply.subject}: the server is still preparing it after {timeout():g} s; "
+                    "try again later, or raise SIRF_TIMEOUT"
+                )
+        return reply
+
+    def has_container(self, path: str) -> bool:
+        try:
+            found = self.fields(path, "objectType")
+        except NotFound:
+            return False
+        return found.get("objectType") != OBJECT and "value" not in found
+
+    def is_container(self, path: str) -> bool:
+        """Whether a name that was meant for a data object is that of a container."""
+
+        def look() -> bool:
+            with self.get(f"{path}/?objectType", self.offer.headers(CONTAINER)) as reply:
+                return reply.check().media_type.removesuffix("+json") == CONTAINER
+
+        try:
+            return retry(look)
+        except (NotFound, Rejected, Denied):
+            return False
+
+    def has_value(self, path: str) -> bool:
+        """Whether anything may be stored at ``path``; when in doubt, it is."""
+
+        def look() -> bool:
+            with self.get(path, {"Range": "bytes=0-0"}, wait=False) as reply:
+                if reply.status not in (400, 409, 416):
+                    reply.check()
+            return True
+
+        try:
+            return retry(look)
+        except NotFound:
+            return False
+
+    def make_container(self, path: str) -> bool:
+        """Make a container and those above it, and return whether it was absent.
+
+        One that exists is never sent a PUT, which on some servers wipes its metadata.
+        """
+
+        def make() -> bool:
+            if path == self.offer.root or self.has_container(path):
+                return False
+            self.make_container(parent(path))
+            # Making the parents took time, in which another writer may have got here.
+            if self.has_container(path):
+                return False
+            try:
+                self._change("PUT", path, "", {})
+            except (Rejected, NotFound) as error:
+                if self.has_container(path):
+                    return False
+                raise Refused(f"cannot make a container there: {error}") from error
+            return True
+
+        return retry(make)
+
+    def metadata(self, path: str, prefix: str = "") -> Fields:
+        """Return the items that start with ``prefix``, and maybe others."""
+        try:
+            found = self.fields(path, f"metadata:{prefix}" if prefix else "metadata")
+        except Undescribed:
+            # This server sends an object's whole value with its metadata, or in place of it.
+            return {}
+        return items if isinstance(items := found.get("metadata"), dict) else {}
+
+    def update_metadata(self, path: str, items: Mapping[str, str], present: Fields) -> None:
+        """Set ``items``. ``present`` goes along, for servers that replace all at every update."""
+        kept = {name: value for name, value in present.items() if not name.startswith("cdmi_")}
+        query = self.offer.query(*(f"metadata:{name}" for name in items))
+        method = "PATCH" if self.offer.version == VERSION_2 else "PUT"
+        retry(lambda: self._change(method, path, query, {"metadata": {**kept, **items}}))
+
+    def ask_for_hashes(self, container: str) -> None:
+        """Ask for a ``cdmi_hash`` of all that is put in a container. A server may decline."""
+        if self.hash_name:
+            with suppress(Rejected, Denied):
+                wish = {"cdmi_value_hash": self.hash_name}
+                self.update_metadata(container, wish, self.metadata(container))
+
+    def server_hash(self, path: str) -> str | None:
+        """Return the server's own ``hash_name`` digest of a value, if it has one."""
+        return self.hash_in(self.metadata(path, "cdmi_")) if self.hash_name else None
+
+    def hash_in(self, metadata: Fields) -> str | None:
+        digest = metadata.get("cdmi_hash")
+        used = str(metadata.get("cdmi_value_hash_provided")).upper()
+        return str(digest).lower() if digest and used == self.hash_name else None
+
+    def put_value(self, path: str, body: bytes | Iterable[bytes]) -> None:
+        """Try once to store a value by plain HTTP."""
+        may_patch = self.offer.version == VERSION_2
+        try:
+            try:
+                self._write("PUT", path, "", _PLAIN, body)
+            except Rejected as error:
+                if not (may_patch and error.status in _EXISTS and self.has_value(path)):
+                    raise
+                self._write("PATCH", path, "", _PLAIN, body)
+        except Rejected as error:
+            if error.status == 409:
+                raise Transient(f"{self.name(path)} is busy (409); try again later") from error
+            raise
+
+    def delete(self, path: str) -> None:
+        """Remove a data object, or a container with all that it holds. Absence is no error."""
+
+        def remove() -> None:
+            headers = self.offer.headers("*/*")
+            with self.transport.send("DELETE", path, headers) as reply:
+                _acknowledged(reply)
+
+        with suppress(NotFound):
+            retry(remove)
+
+    def _change(self, method: str, path: str, query: str, fields: Fields) -> None:
+        headers = self.offer.headers(_media_type(path)) | {"Content-Type": _media_type(path)}
+        self._write(method, path, query, headers, msgspec.json.encode(fields))
+
+    def _write(
+        self,
+        method: str,
+        path: str,
+        query: str,
+        headers: Mapping[str, str],
+        body: bytes | Iterable[bytes],
+    ) -> None:
+        with self.transport.send(method, path + query, headers, body) as reply:
+            _acknowledged(reply)
+        if reply.status == 202:
+            self._await_completion(path)
+
+    def _await_completion(self, path: str) -> None:
+        patience, progress = _Patience(), 0
+        names = ("completionStatus", "percentComplete")
+        while patience.pause():
+            try:
+                found = retry(lambda: self.fields_once(path, *names, wait=False))
+            except NotFound:
+                continue
+            status = str(found.get("completionStatus", "Complete"))
+            if status == "Complete":
+                return
+            if status.startswith("Error"):
+                raise NotKept(f"{self.name(path)}: the server accepted it, then failed to store it")
+            if progress < (percent := number(found.get("percentComplete")) or 0) <= 100:
+                patience, progress = _Patience(), percent
+        raise Unreachable(
+            f"{self.name(path)}: the server accepted it, but made no progress for {timeout():g} s; "
+            "try again later, or raise SIRF_TIMEOUT"
+        )
+
+
+class _Patience:
+    """Growing pauses that add up to the time a server may stay silent."""
+
+    def __init__(self) -> None:
+        self._end, self._pause = time.monotonic() + timeout(), 0.01
+
+    def pause(self) -> bool:
+        time.sleep(self._pause)
+        self._pause = min(2 * self._pause, 2)
+        return time.monotonic() < self._end
+
+
+def glances() -> Iterator[None]:
+    """Yield a few times in about a second and a half: a change may not be visible at once."""
+    yield
+    for pause in (0.05, 0.1, 0.4, 1):
+        time.sleep(pause)
+        yield
+
+
+def modified(metadata: Fields) -> float | None:
+    with suppress(ValueError, OverflowError):
+        when = datetime.fromisoformat(str(metadata.get("cdmi_mtime")))
+        return when.replace(tzinfo=when.tzinfo or UTC).timestamp()
+    return None
+
+
+def _media_type(path: str) -> str:
+    return CONTAINER if path.endswith("/") else OBJECT
+
+
+def _acknowledged(reply: Reply) -> None:
+    if reply.check().status == 200 and reply.is_web_page:
+        raise reply.unexpected("an acknowledgement")

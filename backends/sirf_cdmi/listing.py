@@ -1,0 +1,112 @@
+"""Lists a container by position, while other writers move the positions."""
+
+from __future__ import annotations
+
+from urllib.parse import unquote
+
+from sirf_cdmi.address import encode
+from sirf_cdmi.client import Client
+from sirf_cdmi.discovery import Fields
+from sirf_cdmi.transport import Rejected, number
+from sirf_core.errors import Transient
+from sirf_core.store.retry import retry
+
+PAGE = 1000
+_LOOKS_AT_THE_END = 4
+
+
+def children(client: Client, path: str) -> list[str]:
+    """Return the names in a container, those of containers with a final slash."""
+    names = retry(lambda: _all(client, path))
+    return [_literal(client, path, name.removesuffix("?")) for name in names]
+
+
+def _all(client: Client, path: str) -> list[str]:
+    if client.offer.pages:
+        first = client.fields(path, "childrenrange")
+        if "children" not in first and (total := _count(client, path, first)) > PAGE // 2:
+            return _paged(client, path, total)
+    # One reply is a snapshot, which pages are not.
+    whole = client.fields(path, "childrenrange", "children")
+    names = _names(client, path, whole)
+    if client.offer.pages and "children" not in first and len(names) < total:
+        # Either some were deleted just now, or the server cuts listings short without a word.
+        return _paged(client, path, _total(client, path))
+    return list(dict.fromkeys(names))
+
+
+def _paged(client: Client, path: str, total: int) -> list[str]:
+    """Each page starts inside the one before, so that a deletion cannot open a gap unseen."""
+    seen: dict[str, None] = {}
+    start = looks = 0
+    while total:
+        start = min(start, total - 1)
+        end = min(start + PAGE, total)
+        try:
+            page = client.fields(path, "childrenrange", f"children:{start}-{end - 1}")
+        except Rejected:
+            # Some servers refuse a range that reaches past the last child.
+            before, total = total, _total(client, path)
+            if total == before:
+                raise _unsteady(client, path) from None
+            start = max(0, start - max(0, before - total))
+            continue
+        names = _names(client, path, page)
+        if len(names) > end - start:
+            return list(dict.fromkeys(names))
+        joined = not start or not seen.keys().isdisjoint(names)
+        if not names or not joined or (len(names) == 1 and end - start > 1):
+            raise _unsteady(client, path)
+        if start and not str(page.get("childrenrange", f"{start}-")).startswith(f"{start}-"):
+            raise _unsteady(client, path)
+        seen.update(dict.fromkeys(names))
+        reached = start + len(names)
+        if reached < end or reached == total:
+            total = _total(client, path)
+            looks += reached == end
+            if reached >= total or looks == _LOOKS_AT_THE_END:
+                break
+        start = reached - max(1, len(names) // 10)
+    return list(seen)
+
+
+def _total(client: Client, path: str) -> int:
+    return _count(client, path, client.fields(path, "childrenrange"))
+
+
+def _count(client: Client, path: str, fields: Fields) -> int:
+    span = fields.get("childrenrange", "absent")
+    if span in ("", None, "0--1"):
+        return 0
+    if (last := number(str(span).partition("-")[2])) is None:
+        raise _malformed(client, path)
+    return last + 1
+
+
+def _names(client: Client, path: str, fields: Fields) -> list[str]:
+    names = fields.get("children")
+    if not names and ("children" in fields or not _count(client, path, fields)):
+        return []
+    if not isinstance(names, list) or not all(isinstance(name, str) for name in names):
+        raise _malformed(client, path)
+    return names
+
+
+def _literal(client: Client, path: str, name: str) -> str:
+    """Undo the percent-encoding that some servers leave in listings."""
+    decoded = unquote(name)
+    if decoded == name or decoded.count("/") > name.count("/") or not decoded.strip("./"):
+        return name
+    exists = client.has_container if name.endswith("/") else client.has_value
+    return decoded if not exists(path + encode(name)) and exists(path + encode(decoded)) else name
+
+
+def _malformed(client: Client, path: str) -> Transient:
+    return Transient(f"{client.name(path)}: the server's listing is malformed")
+
+
+def _unsteady(client: Client, path: str) -> Transient:
+    return Transient(
+        f"{client.name(path)}: the pages of the server's listing do not fit together; "
+        "try again when no one else is deleting there"
+    )
