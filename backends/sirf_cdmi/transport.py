@@ -236,8 +236,10 @@ class Transport:
             "proxies": self._proxies if at_home else get_environ_proxies(url),
         }
         response = (self._home if at_home else self._abroad).send(request, **options)
-        for answer_challenge in request.hooks["response"]:
-            response = answer_challenge(response, **options)
+        # Digest answers a challenge from a hook.
+        for hook in request.hooks["response"]:
+            if (answered := hook(response, **options)) is not None:
+                response = answered
         return response
 
     def close(self) -> None:
