@@ -99,9 +99,9 @@ class S3Store(Store):
         if expect is not None and self.capabilities.swaps:
             conditions = {"IfNoneMatch": "*"} if expect == ABSENT else {"IfMatch": expect}
             # A single request is the only kind that the probe has shown to honour them.
-            limits = replace(limits, usual=limits.largest)
+            limits = replace(limits, unsplit=limits.largest)
         upload = Upload(self._bucket, name, settings, conditions)
-        if isinstance(source, bytes) and len(source) <= limits.usual:
+        if isinstance(source, bytes) and len(source) <= max(limits.usual, limits.unsplit):
             upload.whole(Part.of(source))
         else:
             self._sender.put(upload, Pieces(source, size, self._bucket.subject(name)), limits)

@@ -219,4 +219,5 @@ def _error(reply: Reply, subject: str) -> SirfError:
     detail = ""
     with suppress(Unreachable):
         detail = " ".join(re.sub("<[^>]*>", " ", reply.read(300).decode(errors="replace")).split())
-    return Unreachable(f"{said} ({detail})" if detail else said)
+    kind = Refused if reply.status in (400, 412) else Unreachable
+    return kind(f"{said} ({detail})" if detail else said)

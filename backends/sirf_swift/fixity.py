@@ -36,6 +36,8 @@ _REGISTRATION = {
 }
 _ENABLED = "x-account-meta-storlet-enabled"
 _DEPLOY = "run sirf storlet deploy"
+_NOT_ENABLED = f"storlets are not enabled for this Swift account; {_DEPLOY}"
+_NOT_DEPLOYED = f"the fixity storlet is not deployed; {_DEPLOY}"
 # A node runs five calls at once, and one that waits its turn soon times out.
 _AT_ONCE = 4
 _RECORD_LIMIT = 1 << 16
@@ -117,12 +119,13 @@ class FixityStorlet:
                     transferred += call.reply.received
 
         def attempt() -> _Record:
-            size = size_of(self._account.ask("HEAD", path, NEWEST), path)
+            found = self._account.ask("HEAD", path, NEWEST)
+            size, dynamic = size_of(found, path), "x-object-manifest" in found.headers
             try:
                 try:
-                    record = run(on_proxy=status.runs_on == "proxy")
+                    record = run(on_proxy=dynamic or status.runs_on == "proxy")
                 except _NotRun:
-                    # Object servers skip erasure-coded objects and dynamic large ones.
+                    # An object server has only a fragment of an erasure-coded object.
                     record = run(on_proxy=True)
                 if record.size != size:
                     raise Transient(
@@ -145,14 +148,15 @@ class FixityStorlet:
     def _probe(self) -> Status:
         """Have the storlet hash its own code: a known object that no reader has to write."""
         path = self._code_path()
+        enabled = "true"
         with suppress(Refused):  # only its owner may look at an account
             enabled = self._account.head("").headers.get(_ENABLED, "")
-            if enabled.lower() not in ("true", "1", "yes", "on", "t", "y"):
-                raise Unsupported(f"storlets are not enabled for this Swift account; {_DEPLOY}")
+        if enabled.lower() not in ("true", "1", "yes", "on", "t", "y"):
+            raise Unsupported(_NOT_ENABLED)
         try:
             code = self._deployed(path)
         except NotFound:
-            raise Unsupported(f"the fixity storlet is not deployed; {_DEPLOY}") from None
+            raise Unsupported(_NOT_DEPLOYED) from None
         except Refused:
             raise Unsupported(
                 f"this user may not read {name(path)}; ask the account's owner for access"
@@ -197,12 +201,12 @@ class FixityStorlet:
         if on_proxy:
             headers["x-storlet-run-on-proxy"] = ""
         query = {"algorithms": ",".join(algorithms), "nonce": nonce}
-        # Swift says 401 for a storlet that is not there, as it does for a token.
-        reply = self._account.open("GET", path, headers, query=query, accept=(401,))
-        if reply.status == 401:
+        reply = self._account.open("GET", path, headers, query=query, accept=(400, 401))
+        if reply.status >= 400:
             reply.close()
+            # These are the engine's answers only if the same request works without it.
             self._account.head(path)
-            raise Unsupported(f"the fixity storlet is not deployed; {_DEPLOY}")
+            raise Unsupported(_NOT_ENABLED if reply.status == 400 else _NOT_DEPLOYED)
         return _Call(reply, name(path), nonce, algorithms)
 
     def _code_path(self) -> str:

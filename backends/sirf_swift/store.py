@@ -25,7 +25,7 @@ from sirf_core.store import (
 )
 from sirf_core.store.retry import retry
 from sirf_swift import segments
-from sirf_swift.account import NEWEST, Account, etag, name, size_of
+from sirf_swift.account import NEWEST, Account, LargeObjects, etag, name, size_of
 from sirf_swift.fixity import FixityStorlet
 from sirf_swift.metadata import CONTAINER, OBJECT, from_headers, to_headers
 from sirf_swift.transfer.address import Address
@@ -117,12 +117,11 @@ class SwiftStore(Store):
         pieces = Pieces(source, size, name(path))
         if pieces.size is not None and pieces.size <= plain:
             self._stream(path, pieces, pieces.size, headers)
-        elif info.slo:
-            usual = max(self._segment_size, info.slo.min_segment_size)
-            limits = Limits(usual=usual, largest=largest, count=info.slo.max_manifest_segments)
-            self._sender.put(upload, pieces, limits)
         else:
-            self._sender.put(upload, pieces, Limits(usual=largest, largest=largest, count=1))
+            slo = info.slo or LargeObjects(max_manifest_segments=1)
+            usual, count = max(self._segment_size, slo.min_segment_size), slo.max_manifest_segments
+            limits = Limits(usual=usual, largest=largest, count=count, unsplit=plain)
+            self._sender.put(upload, pieces, limits)
         # The object is stored. Old segments that stay behind are left to ``sweep``.
         with suppress(Unreachable):
             segments.remove(self._account, replaced)

@@ -182,8 +182,10 @@ def _headers(response: requests.Response) -> Iterator[tuple[str, str]]:
     # Python's parser stops at a name that is not ASCII, which Swift allows in metadata.
     original: Any = getattr(response.raw, "_original_response", None)
     unparsed = original.msg.get_payload() if original else None
-    if isinstance(unparsed, str):
+    if unparsed and isinstance(unparsed, str):
         found += re.findall(r"([^:\r\n]+): ?([^\r\n]*)", unparsed)
+        if "\ntransfer-encoding: chunked" in unparsed.lower():
+            original.chunked, original.chunk_left = True, None
     for name, value in found:
         yield _text(name).lower(), _text(value)
 

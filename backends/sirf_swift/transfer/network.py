@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import ssl
 
-from sirf_core.errors import SirfError, Transient, Unreachable
+from sirf_core.errors import Refused, SirfError, Transient, Unreachable
 from sirf_core.store.retry import timeout
 
 
@@ -21,6 +21,8 @@ def broken(error: BaseException, subject: str, bundle_variable: str) -> SirfErro
             f"{subject}: its certificate is not trusted ({error.verify_message}); "
             f"set {bundle_variable} to the right CA bundle"
         )
+    if isinstance(error, FileNotFoundError) or getattr(error, "library", "") in ("X509", "PEM"):
+        return Refused(f"{bundle_variable} does not name a file of certificates in PEM form")
     if isinstance(error, TimeoutError):
         return Transient(f"{subject}: no answer for {timeout():g} s")
     return Transient(f"{subject}: {getattr(error, 'strerror', None) or 'the connection broke off'}")

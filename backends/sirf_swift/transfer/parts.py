@@ -67,10 +67,14 @@ class Limits(Struct, frozen=True, kw_only=True):
     """The size of a part, where the other limits allow it."""
     largest: int
     count: int
+    unsplit: int = 0
+    """Up to this size, an object goes whole."""
 
     def sizes(self, total: int | None) -> Iterator[int]:
         for index in range(self.count):
-            if total is None:
+            if index == 0 and (total or 0) <= self.unsplit:
+                size = max(self.usual, self.unsplit)
+            elif total is None:
                 # Doubling ten times lets a stream of unknown length grow a hundred times longer.
                 size = self.usual << (index * 10 // self.count)
             else:
