@@ -16,7 +16,12 @@ from sirf_core.cli.output import warn
 from sirf_core.errors import SirfError, from_os_error
 from sirf_core.plugins import load, plugins
 
-_BUILT_IN: dict[str, tuple[str, ...]] = {}
+_BUILT_IN = {
+    "storing": ("init", "add", "copy"),
+    "retrieving": ("ls", "info", "get", "cat"),
+    "checking": ("verify",),
+    "completion": ("completion",),
+}
 _MODULE_OF = {name: module for module, names in _BUILT_IN.items() for name in names}
 
 

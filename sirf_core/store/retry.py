@@ -23,6 +23,17 @@ def retry(action: Callable[[], T]) -> T:
     After ``SIRF_RETRIES`` further tries (6 by default, about 15 s of pauses) the last failure
     comes out as a plain ``Unreachable``, so that nested retries do not multiply.
     """
+    try:
+        return action()
+    except Transient as error:
+        unreported = [error]
+
+    def again() -> T:
+        # The first try ran outside the policy, which costs more than a small local transfer.
+        if unreported:
+            raise unreported.pop()
+        return action()
+
     from tenacity import Retrying, retry_if_exception_type, stop_after_attempt, wait_exponential
 
     tries = int(_setting("SIRF_RETRIES", 6)) + 1
@@ -33,7 +44,7 @@ def retry(action: Callable[[], T]) -> T:
         reraise=True,
     )
     try:
-        return policy(action)
+        return policy(again)
     except Transient as error:
         raise Unreachable(f"{error} (gave up after {tries} tries)") from error
 

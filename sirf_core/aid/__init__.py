@@ -1,0 +1,1 @@
+"""The finding aid: a local record of which containers hold what, for when they are on a shelf."""

@@ -1,0 +1,20 @@
+"""How much of an untrusted catalog or commit record is accepted. docs/format.md lists these."""
+
+from sirf_core.errors import CatalogError
+
+ITEM = 16 << 20
+"""Bytes in one entry, one line of a commit record, or the description of the container."""
+
+DEPTH = 64
+"""Levels of nesting."""
+
+MAGIC = 64 << 10
+"""Bytes in a magic object."""
+
+
+def too_large() -> CatalogError:
+    return CatalogError(f"one of its items is larger than the limit of {ITEM >> 20} MiB")
+
+
+def too_deep() -> CatalogError:
+    return CatalogError(f"it is nested deeper than the limit of {DEPTH} levels")

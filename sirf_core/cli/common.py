@@ -1,0 +1,74 @@
+"""Arguments and endings that the built-in commands share."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING
+
+import click
+
+from sirf_core.cli.output import say, say_json, shown, warn
+from sirf_core.errors import Refused
+
+if TYPE_CHECKING:
+    from concurrent.futures import Executor
+
+    from sirf_core.results import Result
+
+# A Path completes as a file name in the shell, and leaves every other location as it is.
+LOCATION = click.Path(readable=False)
+
+location_argument = click.argument("location", metavar="LOC", type=LOCATION)
+jobs_option = click.option(
+    "--jobs", "-j", type=click.IntRange(1, 256), metavar="N", help="Transfers at once."
+)
+version_option = click.option(
+    "--version", type=click.IntRange(1), metavar="N", help="This version, not the latest."
+)
+pack_option = click.option("--pack", is_flag=True, help="Put small files into plain tars.")
+dry_run_option = click.option("--dry-run", is_flag=True, help="Show the plan and change nothing.")
+yes_option = click.option("--yes", "-y", is_flag=True, help="Do not ask for confirmation.")
+scheduler_option = click.option(
+    "--scheduler", metavar="ADDRESS", help="Do the work on this Dask cluster."
+)
+report_option = click.option(
+    "--report", type=click.Path(dir_okay=False), metavar="FILE", help="Write an HTML report too."
+)
+
+
+def conclude(result: Result, as_json: bool, *summary: str, on_stdout: bool = False) -> int:
+    """Print a result and return the exit code. ``on_stdout`` is for findings that are the point."""
+    if as_json:
+        say_json(result)
+    for finding in () if as_json else result.findings:
+        status = "not checked" if finding.status == "unchecked" else finding.status
+        (say if on_stdout else warn)(f"{status}: {finding.name}: {finding.detail}")
+    for line in () if as_json else summary:
+        say(line)
+    for note in result.notes:
+        warn(f"note: {note}")
+    return result.exit_code
+
+
+def confirm(question: str) -> bool:
+    """Ask on standard error. No answer at all is a refusal that says how to give one."""
+    sys.stderr.write(f"{shown(question)} [y/N] ")
+    sys.stderr.flush()
+    answer = sys.stdin.readline() if sys.stdin else ""
+    if not answer:
+        sys.stderr.write("\n")
+        raise Refused("no answer came, so nothing was changed; --yes answers the question")
+    return answer.strip().lower() in ("y", "yes")
+
+
+@contextmanager
+def cluster(address: str | None) -> Iterator[Executor | None]:
+    if address is None:
+        yield None
+    else:
+        from sirf_core.operations.cluster import dask_executor
+
+        with dask_executor(address) as executor:
+            yield executor

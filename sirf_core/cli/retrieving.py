@@ -1,0 +1,142 @@
+"""Commands that look into containers and take things out."""
+
+from __future__ import annotations
+
+import sys
+from typing import Any
+
+import click
+
+import sirf_core
+from sirf_core.cli import common
+from sirf_core.cli.output import json_option, say, say_json, say_table
+from sirf_core.cli.progress_bar import progress_bar
+from sirf_core.errors import Refused
+from sirf_core.units import count, format_size
+
+
+@click.command()
+@common.location_argument
+@click.argument("patterns", metavar="[PATTERN]...", nargs=-1)
+@click.option("--versions", is_flag=True, help="Every version, not only the latest.")
+@click.option("--all", "own", is_flag=True, help="The container's own objects too.")
+@click.option("--removed", is_flag=True, help="Tombstones too.")
+@click.option("--csv", "as_csv", is_flag=True, help="Print CSV for a spreadsheet.")
+@json_option
+def ls(
+    location: str, patterns: tuple[str, ...], as_csv: bool, as_json: bool, **options: bool
+) -> None:
+    """List what a container holds."""
+    from sirf_core.model import times
+    from sirf_core.reports import listings
+
+    if as_csv and as_json:
+        raise Refused("choose one of --csv and --json")
+    entries = sirf_core.ls(location, patterns, **options)
+    if as_csv:
+        listings.write_csv(entries, sys.stdout.buffer)
+        return
+    for entry in entries:
+        if as_json:
+            say_json(listings.as_row(entry))
+            continue
+        size = (
+            entry.kind if entry.kind != "file" else "" if entry.size is None else f"{entry.size:,}"
+        )
+        when = entry.created if entry.mtime_ns is None else times.from_nanoseconds(entry.mtime_ns)
+        name = entry.name + {"folder": "/", "link": f" -> {entry.target}"}.get(entry.kind, "")
+        mark = "removed" if entry.removed else entry.condition
+        say(f"{size:>15}  {when or '':20}  v{entry.version:<3} {name}" + f"  ({mark})" * bool(mark))
+
+
+@click.command()
+@common.location_argument
+@json_option
+def info(location: str, as_json: bool) -> int:
+    """Describe a container."""
+    found = sirf_core.info(location)
+    holds = (count(found.files, "file"), count(found.folders, "folder"), count(found.links, "link"))
+    rows = {
+        "Location": found.location,
+        "Identifier": found.identifier,
+        "Collection": found.collection,
+        "Place in set": found.span_number,
+        "State": found.state,
+        "Specification": found.specification,
+        "Format": f"sirf-storage {found.format}" if found.format else "written by other software",
+        "Medium": f"{found.medium} {found.label or ''}",
+        "Free": found.free_bytes and format_size(found.free_bytes),
+        "Holds": ", ".join(holds),
+        "File versions": f"{found.versions:,} ({format_size(found.bytes)})",
+        "Composites": found.composites,
+        "Packs": found.packs,
+        "Removed": found.removed,
+        "Commits": found.commits,
+        "Oldest check": found.oldest_check,
+    }
+    if not as_json:
+        say_table((label, str(value)) for label, value in rows.items() if value)
+    return common.conclude(found, as_json)
+
+
+@click.command()
+@common.location_argument
+@click.argument("names", metavar="[NAME]...", nargs=-1)
+@click.option(
+    "--to", required=True, type=click.Path(file_okay=False), metavar="DIR", help="Where to."
+)
+@common.version_option
+@click.option("--composite", is_flag=True, help="NAME is a bag or composite: just its parts.")
+@click.option("--overwrite", is_flag=True, help="Replace files that are in the way.")
+@click.option("--keep-damaged", is_flag=True, help="Keep a damaged file as NAME.damaged.")
+@common.jobs_option
+@json_option
+def get(location: str, names: tuple[str, ...], as_json: bool, **options: Any) -> int:
+    """Restore files, checking their digests."""
+    with progress_bar() as progress:
+        result = sirf_core.get(location, names, progress=progress, **options)
+    others = [
+        count(n, noun) for n, noun in ((result.folders, "folder"), (result.links, "link")) if n
+    ]
+    what = ", ".join([count(result.files, "file"), *others])
+    there = f"; {result.already_there:,} already there" * bool(result.already_there)
+    return common.conclude(
+        result, as_json, f"restored {what} ({format_size(result.bytes_restored)}){there}"
+    )
+
+
+@click.command()
+@common.location_argument
+@click.argument("name")
+@common.version_option
+def cat(location: str, name: str, version: int | None) -> None:
+    """Write one file to standard output, checking its digest."""
+    for piece in sirf_core.cat(location, name, version=version):
+        sys.stdout.buffer.write(piece)
+
+
+@click.command()
+@common.location_argument
+@click.argument("names", metavar="[NAME]...", nargs=-1)
+@click.option("--bag", type=click.Path(), metavar="DIR", help="Write a BagIt bag.")
+@click.option("--mhl", type=click.Path(), metavar="FILE", help="Write an ASC MHL hash list.")
+@click.option("--checksums", type=click.Path(), metavar="FILE", help="Write a sha256sum list.")
+@click.option("--digest", metavar="ALG", help="The algorithm of that list or the bag.")
+@common.jobs_option
+@json_option
+def export(location: str, names: tuple[str, ...], as_json: bool, **options: Any) -> int:
+    """Write a bag or a checksum list for another system."""
+    with progress_bar() as progress:
+        result = sirf_core.export(location, names, progress=progress, **options)
+    if "-" in (options["mhl"], options["checksums"]):
+        return common.conclude(result, False)
+    return common.conclude(result, as_json, f"exported {count(result.files, 'file')}")
+
+
+@click.command()
+@common.location_argument
+@click.argument("folder", metavar="DIR", type=click.Path(file_okay=False))
+@click.option("--foreground", "-f", is_flag=True, help="Stay running until it is unmounted.")
+def mount(location: str, folder: str, foreground: bool) -> None:
+    """Show a container as a read-only folder."""
+    sirf_core.mount(location, folder, foreground=foreground)

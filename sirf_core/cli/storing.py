@@ -1,0 +1,155 @@
+"""Commands that put things into containers."""
+
+from __future__ import annotations
+
+import sys
+from typing import TYPE_CHECKING, Any
+
+import click
+
+import sirf_core
+from sirf_core.cli import common
+from sirf_core.cli.output import json_option, warn
+from sirf_core.cli.progress_bar import progress_bar
+from sirf_core.errors import Refused
+from sirf_core.units import count, format_size
+
+if TYPE_CHECKING:
+    from sirf_core import Metadata
+
+
+@click.command()
+@common.location_argument
+@click.option("--name", help="What the collection is called, in every copy.")
+@json_option
+def init(location: str, name: str | None, as_json: bool) -> int:
+    """Create an empty container."""
+    result = sirf_core.init(location, name=name)
+    return common.conclude(result, as_json, f"container {result.identifier} at {result.location}")
+
+
+@click.command()
+@common.location_argument
+@click.argument("paths", metavar="PATH...", nargs=-1, required=True, type=common.LOCATION)
+@click.option("--name", help="Store the one PATH, or standard input (-), under this name.")
+@click.option(
+    "--digest",
+    "digests",
+    multiple=True,
+    metavar="ALG,...",
+    help="sha256 (default), sha512, sha1, md5, blake2b, xxh64, xxh3, xxh128.",
+)
+@click.option("--exclude", multiple=True, metavar="PATTERN", help="Leave out what matches.")
+@click.option("--follow-links", is_flag=True, help="Store what links lead to, not the links.")
+@click.option("--allow-changing", is_flag=True, help="Keep files that change while being read.")
+@click.option("--rehash", is_flag=True, help="Read files even if they look unchanged.")
+@common.pack_option
+@click.option("--bag", is_flag=True, help="PATH is a BagIt bag: a folder, zip or tar.")
+@click.option("--composite", is_flag=True, help="Record the folder as one composite object.")
+@click.option("--checksums", type=click.Path(), metavar="FILE", help="Check against this list.")
+@click.option("--checksums-algorithm", metavar="ALG", help="Its algorithm, if it does not say.")
+@click.option("--checksums-encoding", metavar="NAME", help="Its code page, such as cp1252.")
+@click.option("--identify", is_flag=True, help="Record each file's PRONOM format.")
+@click.option("--identifier", multiple=True, metavar="TYPE=VALUE", help="An ARK, DOI or the like.")
+@click.option("--related", multiple=True, metavar="ROLE=TARGET", help="A related object or URL.")
+@click.option("--extension", multiple=True, metavar="[ORG:]KEY=VALUE", help="Metadata of your own.")
+@click.option("--packaging", metavar="FORMAT", help="The packaging format.")
+@click.option("--media-type", metavar="TYPE", help="The media type, in place of a guess.")
+@click.option("--message", "-m", help="A comment on the new versions.")
+@click.option("--retain", metavar="WHEN", help="Retain until a date, for a period, or forever.")
+@click.option("--parent", metavar="VERSION_ID", help="Refuse unless this is the latest version.")
+@common.jobs_option
+@json_option
+def add(location: str, paths: tuple[str, ...], as_json: bool, **options: Any) -> int:
+    """Store files and folders; a changed file becomes a new version."""
+    metadata = _metadata(options)
+    with progress_bar() as progress:
+        if "-" in paths:
+            name, digests = options.pop("name"), options.pop("digests")
+            if len(paths) > 1 or not name or any(options.values()):
+                raise Refused("standard input is added alone, with --name and metadata options")
+            result = sirf_core.add_stream(
+                location,
+                sys.stdin.buffer,
+                name,
+                digests=digests,
+                metadata=metadata,
+                progress=progress,
+            )
+        else:
+            result = sirf_core.add(location, paths, metadata=metadata, progress=progress, **options)
+    others = [
+        count(n, noun) for n, noun in ((result.folders, "folder"), (result.links, "link")) if n
+    ]
+    parts = [
+        f"added {', '.join([count(result.files, 'file'), *others])} ({format_size(result.bytes_stored)})",
+        *[count(result.new_versions, "new version")] * bool(result.new_versions),
+        *[f"{result.updated:,} with new metadata"] * bool(result.updated),
+        *[f"{result.unchanged:,} unchanged"] * bool(result.unchanged),
+    ]
+    for name in () if as_json else result.unlisted:
+        warn(f"not in the checksum list: {name}")
+    code = common.conclude(result, as_json, "; ".join(parts))
+    if result.remaining:
+        warn(f"the medium is full: {count(result.remaining, 'object')} did not fit")
+    return code
+
+
+def _metadata(options: dict[str, Any]) -> Metadata:
+    """Take the metadata options out of ``options``."""
+    extensions = []
+    for key, value in _pairs(options.pop("extension"), "--extension KEY=VALUE"):
+        organization, _, key = key.rpartition(":")
+        extensions.append(sirf_core.Extension(organization or "local", key, value))
+    identifiers = _pairs(options.pop("identifier"), "--identifier TYPE=VALUE")
+    relations = _pairs(options.pop("related"), "--related ROLE=TARGET")
+    plain = ("packaging", "media_type", "message", "retain", "parent")
+    return sirf_core.Metadata(
+        identifiers=[sirf_core.Identifier(*pair) for pair in identifiers],
+        relations=[sirf_core.Relation(*pair) for pair in relations],
+        extensions=extensions,
+        **{name: options.pop(name) for name in plain},
+    )
+
+
+def _pairs(texts: tuple[str, ...], form: str) -> list[tuple[str, str]]:
+    for text in texts:
+        if "=" not in text:
+            raise Refused(f"'{text}' has no '='; write {form}")
+    return [text.partition("=")[::2] for text in texts]
+
+
+@click.command()
+@click.argument("source", metavar="SRC", type=common.LOCATION)
+@click.argument("destination", metavar="DST", type=common.LOCATION)
+@common.pack_option
+@click.option("--span", is_flag=True, help="Write what fits; go on with the next tape.")
+@click.option("--set", "span_set", metavar="NAME", help="Span a further set of tapes.")
+@click.option("--removals", is_flag=True, help="Remove from DST what was removed from SRC.")
+@common.dry_run_option
+@common.jobs_option
+@common.scheduler_option
+@json_option
+def copy(
+    source: str, destination: str, scheduler: str | None, as_json: bool, **options: Any
+) -> int:
+    """Bring DST up to date with SRC, checked and read back."""
+    with progress_bar() as progress, common.cluster(scheduler) as executor:
+        result = sirf_core.copy(
+            source, destination, executor=executor, progress=progress, **options
+        )
+    verb = "would copy" if options["dry_run"] else "copied"
+    parts = [
+        f"{verb} {count(result.files, 'file')} ({format_size(result.bytes_stored)})",
+        *[f"{result.already_there:,} already there"] * bool(result.already_there),
+        *[f"{result.updated:,} with new metadata"] * bool(result.updated),
+        *[f"{result.removed:,} removed"] * bool(result.removed),
+        *[f"tape {result.span_number} of its set"] * bool(result.span_number),
+    ]
+    if result.tapes_needed is not None:
+        parts.append(f"{count(result.tapes_needed, 'tape')} needed")
+    code = common.conclude(result, as_json, "; ".join(parts))
+    if result.remaining:
+        step = "run the same command with the next one" if options["span"] else "see --span"
+        warn(f"the medium is full: {count(result.remaining, 'object')} left; {step}")
+    return code

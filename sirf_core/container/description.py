@@ -1,0 +1,190 @@
+"""The description of a container: the part of its catalog that is not entries."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+from msgspec.structs import replace
+
+from sirf_core.catalog.binding import Tree, from_tree, to_tree
+from sirf_core.container import layout
+from sirf_core.container.magic import require_format
+from sirf_core.errors import CatalogError
+from sirf_core.model import names
+from sirf_core.model.sirf import (
+    Catalog,
+    ContainerAuditLog,
+    ContainerIdentifier,
+    ContainerInformation,
+    ContainerProvenance,
+    ContainerSpecification,
+    ContainerState,
+    Reference,
+    StorageInformation,
+)
+from sirf_core.model.states import State
+
+LISTED_RECORDS = 10_000
+"""The newest records are named in the description; each of them names those before it."""
+
+
+class Description:
+    def __init__(self, catalog: Catalog | None = None) -> None:
+        self._provenance: dict[str | None, ContainerProvenance] = {}
+        self._audit_logs: dict[str | None, ContainerAuditLog] = {}
+        initializing = ContainerInformation(state=ContainerState(*State.INITIALIZING.value))
+        self._take(catalog or Catalog(container=initializing))
+        self.last_commits = {key for key in self.storage.last_commits if _is_record(key)}
+        self._unlisted_up_to = _number(self.storage.unlisted_up_to)
+        self._described_by = self.storage.described_by or ""
+        self.check_cursor = self.storage.check_cursor or ""
+
+    def _take(self, catalog: Catalog) -> None:
+        if catalog.container is None:
+            raise CatalogError("it does not describe the container")
+        self.catalog, self.information = catalog, catalog.container
+        self.storage = self.information.storage or StorageInformation()
+        require_format(self.storage.format or layout.FORMAT)
+        flat = ContainerProvenance(self.information.provenance_reference)
+        for item in [*self.information.provenance, *[flat] * bool(flat.reference)]:
+            self._provenance.setdefault(item.reference and item.reference.value, item)
+        for log in self.information.audit_logs:
+            self._audit_logs.setdefault(log.reference and log.reference.value, log)
+
+    @property
+    def state(self) -> State:
+        return State.read(self.information.state)
+
+    @state.setter
+    def state(self, state: State) -> None:
+        kept = self.information.state.unknown if self.information.state else {}
+        self.information.state = ContainerState(*state.value, unknown=kept)
+
+    @property
+    def identifier(self) -> str:
+        return (self.information.identifier and self.information.identifier.value) or ""
+
+    @property
+    def id(self) -> str:
+        """The container's UUID. One from elsewhere gets the same one every time."""
+        if self.storage.id:
+            return self.storage.id
+        import uuid
+
+        return str(uuid.uuid5(uuid.NAMESPACE_URL, names.readable(f"sirf:{self.identifier}")))
+
+    @property
+    def collection_id(self) -> str:
+        return self.storage.collection_id or self.id
+
+    @property
+    def collection_name(self) -> str:
+        return self.storage.collection_name or self.identifier
+
+    def begin(self, container_id: str, medium_id: str | None, catalog_key: str) -> None:
+        """Describe a new container."""
+        self.catalog.catalog_id = catalog_key
+        self.information.specification = ContainerSpecification("SIRF-1.0", "1", "1.0")
+        authority = "URN" if medium_id else "UUID"
+        self.information.identifier = ContainerIdentifier(
+            "en", authority, medium_id or container_id
+        )
+        self.storage.id = self.storage.collection_id = container_id
+        self.state = State.ACTIVE
+
+    def restore_storage(self, recorded: Description) -> None:
+        """Take our own part from the records, because other software drops or disturbs it."""
+        self.storage = replace(recorded.storage, unknown=self.storage.unknown)
+        self.last_commits = set(recorded.last_commits)
+        self._described_by = recorded._described_by
+
+    def provenance(self) -> list[Reference]:
+        return [item.reference for item in self._provenance.values() if item.reference]
+
+    def audit_logs(self) -> list[Reference]:
+        return [item.reference for item in self._audit_logs.values() if item.reference]
+
+    def refer(self, role: str, version_id: str) -> None:
+        """Name an object of the container as its provenance or as one of its audit logs."""
+        if role == "provenance":
+            reference = Reference("Provenance", "internal", version_id)
+            self._provenance.setdefault(version_id, ContainerProvenance(reference))
+        elif role == "log":
+            reference = Reference("AuditLog", "internal", version_id)
+            self._audit_logs.setdefault(version_id, ContainerAuditLog(reference))
+
+    def external_references(self) -> set[str | None]:
+        references = (*self.provenance(), *self.audit_logs())
+        return {reference.value for reference in references if reference.type != "internal"}
+
+    def refer_like(self, other: Description) -> None:
+        """Take over another container's references to things outside it."""
+        outside = other.external_references()
+        self._provenance = self._provenance | {
+            key: item for key, item in other._provenance.items() if key in outside
+        }
+        self._audit_logs = self._audit_logs | {
+            key: item for key, item in other._audit_logs.items() if key in outside
+        }
+
+    def size(self) -> int:
+        """Return more than the bytes that the description takes in a catalog, as a rule."""
+        return 8192 + 400 * (len(self._audit_logs) + len(self._provenance))
+
+    def includes(self, record: str) -> bool:
+        return record in self._audit_logs or layout.sequence_of(record) <= self._unlisted_up_to
+
+    def include(self, record: str, previous: Iterable[str], tree: Tree | None) -> None:
+        """Take in a record. Of two that describe the container, the later in key order wins."""
+        if tree is not None and record > self._described_by:
+            self._take(from_tree(Catalog, tree))
+            self._described_by = record
+        self.last_commits.difference_update(previous)
+        self.last_commits.add(record)
+        self.refer("log", record)
+
+    def for_record(self) -> Tree:
+        """Return what a record must say for this description to be rebuilt."""
+        catalog = self.for_catalog()
+        assert catalog.container is not None
+        assert catalog.container.storage is not None
+        logs, storage = self._audit_logs.items(), catalog.container.storage
+        catalog.container.audit_logs = [log for key, log in logs if not _is_record(key)]
+        storage.last_commits = []
+        storage.unlisted_up_to = storage.described_by = storage.check_cursor = None
+        return to_tree(catalog)
+
+    def for_catalog(self) -> Catalog:
+        older = sorted(key for key in self._audit_logs if key and _is_record(key))[:-LISTED_RECORDS]
+        newest_own = min(map(layout.sequence_of, self.last_commits), default=0)
+        # Copied records may be numbered higher than our own, which must never be passed over.
+        up_to = min(layout.sequence_of(older[-1]), newest_own - 100) if older else 0
+        up_to = max(up_to, self._unlisted_up_to)
+        unlisted = {key for key in older if layout.sequence_of(key) <= up_to}
+        provenance = list(self._provenance.values())
+        storage = replace(
+            self.storage,
+            format=str(layout.FORMAT),
+            id=self.id,
+            collection_id=self.collection_id,
+            last_commits=sorted(self.last_commits),
+            unlisted_up_to=str(up_to) if up_to else None,
+            described_by=self._described_by or None,
+            check_cursor=self.check_cursor or None,
+        )
+        information = replace(
+            self.information,
+            provenance_reference=provenance[0].reference if provenance else None,
+            provenance=provenance,
+            audit_logs=[log for key, log in self._audit_logs.items() if key not in unlisted],
+            storage=storage,
+        )
+        return replace(self.catalog, container=information, seal=None)
+
+
+def _is_record(key: str | None) -> bool:
+    return layout.RECORD.fullmatch(key or "") is not None
+
+
+def _number(text: str | None) -> int:
+    return int(text) if text and text.isascii() and text.isdigit() and len(text) < 19 else 0

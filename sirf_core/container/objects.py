@@ -1,0 +1,182 @@
+"""Reading and writing the bytes of entries, hashed on the way."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Protocol, Self
+
+from sirf_core import digests
+from sirf_core.errors import Damaged, NotFound, Offline, Refused, SirfError
+from sirf_core.model import names
+from sirf_core.model.entry import Entry
+from sirf_core.results import Problem
+from sirf_core.store import CHUNK, Readable, Reader, Store
+from sirf_core.streams import SMALL, drain, read_up_to
+
+Advance = Callable[[int], None]
+Accept = Callable[[int, dict[str, str]], None]
+
+
+class Fetcher:
+    """Reads entries' bytes one after another. Neighbours in a pack share one transfer.
+
+    Trouble with one object raises ``Problem``. Trouble with the whole store comes out as it is.
+    """
+
+    def __init__(self, store: Store, entries: Iterable[Entry] = (), *, fresh: bool = False) -> None:
+        self._store, self._fresh = store, fresh
+        self._pack_ends: dict[str, int] = {}
+        for entry in entries:
+            if entry.offset is not None:
+                end = entry.offset + (entry.size or 0)
+                self._pack_ends[entry.key] = max(end, self._pack_ends.get(entry.key, 0))
+        self._reader: Reader | None = None
+        self._pack: str | None = None
+        self._at = self._end = 0
+        self._left: int | None = None
+        self.transferred = 0
+
+    def open(self, entry: Entry) -> Self:
+        """Move to an entry. Reading then gives its bytes."""
+        try:
+            if entry.offset is None:
+                self.close()
+                self._reader = self._store.open(entry.key, fresh=self._fresh)
+            else:
+                self._seek_in_pack(entry.key, entry.offset, entry.size or 0)
+        except (NotFound, Damaged, Offline, Refused) as error:
+            raise self._problem(error) from error
+        return self
+
+    def _seek_in_pack(self, key: str, offset: int, size: int) -> None:
+        if offset < 0 or size < 0 or offset + size >= 1 << 62:
+            raise Damaged("its place in its pack is impossible")
+        if key == self._pack and 0 <= offset - self._at <= CHUNK and offset + size <= self._end:
+            self._left = offset - self._at
+            drain(self)
+        else:
+            self.close()
+            self._at, self._end = offset, max(offset + size, self._pack_ends.get(key, 0))
+            self._reader = self._store.open(
+                key, offset=offset, length=self._end - offset, fresh=self._fresh
+            )
+            self._pack = key
+        self._left = size
+
+    def read(self, size: int, /) -> bytes:
+        assert self._reader is not None
+        if self._left == 0:
+            return b""
+        try:
+            data = self._reader.read(size if self._left is None else min(size, self._left))
+        except (NotFound, Damaged, Offline, Refused) as error:
+            raise self._problem(error) from error
+        self.transferred += len(data)
+        if self._left is not None:
+            self._at += len(data)
+            self._left -= len(data)
+        return data
+
+    def _problem(self, error: SirfError) -> Problem:
+        self.close()
+        return problem_for(error)
+
+    def close(self) -> None:
+        reader, self._reader, self._pack, self._left = self._reader, None, None, None
+        if reader is not None:
+            reader.close()
+
+
+def problem_for(error: SirfError) -> Problem:
+    if isinstance(error, NotFound):
+        return Problem("missing", f"the stored object is gone ({error})")
+    if isinstance(error, Offline):
+        return Problem("unchecked", f"offline: {error}")
+    return Problem("damaged" if isinstance(error, Damaged) else "unchecked", str(error))
+
+
+def matching(entry: Entry) -> Accept:
+    """Return the test that bytes are those of an entry."""
+
+    def accept(size: int, found: Mapping[str, str]) -> None:
+        try:
+            digests.compare(size, found, entry.size, entry.digests)
+        except Damaged as error:
+            raise Problem("damaged", str(error)) from error
+
+    return accept
+
+
+def hashed(
+    source: Readable, size: int | None, algorithms: Sequence[str], accept: Accept, advance: Advance
+) -> bytes | digests.HashingReader:
+    """Return a small object's accepted bytes, or a stream that is accepted before its end."""
+    if size is None or not 0 <= size <= SMALL:
+        return digests.HashingReader(source, algorithms, accept, advance)
+    data = read_up_to(source, size + 1)
+    length = len(data)
+    while length > size and (more := source.read(CHUNK)):
+        length += len(more)
+    advance(length)
+    accept(length, digests.digest(data, algorithms))
+    if length > size:
+        raise Problem("failed", f"it has {length} bytes, not the {size} that were expected")
+    return data
+
+
+def check(
+    source: Readable, size: int | None, algorithms: Sequence[str], accept: Accept, advance: Advance
+) -> None:
+    """Hash a stream to its end."""
+    data = hashed(source, size, algorithms, accept, advance)
+    if not isinstance(data, bytes):
+        drain(data)
+
+
+class Sink(Protocol):
+    """Where a batch of objects goes: each to its own key, or all into a pack."""
+
+    def put(self, entry: Entry, data: bytes | Readable) -> None:
+        """Store an entry's bytes, and note in the entry where they are."""
+
+    def finish(self) -> list[Entry]:
+        """Return the entries whose bytes are now in the store."""
+
+
+class LooseSink:
+    def __init__(self, store: Store) -> None:
+        self._store = store
+        self._done: list[Entry] = []
+
+    def put(self, entry: Entry, data: bytes | Readable) -> None:
+        before = metadata_for(self._store, entry)
+        self._store.put(entry.key, data, size=entry.size, metadata=before)
+        # The digests of a stream are known only now.
+        if before is not None and not isinstance(data, bytes):
+            after = metadata_for(self._store, entry)
+            if after and after != before:
+                self._store.set_metadata(entry.key, after)
+        self._done.append(entry)
+
+    def finish(self) -> list[Entry]:
+        return self._done
+
+
+def metadata_for(store: Store, entry: Entry) -> dict[str, str] | None:
+    """Return what lets an object be recognised without the catalog, most important first."""
+    if not store.capabilities.object_metadata:
+        return None
+    encode = names.percent_encode
+    items = {
+        "sirf-version-id": encode(entry.version_id),
+        **{f"{name}sum": encode(entry.digests[name]) for name in digests.usable(entry.digests)},
+        "sirf-logical-id": encode(entry.logical_id),
+        "sirf-size": entry.size,
+        "sirf-name": encode(entry.name),
+        "sirf-parent-id": entry.parent_id and encode(entry.parent_id),
+        "sirf-version": entry.version,
+        "sirf-mtime-ns": entry.mtime_ns,
+        "sirf-mode": None if entry.mode is None else f"{entry.mode:04o}",
+        "sirf-role": None if entry.role == "content" else entry.role,
+    }
+    return {name: str(value) for name, value in items.items() if value is not None}

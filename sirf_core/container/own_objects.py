@@ -1,0 +1,117 @@
+"""The objects that a container keeps about itself: its README and its provenance."""
+
+from __future__ import annotations
+
+import json
+from typing import Any
+
+from sirf_core import digests
+from sirf_core.container import layout
+from sirf_core.container.objects import metadata_for
+from sirf_core.model import times
+from sirf_core.model.entry import Entry, Role
+from sirf_core.model.events import Event
+from sirf_core.model.identifiers import new_identifier
+from sirf_core.store import Store
+
+# Containers hold this text's digest, and repair writes it again, so a change needs a new format.
+README = b"""\
+This is a SIRF preservation container (ISO/IEC 23681), in sirf-storage format 1.
+Its files can be recovered by hand.
+
+magic.json    marks the container and names its catalog.
+catalog.json  (on tape, catalog.xml) describes every object, one to a line.
+log/          holds the commit records, in JSON lines. In name order they repeat
+              all that the catalog says, and add who did what and when.
+history/      holds the records of containers that this one was copied from.
+Every other file is one preserved object, exactly as it was given, or a pack.
+
+To recover a file:
+1. Search the catalog for its name. The line with the highest "version" is the
+   latest. A line with a "tombstone" is of an object that was disposed of.
+2. Its bytes are in the file named by "versionIdentifierUUID" at the line's end.
+   If the line has "storedAs", they are in that file instead. If it also has
+   "offset", that file is a plain tar, and the member is named as above.
+3. Check the bytes against "digestValue", for example with sha256sum.
+4. "mtimeNs" is the modification time in nanoseconds since 1970 (UTC), and "mode"
+   the octal permissions. "nameBytes", if present, is the exact name with %XX for
+   each unusual byte. Folders and links (see "kind") have no file of their own.
+
+The last line of the catalog holds the SHA-256 of all the lines before it. The
+name of a commit record holds the SHA-256 of that record.
+"""
+
+
+def store_document(
+    store: Store, data: bytes, *, role: Role, name: str, media_type: str, version_id: str
+) -> Entry:
+    """Store one of the container's own objects, and return its entry."""
+    made = times.now()
+    entry = Entry(
+        version_id=version_id,
+        logical_id=version_id,
+        name=name,
+        role=role,
+        created=made,
+        checked=made,
+        size=len(data),
+        digests=digests.digest(data, [digests.DEFAULT]),
+        media_type=media_type,
+    )
+    store.put(version_id, data, metadata=metadata_for(store, entry))
+    return entry
+
+
+def store_readme(store: Store) -> Entry:
+    name = layout.README
+    return store_document(
+        store, README, role="readme", name=name, media_type="text/plain", version_id=name
+    )
+
+
+def store_provenance(
+    store: Store, event: Event, container_id: str, source_id: str | None = None
+) -> Entry:
+    """Store a W3C PROV-JSON document on how the container was made, or was fed from another."""
+    container, activity = f"uuid:{container_id}", f"uuid:{event.id}"
+    agents = {f"sirf:agent-{number}": agent for number, agent in enumerate(event.agents, 1)}
+    kinds = {"person": "prov:Person", "software": "prov:SoftwareAgent"}
+    document: dict[str, Any] = {
+        "prefix": {"uuid": "urn:uuid:", "sirf": f"urn:uuid:{event.id}#"},
+        "entity": {container: {"prov:label": "SIRF container"}},
+        "activity": {activity: {"prov:startTime": event.time, "prov:label": event.detail}},
+        "agent": {
+            name: {
+                "prov:label": agent.id,
+                "prov:type": {"$": kinds[agent.kind], "type": "prov:QUALIFIED_NAME"},
+            }
+            for name, agent in agents.items()
+        },
+        "wasAssociatedWith": {
+            f"_:by-{number}": {"prov:activity": activity, "prov:agent": name}
+            for number, name in enumerate(agents, 1)
+        },
+    }
+    if source_id is None:
+        document["wasGeneratedBy"] = {
+            "_:made": {"prov:entity": container, "prov:activity": activity}
+        }
+    else:
+        source = f"uuid:{source_id}"
+        document["entity"][source] = {"prov:label": "SIRF container"}
+        document["used"] = {"_:read": {"prov:activity": activity, "prov:entity": source}}
+        document["wasDerivedFrom"] = {
+            "_:copied": {
+                "prov:generatedEntity": container,
+                "prov:usedEntity": source,
+                "prov:activity": activity,
+            }
+        }
+    return store_document(
+        store,
+        json.dumps(document, indent=1).encode() + b"\n",
+        role="provenance",
+        name=f"provenance of {event.type}",
+        media_type="application/json",
+        version_id=f"provenance-{new_identifier()}.json",
+    )

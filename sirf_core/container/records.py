@@ -1,0 +1,156 @@
+"""Commit records. Writing one is the commit point, and together they are the audit log.
+
+A record is JSON lines: a header, then each event followed by the entries it changed. Its key
+holds its own SHA-256, so naming the records before it puts the whole chain under fixity.
+"""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Iterable, Iterator
+from contextlib import closing
+from typing import IO, Any
+
+from msgspec import Struct
+
+from sirf_core.catalog import compact, limits
+from sirf_core.container import layout
+from sirf_core.container.entry_map import EntryMap
+from sirf_core.container.magic import require_format
+from sirf_core.errors import CatalogError, Refused
+from sirf_core.model import times
+from sirf_core.model.entry import Entry
+from sirf_core.model.events import Event
+from sirf_core.store import Store, chunks
+from sirf_core.streams import scratch_file, spool
+
+
+class Header(Struct, kw_only=True, omit_defaults=True):
+    format: int
+    sequence: int
+    time: str
+    container: str
+    previous: list[str]
+    description: dict[str, Any] | None = None
+    """The catalog without its entries, whenever the commit changes that."""
+
+
+class _Versioned(Struct):
+    format: int
+
+
+class _EventLine(Struct):
+    event: Event
+
+
+class Change(Struct):
+    """An event and the new state of the entries it touched."""
+
+    event: Event
+    entries: EntryMap
+    new: bool = False
+    """None of the entries is in the container yet, which spares a search of the catalog."""
+
+
+class Record:
+    """A record whose bytes have been checked against its key."""
+
+    def __init__(self, key: str, file: IO[bytes]) -> None:
+        self.key, self.file = key, file
+        file.seek(0)
+        seen = hashlib.sha256()
+        for piece in chunks(file):
+            seen.update(piece)
+        self.size, self.digest = file.tell(), seen.hexdigest()
+        if not key.endswith(f"-{self.digest}.jsonl"):
+            raise CatalogError(f"its sha256 is {self.digest}, not the one in its name")
+        first = next(self._lines(), b"")
+        require_format(compact.decode(first, _Versioned).format)
+        self.header = compact.decode(first, Header)
+        for previous in self.header.previous:
+            if not layout.RECORD.fullmatch(previous) or (
+                layout.sequence_of(previous) >= self.header.sequence
+            ):
+                raise CatalogError(f"it builds on {previous!r:.120}, which is no earlier record")
+        if not key.endswith(f"/{self.header.sequence:08}-{self.digest}.jsonl"):
+            raise CatalogError("its number is not the one in its name")
+
+    @classmethod
+    def fetch(cls, store: Store, key: str) -> Record:
+        """Raises ``NotFound`` or ``Damaged``."""
+        with closing(store.open(key, fresh=True)) as reader:
+            file = spool(reader)
+        try:
+            return cls(key, file)
+        except BaseException:
+            file.close()
+            raise
+
+    @classmethod
+    def build(cls, header: Header, changes: Iterable[Change]) -> Record:
+        file, seen = scratch_file(), hashlib.sha256()
+        for block in _blocks(header, changes):
+            seen.update(block)
+            file.write(block)
+        return cls(layout.record_key(header.sequence, seen.hexdigest()), file)
+
+    def _lines(self) -> Iterator[bytes]:
+        self.file.seek(0)
+        rest = b""
+        for piece in chunks(self.file):
+            *lines, rest = (rest + piece).split(b"\n")
+            if len(rest) > limits.ITEM:
+                raise limits.too_large()
+            yield from lines
+        if rest:
+            raise CatalogError("its last line is cut off")
+
+    def items(self) -> Iterator[Event | Entry]:
+        """Yield each event, followed by the entries it changed. Raises ``CatalogError``."""
+        lines = self._lines()
+        next(lines)
+        for line in lines:
+            if line.startswith(b'{"event":'):
+                yield compact.decode(line, _EventLine).event
+            else:
+                yield compact.decode_entry(line)
+
+    def entry(self) -> Entry:
+        """Return the record's own entry, as the audit-log object that it is."""
+        made = times.read_date(self.header.time)
+        return Entry(
+            version_id=self.key,
+            logical_id=self.key,
+            name=f"commit record {self.header.sequence}",
+            role="log",
+            created=made,
+            checked=made,
+            size=self.size,
+            digests={"sha256": self.digest},
+            media_type="application/jsonl",
+        )
+
+    def close(self) -> None:
+        self.file.close()
+
+
+def is_own_record(entry: Entry) -> bool:
+    return entry.role == "log" and layout.RECORD.fullmatch(entry.key) is not None
+
+
+def _blocks(header: Header, changes: Iterable[Change]) -> Iterator[bytes]:
+    yield compact.encode(header) + b"\n"
+    for change in changes:
+        lines = [compact.encode(_EventLine(change.event))]
+        if len(lines[0]) > limits.ITEM:
+            raise Refused("the event is too large to record; shorten its text")
+        for line in change.entries.lines():
+            # An entry's line in the catalog is some times longer, and must stay readable too.
+            if len(line) > limits.ITEM // 16:
+                name = compact.decode_entry(line).name
+                raise Refused(f"{name}: its metadata is larger than {limits.ITEM >> 24} MiB")
+            if len(lines) > 2000:
+                yield b"\n".join(lines) + b"\n"
+                lines.clear()
+            lines.append(line)
+        yield b"\n".join(lines) + b"\n"

@@ -1,0 +1,48 @@
+"""Planning what fits, so that there is always room left to commit it."""
+
+from __future__ import annotations
+
+from sirf_core.catalog import compact
+from sirf_core.container.container import Container
+from sirf_core.model.entry import Entry
+from sirf_core.store import Space
+
+_OWN_OBJECTS = 6  # the record, the catalog, provenance, and slack for a checkpoint or a pack
+_PLAIN_ENTRY = 420  # bytes of a compact entry with one digest, without its name
+
+
+class Room:
+    def __init__(self, space: Space | None, catalog_size: int, *, xml: bool) -> None:
+        self._space = space
+        # How much longer an entry is in the catalog than in a record, at most.
+        self._growth = 7 if xml else 4
+        self.left = 0
+        if space:
+            self.left = space.free - catalog_size - _OWN_OBJECTS * space.cost(4096)
+
+    @classmethod
+    def of(cls, container: Container) -> Room:
+        space = container.store.describe().space
+        return cls(space, container.catalog_size, xml=container.magic.catalog_key.endswith("xml"))
+
+    def cost(self, entry: Entry, *, packed: bool = False, with_bytes: bool = True) -> int:
+        """Return what an entry takes: its bytes, and its lines in a record and the catalog."""
+        if self._space is None:
+            return 0
+        rich = len(entry.identifiers) + len(entry.relations) + len(entry.extensions)
+        if rich or entry.original or entry.message or entry.holds or len(entry.digests) > 1:
+            line = len(compact.encode(entry)) + 100 * (rich + len(entry.digests) + len(entry.holds))
+        else:
+            line = _PLAIN_ENTRY + len(entry.name)
+        cost = line * (self._growth + 1)
+        if entry.has_bytes and with_bytes:
+            size = entry.size or 0
+            cost += size + size // 50 + 1024 + line if packed else self._space.cost(size)
+        return cost
+
+    def take(self, cost: int) -> bool:
+        """Set room aside, if there is that much."""
+        if self._space is not None and cost > self.left:
+            return False
+        self.left -= cost
+        return True

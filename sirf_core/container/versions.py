@@ -1,0 +1,185 @@
+"""Entries by name and version, and the choice of them by what a person typed."""
+
+from __future__ import annotations
+
+import fnmatch
+import re
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+
+from msgspec.structs import replace
+
+from sirf_core.container.container import Container
+from sirf_core.container.entry_map import Shelf, Ticket
+from sirf_core.errors import NotFound, Removed, UnknownVersion
+from sirf_core.model import names
+from sirf_core.model.entry import Entry
+
+
+class Versions:
+    """The versions of each name. Iterating yields them a name at a time, in name order."""
+
+    def __init__(self, entries: Iterable[Entry] = ()) -> None:
+        self._shelf = Shelf()
+        self.names: dict[str, Ticket | list[Ticket]] = {}
+        for entry in entries:
+            self.add(entry)
+
+    def add(self, entry: Entry) -> None:
+        ticket, held = self._shelf.put(entry), self.names.get(entry.name)
+        if held is None:
+            self.names[entry.name] = ticket
+        elif isinstance(held, list):
+            held.append(ticket)
+        else:
+            self.names[entry.name] = [held, ticket]
+
+    def stored(self, name: str) -> list[Entry]:
+        """Return a name's entries, oldest first, with the version numbers they were given."""
+        held = self.names.get(name)
+        if not isinstance(held, list):
+            return [] if held is None else [self._shelf.get(held)]
+        found = {entry.version_id: entry for entry in map(self._shelf.get, held)}
+        return sorted(found.values(), key=lambda e: (e.version, e.created or "", e.version_id))
+
+    def of(self, name: str) -> list[Entry]:
+        """Return a name's entries, oldest first, each with a number of its own.
+
+        Writers that did not see each other may have given two versions one number.
+        """
+        found = self.stored(name)
+        for index in range(1, len(found)):
+            if found[index].version <= found[index - 1].version:
+                found[index] = replace(found[index], version=found[index - 1].version + 1)
+        return found
+
+    def __iter__(self) -> Iterator[list[Entry]]:
+        return map(self.of, sorted(self.names))
+
+
+def latest(versions: Sequence[Entry]) -> Entry | None:
+    """Return the newest version that has not been removed."""
+    return next((entry for entry in reversed(versions) if not entry.removed), None)
+
+
+def pick(versions: Sequence[Entry], number: int | None) -> Entry:
+    """Return one version, by number or the latest, or say why there is none."""
+    name = versions[0].name
+    if number is None:
+        entry = latest(versions) or versions[-1]
+    elif found := [entry for entry in versions if entry.version == number]:
+        entry = found[0]
+    else:
+        there = ", ".join(str(entry.version) for entry in versions)
+        raise UnknownVersion(f"{name} has no version {number}; it has {there}")
+    if entry.removed:
+        gone = entry.removed
+        raise Removed(f"{name} was removed on {gone.time} by {gone.agent}: {gone.reason}")
+    return entry
+
+
+class Selection:
+    """What some names, folders, patterns or identifiers pick out of a container.
+
+    Each is tried as an exact name, then as an identifier, then as a name in another Unicode form
+    if only one fits, and last as a shell pattern. A folder stands for all beneath it.
+    """
+
+    def __init__(
+        self,
+        container: Container,
+        wanted: Sequence[str] = (),
+        *,
+        roles: Collection[str] | None = ("content",),
+        patterns: bool = True,
+    ) -> None:
+        self._container, self._roles = container, roles
+        self.versions = Versions()
+        self.only: dict[str, set[str]] = {}
+        """For a name that was picked by a version's identifier, the versions that were."""
+        self.unmatched = [text.removeprefix("./").rstrip("/") or text for text in wanted]
+        if not wanted:
+            self.versions = Versions(self._entries(None))
+            return
+        self._by_name(self.unmatched, {})
+        if self.unmatched:
+            self._by_identifier()
+        if self.unmatched:
+            self._by_normal_form()
+        if patterns and self.unmatched:
+            self._by_pattern()
+
+    def require_all(self) -> None:
+        if self.unmatched:
+            raise NotFound(
+                f"{self._container.name} holds nothing named {self.unmatched[0]}; "
+                "sirf ls shows what it holds"
+            )
+
+    def __iter__(self) -> Iterator[list[Entry]]:
+        """Yield the picked versions of each name, in name order."""
+        for versions in self.versions:
+            only = self.only.get(versions[0].name)
+            yield versions if only is None else [e for e in versions if e.version_id in only]
+
+    def _entries(self, starting: Sequence[str] | None) -> Iterator[Entry]:
+        found = self._container.contents.find(starting)
+        return found if self._roles is None else (e for e in found if e.role in self._roles)
+
+    def _by_name(self, wanted: Sequence[str], typed_as: dict[str, str]) -> None:
+        sought = set(wanted)
+        self._take(
+            wanted, lambda name: sought.intersection((name, *names.ancestors(name))), typed_as
+        )
+
+    def _take(
+        self,
+        starting: Sequence[str] | None,
+        matches: Callable[[str], Collection[str]],
+        typed_as: dict[str, str],
+    ) -> None:
+        matched: set[str] = set()
+        for entry in self._entries(starting):
+            if hits := matches(entry.name):
+                matched.update(typed_as.get(hit, hit) for hit in hits)
+                self.versions.add(entry)
+        self.unmatched = [text for text in self.unmatched if text not in matched]
+
+    def _by_identifier(self) -> None:
+        sought, found, whole = set(self.unmatched), {}, set(self.versions.names)
+        for entry in self._entries(self.unmatched):
+            of_version = {i.value for i in entry.identifiers if i.scope == "version"}
+            of_object = {i.value for i in entry.identifiers if i.scope != "version"}
+            for text in sought & {entry.version_id, entry.logical_id, *of_version, *of_object}:
+                found[text] = entry.name
+                if text == entry.version_id or text in of_version:
+                    self.only.setdefault(entry.name, set()).add(entry.version_id)
+                else:
+                    whole.add(entry.name)
+        self.only = {name: ids for name, ids in self.only.items() if name not in whole}
+        if found:
+            self._by_name(list(found.values()), {})
+            self.unmatched = [text for text in self.unmatched if text not in found]
+
+    def _by_normal_form(self) -> None:
+        fits: dict[str, set[str]] = {
+            names.normal(text): set() for text in self.unmatched if not text.isascii()
+        }
+        for entry in self._entries(None) if fits else ():
+            if not entry.name.isascii() and names.normal(entry.name) in fits:
+                fits[names.normal(entry.name)].add(entry.name)
+        typed_as = {
+            next(iter(found)): text
+            for text in self.unmatched
+            if len(found := fits.get(names.normal(text), set())) == 1
+        }
+        if typed_as:
+            self._by_name(list(typed_as), typed_as)
+
+    def _by_pattern(self) -> None:
+        tests = {
+            text: re.compile(fnmatch.translate(text)).match
+            for text in self.unmatched
+            if set(text) & set("*?[")
+        }
+        if tests:
+            self._take(None, lambda name: [text for text, test in tests.items() if test(name)], {})

@@ -1,0 +1,1 @@
+"""Where material comes from: file trees, streams, archives, bags and checksum lists."""

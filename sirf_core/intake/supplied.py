@@ -1,0 +1,23 @@
+"""Digests that came with the material."""
+
+from __future__ import annotations
+
+from msgspec import Struct
+
+from sirf_core.model.entry import Entry
+
+
+class Supplied(Struct, kw_only=True):
+    originator: str
+    digests: dict[str, dict[str, str]] = {}
+    """By the name under which a file will be stored, then by algorithm."""
+    packaging: str | None = None
+
+    @property
+    def detail(self) -> str:
+        return f"checked the digests of {len(self.digests)} files against {self.originator}"
+
+    def attach(self, entry: Entry) -> None:
+        if entry.kind == "file" and (found := self.digests.get(entry.name)):
+            entry.digests = dict(found)
+            entry.originators = tuple((name, self.originator) for name in sorted(found))

@@ -1,0 +1,179 @@
+"""An entry: everything known about one version of one preservation object."""
+
+from __future__ import annotations
+
+from typing import Any, Literal, TypeVar
+
+from msgspec import Struct
+from msgspec.structs import replace
+
+from sirf_core.model import times
+
+T = TypeVar("T", bound=Any)
+
+Kind = Literal["file", "folder", "link"]
+Role = Literal["content", "manifest", "provenance", "log", "pack", "readme", "salvage"]
+
+
+class Identifier(Struct, frozen=True, order=True):
+    """A further identifier, such as an ARK or a DOI."""
+
+    type: str
+    value: str
+    scope: Literal["logical", "version", "name"] = "logical"
+
+
+class Relation(Struct, frozen=True, order=True):
+    """A reference to another object: by version identifier if internal, else by any name."""
+
+    role: str
+    value: str
+    type: str = "external"
+
+
+class Extension(Struct, frozen=True, order=True):
+    organization: str
+    key: str
+    value: str
+
+
+class Hold(Struct, frozen=True, order=True):
+    id: str
+    placed: str
+    agent: str = ""
+    reason: str = ""
+    released: str = ""
+
+
+class Tombstone(Struct, frozen=True, order=True):
+    time: str
+    agent: str
+    reason: str
+
+
+class Entry(Struct, kw_only=True, omit_defaults=True, gc=False):
+    """Treat it as read-only. docs/format.md says what each field means."""
+
+    version_id: str
+    logical_id: str
+    name: str
+    kind: Kind = "file"
+    role: Role = "content"
+    version: int = 1
+    parent_id: str | None = None
+    created: str | None = None
+    size: int | None = None
+    digests: dict[str, str] = {}
+    originators: tuple[tuple[str, str], ...] = ()
+    message: str | None = None
+    target: str | None = None
+
+    mtime_ns: int | None = None
+    ctime_ns: int | None = None
+    mode: int | None = None
+    media_type: str | None = None
+    format_id: str | None = None
+    packaging: str = "none"
+    extensions: tuple[Extension, ...] = ()
+    revision: int = 0
+
+    identifiers: tuple[Identifier, ...] = ()
+    relations: tuple[Relation, ...] = ()
+    retain_until: str | None = None
+    holds: tuple[Hold, ...] = ()
+    removed: Tombstone | None = None
+
+    stored_as: str | None = None
+    offset: int | None = None
+    moves: int = 0
+    checked: str | None = None
+    condition: Literal["damaged", "missing"] | None = None
+
+    original: dict[str, Any] | None = None
+
+    @property
+    def key(self) -> str:
+        """The stored name that holds the bytes: the entry's own object, or its pack."""
+        return self.stored_as or self.version_id
+
+    @property
+    def has_bytes(self) -> bool:
+        return self.kind == "file" and self.removed is None
+
+    @property
+    def active_holds(self) -> list[str]:
+        return list(dict.fromkeys(hold.id for hold in self.holds if not hold.released))
+
+    def protection(self) -> str | None:
+        """Say why the object may not be removed now, if it may not."""
+        if self.active_holds:
+            return f"it is under hold {', '.join(self.active_holds)}"
+        if self.retain_until == times.FOREVER:
+            return "it is retained forever"
+        if self.retain_until and self.retain_until >= times.now():
+            return f"it is retained until {self.retain_until}"
+        return None
+
+
+_DESCRIPTION = (
+    "revision",
+    "ctime_ns",
+    "mtime_ns",
+    "mode",
+    "media_type",
+    "format_id",
+    "packaging",
+    "extensions",
+)
+
+
+def merge(old: Entry, new: Entry) -> Entry:
+    """Join two states of one version.
+
+    Apart from the last check, the result does not depend on the order, so writers that did not
+    see each other, and copies that drifted apart, come to the same entry. Protection only grows.
+    """
+    described = max(old, new, key=_description_rank)
+    placed = max(old, new, key=lambda entry: (entry.moves, entry.key, entry.offset or 0))
+    checked = new if (new.checked or "") > (old.checked or "") else old
+    holds = {(hold.id, hold.placed): hold for hold in union(old.holds, new.holds)}
+    return replace(
+        old,
+        **{name: getattr(described, name) for name in _DESCRIPTION},
+        size=new.size if old.size is None else old.size,
+        digests={**new.digests, **old.digests},
+        originators=union(old.originators, new.originators),
+        identifiers=union(old.identifiers, new.identifiers),
+        relations=union(old.relations, new.relations),
+        retain_until=max(old.retain_until or "", new.retain_until or "") or None,
+        holds=tuple(holds.values()),
+        removed=min(filter(None, (old.removed, new.removed)), default=None),
+        stored_as=placed.stored_as,
+        offset=placed.offset,
+        moves=placed.moves,
+        checked=checked.checked,
+        condition=checked.condition,
+        original=old.original or new.original,
+    )
+
+
+def _description_rank(entry: Entry) -> tuple[int, str]:
+    return entry.revision, repr([getattr(entry, name) for name in _DESCRIPTION])
+
+
+def union(*groups: tuple[T, ...]) -> tuple[T, ...]:
+    """Return the items of all groups once each, in the order that entries keep them."""
+    return tuple(sorted(set().union(*groups)))
+
+
+def facts(entry: Entry) -> Entry:
+    """Return the part of an entry on which a catalog and its commit records must agree."""
+    return replace(entry, checked=None, condition=None, original=None)
+
+
+def same_object(one: Entry, other: Entry) -> bool:
+    """Say whether two entries with one version identifier describe the same bytes."""
+    common = one.digests.keys() & other.digests.keys()
+    if not common:
+        return (one.kind, one.created, one.target) == (other.kind, other.created, other.target)
+    return all(one.digests[name] == other.digests[name] for name in common)

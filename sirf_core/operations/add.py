@@ -1,0 +1,167 @@
+"""``init`` and ``add``."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterable, Sequence
+from contextlib import closing
+
+from sirf_core.container.entry_map import EntryMap
+from sirf_core.container.opening import Location
+from sirf_core.container.records import Change
+from sirf_core.digests import DEFAULT, parse_algorithms
+from sirf_core.errors import Refused
+from sirf_core.intake import formats
+from sirf_core.intake.file_tree import FileTree, checked_name
+from sirf_core.intake.source import Source, StreamSource
+from sirf_core.intake.supplied import Supplied
+from sirf_core.model.events import new_event
+from sirf_core.operations.access import writing
+from sirf_core.operations.ingest import AddResult, Ingest
+from sirf_core.operations.ingest_batch import Settings
+from sirf_core.operations.listing import ContainerInfo, describe
+from sirf_core.operations.metadata import Describer, Metadata
+from sirf_core.operations.progress import OnProgress
+from sirf_core.store import Readable
+
+PathName = str | os.PathLike[str]
+
+
+def init(location: Location, *, name: str | None = None) -> ContainerInfo:
+    """Create a container where the location is absent or empty. An existing one is left alone.
+
+    ``name`` is what its collection is called in every copy; by default, the location's last part.
+    """
+    with writing(location, create=True, name=name) as writer:
+        info = describe(writer.container)
+        if not writer.created:
+            info.notes.append("it was a container already")
+        return info
+
+
+def add(
+    location: Location,
+    paths: PathName | Iterable[PathName],
+    *,
+    name: str | None = None,
+    digests: Iterable[str] | str = DEFAULT,
+    exclude: Sequence[str] = (),
+    metadata: Metadata | None = None,
+    pack: bool = False,
+    identify: bool = False,
+    follow_links: bool = False,
+    allow_changing: bool = False,
+    rehash: bool = False,
+    bag: bool = False,
+    composite: bool = False,
+    checksums: PathName | None = None,
+    checksums_algorithm: str | None = None,
+    checksums_encoding: str | None = None,
+    jobs: int | None = None,
+    progress: OnProgress | None = None,
+) -> AddResult:
+    """Store files and trees, each under its last path part, creating the container if need be.
+
+    On return everything counted as stored is durable. An input that fails becomes a finding and
+    the rest is stored, except that ``bag``, ``composite`` and ``checksums`` commit all or nothing.
+    """
+    given = [paths] if isinstance(paths, str | os.PathLike) else list(paths)
+    settings = _settings(digests, pack=pack, identify=identify, rehash=rehash)
+    result = AddResult()
+    if (bag or composite) and len(given) != 1:
+        raise Refused("a bag or composite is one folder; add them one at a time")
+    if bag and (exclude or checksums):
+        raise Refused("a bag is stored whole and has its own checksums; drop the other option")
+    if checksums is None and (checksums_algorithm or checksums_encoding):
+        raise Refused("an algorithm or encoding for checksums needs a checksum list")
+    supplied: Supplied | None = None
+    if bag:
+        from sirf_core.intake.bag import open_bag
+
+        source, supplied = open_bag(os.fspath(given[0]), name, result, follow_links=follow_links)
+    else:
+        if composite and os.path.lexists(given[0]) and not os.path.isdir(given[0]):
+            raise Refused(f"{os.fspath(given[0])} is not a folder, so it cannot be a composite")
+        source = FileTree(
+            [os.path.join(given[0], "")] if composite else given,
+            name=name,
+            exclude=[exclude] if isinstance(exclude, str) else exclude,
+            follow_links=follow_links,
+            allow_changing=allow_changing,
+        )
+    with closing(source):
+        if checksums is not None:
+            from sirf_core.intake.matching import supplied_by_list
+
+            path, roots = os.fspath(checksums), dict(zip(source.tops, given, strict=False))
+            supplied = supplied_by_list(
+                path, checksums_algorithm, checksums_encoding, source, roots, exclude, result
+            )
+        describer = Describer(metadata, source.tops)
+        if supplied and any(finding.status == "missing" for finding in result.findings):
+            result.notes.append("nothing was committed")
+            return result
+        with writing(location, create=True) as writer:
+            ingest = Ingest(writer, source, settings, describer, result)
+            if not (supplied or composite):
+                return _add_what_works(ingest, jobs, progress)
+            ingest.parts = EntryMap() if bag or composite else None
+            ingest.plan(supplied and supplied.attach)
+            if _is_whole(result, supplied, ingest):
+                ingest.transfer(whole=True, width=jobs, progress=progress)
+            if not _is_whole(result, supplied, ingest):
+                ingest.abandon()
+                return result
+            changes = (
+                [Change(new_event("validation", supplied.detail), EntryMap())] if supplied else []
+            )
+            if ingest.parts is not None:
+                from sirf_core.operations.composite import store_manifest
+
+                packaging = supplied.packaging if supplied else None
+                result.composite, made = store_manifest(
+                    writer, source.tops[0], ingest.parts, packaging
+                )
+                changes += made
+            ingest.commit(False, *changes)
+            return result
+
+
+def add_stream(
+    location: Location,
+    stream: Readable,
+    name: str,
+    *,
+    digests: Iterable[str] | str = DEFAULT,
+    metadata: Metadata | None = None,
+    progress: OnProgress | None = None,
+) -> AddResult:
+    """Store what a binary stream holds as the file ``name``."""
+    source: Source = StreamSource(stream, checked_name(name))
+    settings, describer = _settings(digests), Describer(metadata, source.tops)
+    with writing(location, create=True) as writer:
+        return _add_what_works(
+            Ingest(writer, source, settings, describer, AddResult()), 1, progress
+        )
+
+
+def _settings(digests: Iterable[str] | str, **flags: bool) -> Settings:
+    settings = Settings(algorithms=parse_algorithms(digests) or (DEFAULT,), **flags)
+    if settings.identify:
+        formats.require_identifier()
+    return settings
+
+
+def _add_what_works(ingest: Ingest, jobs: int | None, progress: OnProgress | None) -> AddResult:
+    ingest.plan()
+    ingest.transfer(whole=False, width=jobs, progress=progress)
+    ingest.commit()
+    return ingest.result
+
+
+def _is_whole(result: AddResult, supplied: Supplied | None, ingest: Ingest) -> bool:
+    if result.remaining:
+        return False
+    if supplied is None or ingest.parts is not None:
+        return not result.findings
+    return not any(finding.name in supplied.digests for finding in result.findings)

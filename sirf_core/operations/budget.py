@@ -1,0 +1,59 @@
+"""How much one run of ``verify`` may do."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Sequence
+
+from msgspec import Struct
+
+from sirf_core.errors import Refused
+from sirf_core.units import parse_duration, parse_size
+
+
+class Budget(Struct, frozen=True):
+    size: int | None = None
+    seconds: float | None = None
+    share: float | None = None
+
+    @classmethod
+    def parse(cls, text: str) -> Budget:
+        """Understand a size (``500G``), a time (``2h``) or a share (``10%``, ``1/30``)."""
+        text = text.strip()
+        if match := re.fullmatch(r"(\d+(?:\.\d+)?) *%|(\d+)/([1-9]\d*)", text):
+            share = float(match[1]) / 100 if match[1] else int(match[2]) / int(match[3])
+            if not 0 < share <= 1:
+                raise Refused(f"a share of '{text}' is not above nothing and at most everything")
+            return cls(share=share)
+        if re.fullmatch(r"[\d.]+ *m|\d*\.\d+", text):
+            raise Refused(f"the budget '{text}' is ambiguous; write it like 30min, 30M or 30%")
+        try:
+            return cls(size=parse_size(text))
+        except Refused:
+            try:
+                return cls(seconds=parse_duration(text))
+            except Refused:
+                raise Refused(
+                    f"'{text}' is not a budget; give a size (500G), a time (2h) or a share (10%)"
+                ) from None
+
+    def choose(self, ordered: Sequence[str], size_of: Callable[[str], int]) -> Sequence[str]:
+        """Return the first of these that the budget covers, and always at least one.
+
+        A size is never exceeded otherwise. A share is always reached, so that n runs of 1/n cover
+        everything.
+        """
+        if self.seconds is not None:
+            return ordered
+        # An empty file costs a request too.
+        weights = [max(size_of(key), 1) for key in ordered]
+        total, spent = sum(weights), 0
+        for number, weight in enumerate(weights):
+            if self.size is not None:
+                enough = spent + weight > self.size
+            else:
+                enough = spent >= total * (self.share or 1) - 1e-6
+            if number and enough:
+                return ordered[:number]
+            spent += weight
+        return ordered

@@ -1,0 +1,93 @@
+"""The part of ``verify`` that holds the catalog against the chain of commit records."""
+
+from __future__ import annotations
+
+import io
+
+from sirf_core.container import audit, layout
+from sirf_core.container.container import Container
+from sirf_core.container.entry_map import EntryMap
+from sirf_core.container.objects import matching, problem_for
+from sirf_core.container.records import Record
+from sirf_core.errors import Damaged, NotFound, Unreachable
+from sirf_core.model.entry import Entry
+from sirf_core.operations.fixity import READ, Checked
+from sirf_core.results import Finding, Problem
+from sirf_core.streams import SMALL, chunks_to, scratch_file
+
+
+class ChainCheck:
+    """Keeps each record as it goes by, so that the medium is read only once."""
+
+    def __init__(self, container: Container) -> None:
+        self._container = container
+        self._kept = scratch_file()
+        self._places: dict[str, tuple[int, int]] = {}
+        # As they were when the entries were read; a long check may meet later commits.
+        self._heads = set(container.description.last_commits)
+        self._claims = audit.claims(container)
+
+    def read(self, entry: Entry) -> Checked:
+        checked = Checked()
+        try:
+            record = Record.fetch(self._container.store, entry.key)
+            with record.file:
+                checked.transferred = record.size
+                matching(entry)(record.size, {"sha256": record.digest})
+                self._places[entry.key] = (self._kept.seek(0, io.SEEK_END), record.size)
+                record.file.seek(0)
+                chunks_to(self._kept, record.file)
+            checked.good[entry.version_id] = READ
+        except (NotFound, Damaged, Unreachable, Problem) as error:
+            problem = error if isinstance(error, Problem) else problem_for(error)
+            checked.findings.append(problem.finding(entry))
+        return checked
+
+    def _kept_record(self, key: str) -> Record:
+        if key not in self._places:
+            raise NotFound(key)
+        start, left = self._places[key]
+        self._kept.seek(start)
+        file = scratch_file()
+        while left:
+            left -= file.write(self._kept.read(min(left, SMALL)))
+        return Record(key, file)
+
+    def findings(self, entries: EntryMap) -> list[Finding]:
+        """Return what is wrong with the catalog and the magic object, beyond their faults."""
+        container, found = self._container, []
+        if container.magic.fault:
+            status = "missing" if container.magic.fault.endswith("missing") else "damaged"
+            found.append(Finding(layout.MAGIC, None, status, container.magic.fault))
+        if container.faults or not self._heads:
+            return found
+        # A record that is damaged or missing has been reported, and would explain any difference.
+        expected = (key for key in entries.ids if key.startswith(layout.LOG))
+        if all(self._was_read(entries[key]) for key in expected):
+            rebuilt = audit.replay(container, self._heads.union(self._places), self._kept_record)
+            found += rebuilt.record_faults(rebuilt.unreadable)
+            if not rebuilt.unreadable:
+                found += audit.disagreements(self._claims, entries, rebuilt)
+                found += audit.unrecorded(entries, rebuilt)
+        if container.unsealed and not found:
+            detail = "its seal does not hold, though its entries agree with the commit records"
+            found.append(Finding(container.magic.catalog_key, None, "damaged", detail))
+        return [
+            Finding(f.name, f.version_id, f.status, f"{f.detail}; run sirf recover") for f in found
+        ]
+
+    def _was_read(self, entry: Entry) -> bool:
+        return (
+            bool(entry.removed) or not entry.key.startswith(layout.LOG) or entry.key in self._places
+        )
+
+    def notes(self) -> list[str]:
+        container = self._container
+        return [
+            f"{key} cannot be read ({why}) and nothing builds on it: a commit was cut off there"
+            for key, why in container.unreadable.items()
+            if not container.faults
+        ]
+
+    def close(self) -> None:
+        self._kept.close()

@@ -1,0 +1,250 @@
+"""``copy``: bringing one container up to date with another."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from contextlib import closing
+from functools import partial
+from typing import TYPE_CHECKING
+
+from msgspec.structs import replace
+
+from sirf_core import digests
+from sirf_core.container import layout, objects
+from sirf_core.container.container import Container
+from sirf_core.container.entry_map import EntryMap
+from sirf_core.container.opening import Location, store_at
+from sirf_core.container.own_objects import store_provenance
+from sirf_core.container.records import Change
+from sirf_core.container.room import Room
+from sirf_core.container.writer import Writer
+from sirf_core.errors import Refused
+from sirf_core.model import names, times
+from sirf_core.model.entry import Entry
+from sirf_core.model.events import Agent, new_event
+from sirf_core.operations import jobs as job_steps
+from sirf_core.operations.access import reading, tell_aid, writing
+from sirf_core.operations.copy_plan import CopyPlan, CopyResult, arriving, preview
+from sirf_core.operations.fixity import Method, Unit, check_batch, unit_size
+from sirf_core.operations.progress import Meter, OnProgress
+from sirf_core.operations.workers import Outcome, Workers
+from sirf_core.results import Finding
+from sirf_core.store import Store
+from sirf_core.units import count, format_size
+
+if TYPE_CHECKING:
+    from concurrent.futures import Executor
+
+
+def copy(
+    source: Location,
+    destination: Location,
+    *,
+    pack: bool = False,
+    span: bool = False,
+    span_set: str | None = None,
+    removals: bool = False,
+    dry_run: bool = False,
+    jobs: int | None = None,
+    executor: Executor | None = None,
+    progress: OnProgress | None = None,
+) -> CopyResult:
+    """Give the destination every version, hold and audit log that it lacks.
+
+    Each object is checked in flight and read back before it is committed, and the source is only
+    read. Nothing is removed from the destination without ``removals``. With ``span`` this writes
+    what fits of what the other containers of the set lack.
+    """
+    result = CopyResult()
+    if span_set and not span:
+        raise Refused("a set is named only when spanning")
+    with reading(source, result.findings) as origin, store_at(destination) as store:
+        origin.require_readable()
+        if store.location == origin.store.location:
+            raise Refused("the source and the destination are the same container")
+        spanning = None
+        if span:
+            from sirf_core.operations.spanning import Spanning
+
+            spanning = Spanning(origin, span_set, pack=pack)
+        if dry_run or spanning:
+            looked = preview(origin, store, spanning, pack=pack, removals=removals)
+            if dry_run:
+                looked.findings[:0] = result.findings
+                return looked
+        with writing(store, create=True, like=origin.description) as writer:
+            plan = CopyPlan(origin, writer.container, result, removals=removals)
+            plan.fit(Room.of(writer.container), spanning, pack=pack)
+            described = spanning is not None and spanning.join(writer.container, plan, result)
+            if spanning and not plan.has_work:
+                return result
+            _Transfer(origin, writer, plan, result, described).run(pack, jobs, executor, progress)
+            if plan.removals:
+                from sirf_core.operations.disposal import dispose
+
+                detail = f"followed removals in {_named(origin)}"
+                result.removed = dispose(writer, plan.removals, detail, result)
+            if spanning:
+                writer.finish()
+                tell_aid(writer.container, enter=True)
+    return result
+
+
+def _named(container: Container) -> str:
+    medium = container.medium
+    where = f"{medium.kind} {medium.label}" if medium.label else medium.kind
+    return f"container {container.description.id} ({where if medium.path else container.name})"
+
+
+class _Transfer:
+    def __init__(
+        self, origin: Container, writer: Writer, plan: CopyPlan, result: CopyResult, described: bool
+    ) -> None:
+        self._origin, self._writer, self._plan, self._result = origin, writer, plan, result
+        self._described = described
+        self._written = EntryMap()
+        self._manifests = EntryMap()
+        self._pending = set(plan.objects.ids)
+        self._lacking = set(plan.left_out)
+        self._small = 0
+        self._provenance = False
+
+    def run(
+        self, pack: bool, width: int | None, executor: Executor | None, progress: OnProgress | None
+    ) -> None:
+        source, store, wanted = self._origin.store, self._writer.store, self._plan.objects
+        size, self._progress = sum(entry.size or 0 for entry in wanted), progress
+        with Workers([source, store], len(wanted), size, jobs=width, executor=executor) as workers:
+            self._workers = workers
+            ordered = map(wanted.__getitem__, job_steps.in_reading_order(source, wanted))
+            outcomes = workers.map(
+                partial(_copy_batch, source, store, pack),
+                job_steps.batches(workers, ordered, lambda entry: entry, pack=pack),
+                Meter(progress, "copying", size, len(wanted)),
+                job_steps.size_of,
+            )
+            job_steps.run(store, workers, (done for _, done in outcomes), self._take, self._commit)
+            self._result.remaining += len(self._pending)
+            self._lacking.update(wanted[key].name for key in self._pending)
+            self._commit(False)
+        if not pack:
+            self._result.notes += job_steps.packing_advice(store, self._small)
+
+    def _take(self, outcome: Outcome) -> None:
+        for finding in outcome.findings:
+            self._fail(finding, "it was not copied")
+        for entry in outcome.entries:
+            self._pending.discard(entry.version_id)
+            self._written.put(entry)
+
+    def _fail(self, finding: Finding, what: str) -> None:
+        self._pending.discard(finding.version_id or "")
+        self._lacking.add(finding.name)
+        self._result.findings.append(replace(finding, detail=f"{what}: {finding.detail}"))
+
+    def _read_back(self, written: EntryMap) -> tuple[EntryMap, set[str]]:
+        """Return what the destination gives back intact, and who hashed it."""
+        store, workers = self._writer.store, self._workers
+        self._writer.barrier()
+        members: dict[str, list[str]] = {}
+        for entry in written:
+            if entry.offset is not None:
+                members.setdefault(entry.key, []).append(entry.version_id)
+        whole = [entry.version_id for entry in written if entry.offset is None]
+        units: Iterable[Unit] = (
+            (written[key], [written[member] for member in members.get(key, ())])
+            for key in job_steps.in_reading_order(store, written, whole)
+        )
+        meter = Meter(
+            self._progress, "reading back", sum(written[k].size or 0 for k in whole), len(whole)
+        )
+        good, agents, named = set[str](), set[str](), set[str | None]()
+        work = partial(check_batch, store, Method(fresh=True))
+        for _, checked in workers.map(work, workers.batches(units, unit_size), meter, unit_size):
+            good.update(checked.good)
+            agents |= checked.agents
+            self._result.bytes_read_back += checked.transferred
+            for finding in checked.findings:
+                named.add(finding.version_id)
+                self._fail(finding, "the copy failed its read-back")
+            if checked.error:
+                raise checked.error
+        intact = EntryMap()
+        for entry in written:
+            # A member is only as good as its pack, which would otherwise stay damaged for ever.
+            if entry.version_id in good and (entry.offset is None or entry.key in good):
+                intact.put(entry)
+            elif entry.version_id not in named and entry.role != "pack":
+                finding = Finding(entry.name, entry.version_id, "damaged", "its pack is damaged")
+                self._fail(finding, "the copy failed its read-back")
+        return intact, agents
+
+    def _commit(self, checkpoint: bool) -> None:
+        writer, plan, result = self._writer, self._plan, self._result
+        written, self._written = self._written, EntryMap()
+        intact, agents = self._read_back(written) if written else (written, set())
+        new, size, files = plan.take_bare_entries(), 0, 0
+        for entry in intact:
+            (self._manifests if entry.role == "manifest" and not plan.spans else new).put(entry)
+            if entry.role == "content":
+                files, size = files + 1, size + (entry.size or 0)
+                self._small += entry.offset is None and job_steps.packable(entry)
+        if not checkpoint:  # a manifest never appears without its parts
+            gaps = {above for name in self._lacking for above in names.ancestors(name)}
+            for manifest in self._manifests:
+                if manifest.name not in gaps:
+                    new.put(manifest)
+        updates, changes = plan.take_updates(), []
+        source = _named(self._origin)
+        if new or self._described:
+            event = new_event(
+                "replication",
+                f"copied {count(files, 'file')} ({format_size(size)}) from {source}",
+                extra={"source": self._origin.description.id},
+            )
+            event.agents += [Agent(name, "software", "validator") for name in sorted(agents)]
+            if not self._provenance:
+                ids = (writer.container.description.id, self._origin.description.id)
+                new.put(store_provenance(writer.store, event, *ids))
+            changes.append(Change(event, new, new=True))
+        if updates:
+            detail = f"took over the metadata of {count(len(updates), 'entry', 'entries')}"
+            changes.append(
+                Change(new_event("metadata modification", f"{detail} from {source}"), updates)
+            )
+        description = writer.container.description
+        if not self._origin.description.external_references() <= description.external_references():
+            description.refer_like(self._origin.description)
+            self._described = True
+        if changes:
+            writer.commit(*changes, described=self._described, checkpoint=checkpoint)
+            self._provenance, self._described = self._provenance or bool(new), False
+        result.files += files
+        result.bytes_stored += size
+        result.updated += len(updates)
+
+
+def _copy_batch(
+    source: Store, store: Store, pack: bool, batch: list[Entry], meter: Meter
+) -> Outcome:
+    outcome, now = Outcome(), times.now()
+    with closing(objects.Fetcher(source, batch)) as fetcher:
+
+        def send(sink: objects.Sink, theirs: Entry) -> None:
+            entry, compare = arriving(theirs, now), objects.matching(theirs)
+            # An object that came without a digest gets one, so that the copy can be checked.
+            algorithms = digests.usable(theirs.digests) or [digests.DEFAULT]
+            if layout.key_for(entry.version_id) != entry.version_id:
+                entry.stored_as = layout.key_for(entry.version_id)
+
+            def accept(size: int, found: dict[str, str]) -> None:
+                compare(size, found)
+                entry.size, entry.digests = size, entry.digests | found
+
+            data = objects.hashed(
+                fetcher.open(theirs), entry.size, algorithms, accept, meter.advance
+            )
+            sink.put(entry, data)
+
+        job_steps.store_each(store, batch, lambda entry: entry, send, outcome, pack=pack)
+    return outcome

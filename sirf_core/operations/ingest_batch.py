@@ -1,0 +1,98 @@
+"""The workers' half of ``add``: reading, hashing and storing files."""
+
+from __future__ import annotations
+
+from functools import partial
+from operator import itemgetter
+
+from msgspec import Struct
+
+from sirf_core import digests
+from sirf_core.container import objects
+from sirf_core.intake import formats
+from sirf_core.intake.source import Changed, Opened, Source
+from sirf_core.model.entry import Entry, same_object
+from sirf_core.operations.jobs import store_each
+from sirf_core.operations.progress import Meter
+from sirf_core.operations.workers import Outcome
+from sirf_core.results import Problem
+from sirf_core.store import Store
+
+Job = tuple[Entry, Entry | None]
+"""A new entry with any digests that came with the file, and a stored one it may turn out to be."""
+
+entry_of = itemgetter(0)
+_TRIES = 3
+
+
+class Settings(Struct, frozen=True, kw_only=True):
+    algorithms: tuple[str, ...]
+    pack: bool = False
+    identify: bool = False
+    rehash: bool = False
+
+
+class Ingested(Outcome, kw_only=True):
+    same: list[tuple[Entry, Entry]] = []
+    """The jobs whose files are stored already, and have only been hashed."""
+
+
+def ingest_batch(
+    store: Store, source: Source, settings: Settings, jobs: list[Job], meter: Meter
+) -> Ingested:
+    outcome = Ingested()
+
+    def send(sink: objects.Sink, job: Job) -> None:
+        entry, stored = job
+        supplied = entry.digests
+        for tries_left in reversed(range(_TRIES)):
+            try:
+                if settings.identify:
+                    with source.local_path(entry) as path:
+                        entry.format_id, media_type = formats.identify(path)
+                    entry.media_type = media_type or entry.media_type
+                if stored is not None and source.rereadable:
+                    wanted = (*settings.algorithms, *digests.usable(stored.digests))
+                    _read(source, entry, wanted, None, meter)
+                    if same_object(entry, stored):
+                        outcome.same.append((entry, stored))
+                        return
+                    entry.digests = supplied
+                _read(source, entry, settings.algorithms, sink, meter)
+                return
+            except BaseException as error:
+                entry.digests = supplied
+                if not (isinstance(error, Changed) and tries_left):
+                    raise
+
+    store_each(store, jobs, entry_of, send, outcome, pack=settings.pack)
+    return outcome
+
+
+def _read(
+    source: Source,
+    entry: Entry,
+    algorithms: tuple[str, ...],
+    sink: objects.Sink | None,
+    meter: Meter,
+) -> None:
+    file = source.open(entry)
+    try:
+        if entry.digests or sink is None:
+            algorithms = tuple(dict.fromkeys((*algorithms, *entry.digests)))
+        accept = partial(_accept, file, entry)
+        if sink is None:
+            objects.check(file, entry.size, algorithms, accept, meter.advance)
+        else:
+            sink.put(entry, objects.hashed(file, entry.size, algorithms, accept, meter.advance))
+    finally:
+        file.close()
+
+
+def _accept(file: Opened, entry: Entry, size: int, found: dict[str, str]) -> None:
+    file.confirm(size)
+    for name, value in entry.digests.items():
+        if found[name] != value:
+            who = dict(entry.originators).get(name, "the list")
+            raise Problem("damaged", f"its {name} is {found[name]}, but {who} says {value}")
+    entry.size, entry.digests = size, found

@@ -1,0 +1,150 @@
+"""What long transfers share: sinks, tape order, and committing whatever is done."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
+from typing import TypeVar
+
+from sirf_core.container.entry_map import EntryMap
+from sirf_core.container.objects import LooseSink, Sink
+from sirf_core.errors import Damaged, Full, NotFound, Refused, SirfError
+from sirf_core.model.entry import Entry
+from sirf_core.operations.workers import Checkpoints, Outcome, Workers, grouped
+from sirf_core.results import Problem
+from sirf_core.store import Store
+from sirf_core.store.retry import retry
+from sirf_core.units import count
+
+T = TypeVar("T")
+R = TypeVar("R", bound=Outcome)
+
+PACK_BELOW = 1 << 20
+_PACK_BYTES = 64 << 20
+_PACK_MEMBERS = 10_000
+_WORTH_PACKING = 200
+
+
+def size_of(entry: Entry) -> int | None:
+    return entry.size
+
+
+def packable(entry: Entry) -> bool:
+    return entry.role == "content" and entry.size is not None and entry.size < PACK_BELOW
+
+
+def batches(
+    workers: Workers, items: Iterable[T], entry_of: Callable[[T], Entry], *, pack: bool
+) -> Iterator[list[T]]:
+    """Group items in order. With ``pack``, a batch is about one pack's worth."""
+    if pack:
+        return grouped(items, lambda item: entry_of(item).size, _PACK_MEMBERS, _PACK_BYTES)
+    return workers.batches(items, lambda item: entry_of(item).size)
+
+
+def store_each(
+    store: Store,
+    items: Iterable[T],
+    entry_of: Callable[[T], Entry],
+    send: Callable[[Sink, T], None],
+    outcome: Outcome,
+    *,
+    pack: bool,
+) -> None:
+    """Send each item to the sink it belongs in, and note in ``outcome`` how that went."""
+    items = list(items)
+    loose: Sink = LooseSink(store)
+    packed = loose
+    if pack and sum(packable(entry_of(item)) for item in items) > 1:
+        from sirf_core.container.packs import PackSink
+
+        packed = PackSink(store)
+    try:
+        for item in items:
+            sink = packed if pack and packable(entry_of(item)) else loose
+            try:
+                retry(lambda: send(sink, item))  # noqa: B023
+            except Problem as problem:
+                outcome.findings.append(problem.finding(entry_of(item)))
+        if packed is not loose:
+            outcome.entries += packed.finish()
+    except SirfError as error:
+        outcome.error = error
+    outcome.entries += loose.finish()
+
+
+def run(
+    store: Store,
+    workers: Workers,
+    outcomes: Iterable[R],
+    take: Callable[[R], None],
+    commit: Callable[[bool], None] | None,
+) -> None:
+    """Take each outcome, and commit at checkpoints. If the job breaks off, commit what is done.
+
+    A full medium ends the job quietly: the caller sees what is left over, and makes the last
+    commit as usual. ``commit`` is None for work that must be committed whole or not at all.
+    """
+    checkpoints = Checkpoints(store)
+    try:
+        for outcome in outcomes:
+            take(outcome)
+            if outcome.error:
+                raise outcome.error
+            if commit and checkpoints.due():
+                commit(True)
+                checkpoints.made()
+    except Full:
+        workers.stop()
+    except (SirfError, KeyboardInterrupt):
+        workers.stop()
+        if commit:
+            with suppress(SirfError):
+                commit(True)
+        raise
+
+
+def in_reading_order(
+    store: Store, entries: EntryMap, ids: Iterable[str] | None = None
+) -> list[str]:
+    """Return version identifiers in the order that their bytes are best read in."""
+    sequential = store.capabilities.sequential
+    positions: dict[str, tuple[int, ...]] = {}
+    unplaced = 0
+
+    def position(key: str) -> tuple[int, ...]:
+        nonlocal unplaced
+        try:
+            found = store.stat(key)
+        except (NotFound, Damaged, Refused):
+            return ()
+        unplaced += found.position is None and found.size > 0
+        return found.position or ()
+
+    def place(version_id: str) -> tuple[tuple[int, ...], str, int]:
+        entry = entries[version_id]
+        if not sequential:
+            return (), entry.key, entry.offset or 0
+        if entry.offset is None:
+            return position(entry.key), entry.key, 0
+        if entry.key not in positions:
+            positions[entry.key] = position(entry.key)
+        return positions[entry.key], entry.key, entry.offset
+
+    # Generated keys rise with time, so where positions are unknown this is write order.
+    order = sorted(entries.ids if ids is None else ids, key=place)
+    if unplaced:
+        message = "%s does not say where files lie on the tape; reading in write order"
+        logging.getLogger("sirf").warning(message, store.location)
+    return order
+
+
+def packing_advice(store: Store, small_objects: int) -> list[str]:
+    abilities = store.capabilities
+    if small_objects < _WORTH_PACKING or (abilities.local and not abilities.sequential):
+        return []
+    return [
+        f"{count(small_objects, 'small file')} went one to an object; on this store --pack is "
+        "much faster for such files"
+    ]

@@ -1,0 +1,121 @@
+"""``ls`` and ``info``."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+from sirf_core.container.container import Container
+from sirf_core.container.opening import Location
+from sirf_core.container.versions import Selection, Versions, latest
+from sirf_core.model.entry import Entry
+from sirf_core.operations.access import reading
+from sirf_core.results import Finding, Result
+
+
+class ContainerInfo(Result, kw_only=True):
+    location: str
+    id: str
+    identifier: str
+    """The standard's container identifier. On tape it holds the volume's serial and UUID."""
+    collection: str
+    collection_id: str
+    state: str
+    specification: str | None
+    format: int | None
+    """The sirf-storage format version; None for a container that other software wrote."""
+    medium: str
+    label: str | None
+    free_bytes: int | None
+    span_number: int | None
+    files: int = 0
+    """Names of files, however many versions each has."""
+    folders: int = 0
+    links: int = 0
+    versions: int = 0
+    bytes: int = 0
+    """The size of all versions of all files."""
+    removed: int = 0
+    composites: int = 0
+    packs: int = 0
+    commits: int = 0
+    oldest_check: str | None = None
+
+
+def ls(
+    location: Location,
+    patterns: Sequence[str] | str = (),
+    *,
+    versions: bool = False,
+    own: bool = False,
+    removed: bool = False,
+) -> Iterator[Entry]:
+    """Yield the latest version of each name, in name order.
+
+    ``versions`` yields every version, ``own`` adds the container's own objects, and ``removed``
+    adds tombstones. If the catalog is damaged this yields what the commit records hold, and
+    then raises ``CatalogError``.
+    """
+    wanted = [patterns] if isinstance(patterns, str) else patterns
+    with reading(location) as container:
+        container.require_readable()
+        selection = Selection(container, wanted)
+        for found in selection:
+            newest = latest(found) or found[-1]
+            yield from (e for e in (found if versions else [newest]) if removed or not e.removed)
+        if own:
+            roles = ("manifest", "provenance", "log", "pack", "readme", "salvage")
+            held = Selection(container, wanted, roles=roles).versions
+            for name in sorted(held.names):
+                yield from (entry for entry in held.stored(name) if removed or not entry.removed)
+        container.require_sound()
+
+
+def info(location: Location) -> ContainerInfo:
+    """Describe a container and count what it holds."""
+    findings: list[Finding] = []
+    with reading(location, findings) as container:
+        result = describe(container)
+    result.findings = findings
+    return result
+
+
+def describe(container: Container) -> ContainerInfo:
+    description, medium = container.description, container.medium
+    specification, span = description.information.specification, description.storage.span
+    result = ContainerInfo(
+        location=container.name,
+        id=description.id,
+        identifier=description.identifier,
+        collection=description.collection_name,
+        collection_id=description.collection_id,
+        state=container.state.name,
+        specification=specification and specification.identifier,
+        format=int(container.magic.members["sirfStorageFormat"])
+        if container.magic.is_ours
+        else None,
+        medium=medium.kind,
+        label=medium.label,
+        free_bytes=medium.space.free if medium.space else None,
+        span_number=int(span.number) if span and span.number and span.number.isdecimal() else None,
+    )
+    kinds: dict[str, tuple[int, str]] = {}
+    composites = Versions()
+    for entry in container.contents:
+        if entry.removed:
+            result.removed += entry.role == "content"
+        elif entry.role == "content":
+            kinds[entry.name] = max(kinds.get(entry.name, (0, "")), (entry.version, entry.kind))
+            if entry.kind == "file":
+                result.versions += 1
+                result.bytes += entry.size or 0
+                if entry.checked and entry.checked < (result.oldest_check or "~"):
+                    result.oldest_check = entry.checked
+        elif entry.role == "manifest":
+            composites.add(entry)
+        else:
+            result.packs += entry.role == "pack"
+            result.commits += entry.role == "log" and entry.key.startswith("log/")
+    newest = [kind for _, kind in kinds.values()]
+    result.files, result.folders, result.links = map(newest.count, ("file", "folder", "link"))
+    result.composites = len(composites.names)
+    return result

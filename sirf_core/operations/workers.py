@@ -1,0 +1,204 @@
+"""Running batches of work: in line, or on any ``concurrent.futures.Executor``."""
+
+from __future__ import annotations
+
+import os
+import signal
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import TYPE_CHECKING, Any, Self, TypeVar
+
+from msgspec import Struct
+
+from sirf_core.errors import Refused, SirfError, Unreachable
+from sirf_core.model.entry import Entry
+from sirf_core.operations.progress import Meter
+from sirf_core.results import Finding
+from sirf_core.store import Store
+
+if TYPE_CHECKING:
+    from concurrent.futures import Executor, Future
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+_BATCH_BYTES = 32 << 20
+_BATCH_OBJECTS = 500
+# Below this size Python's own work outweighs hashing and copying, which threads cannot share.
+_PROCESSES_BELOW = 256 << 10
+_PROCESSES_FROM = 1000
+
+
+class Outcome(Struct, kw_only=True):
+    """What a batch came to. With ``error`` it broke off, and the job must stop."""
+
+    entries: list[Entry] = []
+    findings: list[Finding] = []
+    error: SirfError | None = None
+
+
+class Workers:
+    def __init__(
+        self,
+        stores: Sequence[Store],
+        objects: int,
+        size: int,
+        *,
+        jobs: int | None = None,
+        executor: Executor | None = None,
+        processes: bool = True,
+    ) -> None:
+        """Choose how to run a job of this many objects and bytes on these stores."""
+        if jobs is not None and jobs < 1:
+            raise Refused("the number of jobs must be at least 1")
+        abilities = [store.capabilities for store in stores]
+        remote = [ability.streams for ability in abilities if not ability.local]
+        self.width = jobs or min(remote or [ability.streams for ability in abilities] or [1])
+        self._executor, self._ours = executor, executor is None
+        self._elsewhere = executor is not None
+        self._meters: list[Meter] = []
+        self._running: dict[Future[Any], Any] = {}
+        if any(ability.sequential for ability in abilities) or 1 in remote:
+            if executor is not None:
+                raise Refused("this store takes one stream at a time, so workers cannot share it")
+            self.width = 1
+        elif executor is not None:
+            self.width = jobs or 32
+        elif self.width > 1 and objects > 1:
+            small = objects >= _PROCESSES_FROM and size < objects * _PROCESSES_BELOW
+            self._elsewhere = processes and small and not remote and _can_fork()
+            self._executor = (_process_pool if self._elsewhere else _thread_pool)(self.width)
+        self._most = max(1, min(_BATCH_OBJECTS, objects // (4 * self.width)))
+        if remote and self.width > 1:
+            self._most = min(self._most, 16)
+
+    def batches(self, items: Iterable[T], size: Callable[[T], int | None]) -> Iterator[list[T]]:
+        """Group items, in order, into batches that are worth a hand-over but soon done."""
+        return grouped(items, size, self._most, _BATCH_BYTES)
+
+    def map(
+        self,
+        work: Callable[[list[T], Meter], R],
+        batches: Iterable[list[T]],
+        meter: Meter,
+        size: Callable[[T], int | None],
+    ) -> Iterator[tuple[list[T], R]]:
+        """Yield each batch with its result as it is done, taking new batches only as needed."""
+        self._meters.append(meter)
+        done = self._spread(work, batches, meter) if self._executor else None
+        for batch, result in done or ((batch, work(batch, meter)) for batch in batches):
+            counted = sum(size(item) or 0 for item in batch) if self._elsewhere else 0
+            meter.advance(counted, len(batch))
+            yield batch, result
+
+    def _spread(
+        self, work: Callable[[list[T], Meter], R], batches: Iterable[list[T]], meter: Meter
+    ) -> Iterator[tuple[list[T], R]]:
+        from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, wait
+
+        assert self._executor is not None
+        waiting, mine = iter(batches), set[Any]()
+        while True:
+            try:
+                while len(mine) < 2 * self.width + 1 and (batch := next(waiting, None)):
+                    future = self._executor.submit(work, batch, meter)
+                    self._running[future] = batch
+                    mine.add(future)
+                if not mine:
+                    return
+                done, mine = wait(mine, return_when=FIRST_COMPLETED)
+                for future in done:
+                    yield self._running.pop(future), future.result()
+            except BrokenExecutor as error:
+                raise Unreachable(f"a worker died ({error}); run the command again") from error
+
+    def stop(self) -> None:
+        """Give up the running batches, and return once none of ours can still write."""
+        for meter in self._meters:
+            meter.stopped = True
+        self._meters.clear()
+        running = [future for future in self._running if not future.cancel()]
+        self._running.clear()
+        if running and self._ours:
+            from concurrent.futures import wait
+
+            wait(running)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.stop()
+        if self._ours and self._executor is not None:
+            self._executor.shutdown()
+
+
+def grouped(
+    items: Iterable[T], size: Callable[[T], int | None], most: int, most_bytes: int
+) -> Iterator[list[T]]:
+    batch: list[T] = []
+    total = 0
+    for item in items:
+        total += (weight := size(item) or 0)
+        if batch and (len(batch) >= most or total > most_bytes):
+            yield batch
+            batch, total = [], weight
+        batch.append(item)
+    if batch:
+        yield batch
+
+
+class Checkpoints:
+    """Says when a long job should commit what it has, so that little is ever done twice."""
+
+    def __init__(self, store: Store) -> None:
+        # Every commit to tape stores the whole index again.
+        default = 900 if store.capabilities.sequential else 60
+        try:
+            self._every = float(os.environ.get("SIRF_CHECKPOINT") or default)
+        except ValueError:
+            raise Refused("SIRF_CHECKPOINT must be a number of seconds") from None
+        self._last = time.monotonic()
+
+    def due(self) -> bool:
+        return time.monotonic() - self._last >= self._every
+
+    def made(self) -> None:
+        self._last = time.monotonic()
+
+
+def _can_fork() -> bool:
+    # A child would inherit any lock that another thread holds, and no thread to release it.
+    return sys.platform == "linux" and threading.active_count() == 1
+
+
+def _thread_pool(width: int) -> Executor:
+    from concurrent.futures import ThreadPoolExecutor
+
+    return ThreadPoolExecutor(width)
+
+
+def _process_pool(width: int) -> Executor:
+    import multiprocessing
+    from concurrent.futures import ProcessPoolExecutor
+
+    if multiprocessing.current_process().daemon:  # which may have no children
+        return _thread_pool(width)
+    sys.stdout.flush()
+    return ProcessPoolExecutor(width, multiprocessing.get_context("fork"), _start_worker)
+
+
+def _start_worker() -> None:
+    """Leave signals to the parent, and end with it: a worker shares its lock on the store."""
+    import multiprocessing
+
+    def follow_parent() -> None:
+        if parent := multiprocessing.parent_process():
+            parent.join()
+        os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    threading.Thread(target=follow_parent, daemon=True).start()

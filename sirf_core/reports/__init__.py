@@ -1,0 +1,1 @@
+"""Forms in which results leave: listings, checksum lists, PREMIS and HTML pages."""

@@ -1,0 +1,57 @@
+"""What operations report. The command line's ``--json`` prints these as they are."""
+
+from __future__ import annotations
+
+from msgspec import Struct
+
+from sirf_core.errors import SirfError
+from sirf_core.model.entry import Entry
+
+
+class Finding(Struct, frozen=True):
+    """One thing that went wrong, while the rest of the work went on."""
+
+    name: str
+    version_id: str | None
+    status: str
+    """``damaged``, ``missing``, ``unchecked``, ``failed``, ``exists`` or ``conflict``."""
+    detail: str
+
+
+class Result(Struct, kw_only=True):
+    findings: list[Finding] = []
+    notes: list[str] = []
+    """Things worth knowing that are no fault."""
+
+    @property
+    def exit_code(self) -> int:
+        """0 if all is well; otherwise as the command would exit."""
+        if any(finding.status != "unchecked" for finding in self.findings):
+            return 1
+        return 3 if self.findings else 0
+
+
+class WriteResult(Result, kw_only=True):
+    bytes_stored: int = 0
+    remaining: int = 0
+    """Objects left out because the medium is full."""
+
+    @property
+    def exit_code(self) -> int:
+        return 4 if self.remaining else super().exit_code
+
+
+class Problem(SirfError):
+    """Trouble with one object or input, which becomes a finding and does not stop the job."""
+
+    exit_code = 1
+
+    def __init__(self, status: str, detail: str) -> None:
+        super().__init__(status, detail)
+        self.status, self.detail = status, detail
+
+    def __str__(self) -> str:
+        return self.detail
+
+    def finding(self, entry: Entry) -> Finding:
+        return Finding(entry.name, entry.version_id, self.status, self.detail)

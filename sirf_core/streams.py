@@ -1,0 +1,63 @@
+"""Small adapters between byte streams."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import IO
+
+from sirf_core.store import CHUNK, Readable
+
+SMALL = 4 << 20
+"""The most bytes of one object that are held in memory."""
+
+
+class PieceReader:
+    """A stream over pieces of any size."""
+
+    def __init__(self, pieces: Iterable[bytes]) -> None:
+        self._pieces = filter(None, pieces)
+        self._piece, self._used = b"", 0
+
+    def read(self, size: int, /) -> bytes:
+        if self._used >= len(self._piece):
+            self._piece, self._used = next(self._pieces, b""), 0
+        self._used += size
+        return self._piece[self._used - size : self._used]
+
+
+def read_up_to(source: Readable, limit: int) -> bytes:
+    """Return ``limit`` bytes, or fewer only if the stream ends."""
+    pieces = []
+    while limit and (piece := source.read(min(limit, CHUNK))):
+        pieces.append(piece)
+        limit -= len(piece)
+    return b"".join(pieces)
+
+
+def drain(source: Readable) -> None:
+    while source.read(CHUNK):
+        pass
+
+
+def scratch_file() -> IO[bytes]:
+    """Return a nameless file that moves from memory to disk once it is no longer small."""
+    from tempfile import SpooledTemporaryFile
+
+    return SpooledTemporaryFile(SMALL)
+
+
+def spool(source: Readable) -> IO[bytes]:
+    """Return a rewound scratch copy of a stream."""
+    copy = scratch_file()
+    try:
+        chunks_to(copy, source)
+    except BaseException:
+        copy.close()
+        raise
+    copy.seek(0)
+    return copy
+
+
+def chunks_to(file: IO[bytes], source: Readable) -> None:
+    while piece := source.read(CHUNK):
+        file.write(piece)
