@@ -62,11 +62,15 @@ def _key(name: str) -> str | None:
     return None if name.lower().startswith("ltfs") or len(key) > _MAX_KEY else key
 
 
+def is_metadata(key: str) -> bool:
+    return not key.lower().removeprefix(HASH).startswith("ltfs")
+
+
 def from_xattrs(xattrs: Mapping[str, bytes]) -> dict[str, str]:
     """Return the extended attributes that are text, as metadata."""
     found = {}
     for key, value in xattrs.items():
         name = key.lower().removeprefix(HASH)
-        if value.isascii() and not name.startswith("ltfs"):
+        if value.isascii() and is_metadata(key):
             found[name] = value.decode().lower() if _DIGEST.fullmatch(name) else value.decode()
     return found

@@ -76,8 +76,8 @@ class Appender:
         return fd
 
     def rewind(self, position: tuple[int, int]) -> None:
-        """Take back what was written since ``position``, which was not yet published."""
-        block, offset = position
+        """Take back what was written since ``position``, but nothing that was published."""
+        block, offset = max(position, (self._published, 0))
         self.end_record()
         self._tape.close()
         # The marker is the one witness of whether an interrupted ``publish`` took effect.

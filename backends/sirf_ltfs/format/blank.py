@@ -10,6 +10,8 @@ import uuid
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
 
+from msgspec import Struct
+
 from sirf_core import durability
 from sirf_core.errors import Conflict, Refused
 from sirf_core.units import parse_size
@@ -25,6 +27,12 @@ from sirf_ltfs.recognise import UNFINISHED, is_image
 
 DEFAULT_BLOCK_SIZE = 512 << 10
 _OWN_FILES = (directory.CONFIGURATION, directory.DATA_CAPACITY, directory.SCRATCH)
+
+
+class Formatted(Struct, frozen=True, kw_only=True):
+    serial: str
+    uuid: str
+    name: str
 
 
 def parse_rules(rules: str) -> Rules:
@@ -50,7 +58,7 @@ def format_image(
     capacity: int = DEFAULT_CAPACITY,
     rules: str | None = None,
     overwrite: bool = False,
-) -> None:
+) -> Formatted:
     """Make an empty volume at an absent path or in an empty folder, wholly or not at all.
 
     The serial defaults to a random one, and the name to the serial. A volume that is already
@@ -97,6 +105,7 @@ def format_image(
         tape.set_capacity(identity, Capacity(megabytes=megabytes, data_bytes=capacity))
         tape.set_attributes(cartridge.description(serial, name))
         tape.set_attributes(cartridge.state(tape, heads, index.lock))
+    return Formatted(serial=serial, uuid=identity, name=name)
 
 
 @contextmanager

@@ -15,6 +15,8 @@ MAX_DEPTH = 500
 """How many folders may lie one inside another."""
 MAX_VALUE = 4096
 """The longest value of an extended attribute that every LTFS takes."""
+LOCKS = ("unlocked", "locked", "permlocked")
+"""The states of a volume, by the number that stands for each."""
 HASH = "ltfs.hash."
 """What the names of attributes that hold a file's digests start with."""
 

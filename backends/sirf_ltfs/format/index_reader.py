@@ -13,6 +13,7 @@ from lxml import etree
 
 from sirf_ltfs.format import text
 from sirf_ltfs.format.index import (
+    LOCKS,
     MAX_DEPTH,
     Extent,
     Finding,
@@ -46,7 +47,6 @@ _INDEX = frozenset(
         *("allowpolicyupdate", "dataplacementpolicy", "highestfileuid", "volumelockstate"),
     }
 )
-_LOCKS = ("unlocked", "locked", "permlocked")
 
 
 def read_head(pieces: Iterable[bytes]) -> Head:
@@ -272,7 +272,7 @@ class _Reader:
             index.allow_policy_update = parse_flag(fields["allowpolicyupdate"].text)
         if "volumelockstate" in fields:
             index.lock = (fields["volumelockstate"].text or "").strip()
-            if index.lock not in _LOCKS:
+            if index.lock not in LOCKS:
                 raise ValueError(f"{index.lock[:40]!r} is not a lock state")
         for child in fields.get("dataplacementpolicy", ()):
             if child.tag != "indexpartitioncriteria":

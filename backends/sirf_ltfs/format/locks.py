@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import errno
 import fcntl
 import logging
 import os
@@ -34,7 +35,7 @@ def writing(image: str, *, wait: bool) -> Iterator[None]:
     """Be the image's one writer. A mount is never waited for, since it may last for days."""
     await_unmount(image)
     for point, (source, writable) in mounts().items():
-        if writable and source == os.path.realpath(image):
+        if writable and source == os.path.realpath(image) and _is_alive(point):
             raise Conflict(
                 f"{image} is mounted at {point}; write to ltfs:{point}, or unmount it first"
             )
@@ -45,6 +46,12 @@ def writing(image: str, *, wait: bool) -> Iterator[None]:
             _log.warning("waiting for another writer of %s", image)
             fcntl.flock(fd, fcntl.LOCK_EX)
         yield
+
+
+def is_being_written(image: str) -> bool:
+    with suppress(OSError), _existing(image, WRITER) as fd:
+        return not _try(fd, fcntl.LOCK_SH)
+    return False
 
 
 @contextmanager
@@ -59,11 +66,7 @@ def mounted(image: str, point: str) -> Iterator[None]:
 
 def await_unmount(image: str) -> None:
     """Wait for a mount that has been unmounted, but has yet to write its last index."""
-    try:
-        fd = os.open(f"{image}/{MOUNT}", os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK)
-    except OSError:
-        return
-    try:
+    with suppress(OSError), _existing(image, MOUNT) as fd:
         turns = 0
         while not _try(fd, fcntl.LOCK_SH):
             point = os.fsdecode(os.pread(fd, 8192, 0))
@@ -73,8 +76,6 @@ def await_unmount(image: str) -> None:
             if turns == 200:
                 _log.warning("waiting for the mount of %s at %s to end", image, point)
             time.sleep(0.01)
-    finally:
-        os.close(fd)
 
 
 def mounts() -> dict[str, tuple[str, bool]]:
@@ -102,6 +103,23 @@ def _lock_file(image: str, name: str) -> Iterator[int]:
         yield fd
     finally:
         os.close(fd)
+
+
+@contextmanager
+def _existing(image: str, name: str) -> Iterator[int]:
+    fd = os.open(f"{image}/{name}", os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK)
+    try:
+        yield fd
+    finally:
+        os.close(fd)
+
+
+def _is_alive(point: str) -> bool:
+    try:
+        os.statvfs(point)
+    except OSError as error:
+        return error.errno != errno.ENOTCONN
+    return True
 
 
 def _try(fd: int, kind: int) -> bool:

@@ -21,6 +21,7 @@ from sirf_ltfs.format.volume import Volume
 
 DEFAULT_CAPACITY = 18 * 10**12
 """That of an LTO-9 cartridge."""
+POSITION_COST = 512 << 10
 ENTRY_SIZE = 1500
 """About what a file with a dozen attributes adds to an index."""
 
@@ -66,10 +67,10 @@ class Room:
             on_tape = Free(max(0, limit + (margin if last else 0) - used), limit)
         else:
             megabytes = self.capacity.megabytes
-            positions = 2 * megabytes - 3 * (megabytes * 5 // 100) - self.index_size // block - 4
-            positions -= 0 if last else margin // block + 4
-            left = positions - volume.survey.partition(volume.label.data).end
-            on_tape = Free(max(0, left) * block, max(0, positions - 7) * block, block)
+            positions = 2 * megabytes - 3 * (megabytes * 5 // 100) - (4 if last else 10)
+            whole = positions * block - self.index_size - (0 if last else margin)
+            left = whole - volume.survey.partition(volume.label.data).end * block
+            on_tape = Free(max(0, left), max(0, whole - 7 * block), block, 4 * ENTRY_SIZE)
         with os_errors(volume.path):
             disk = os.statvfs(volume.path)
         # Each index is written to both partitions, and once more while it is being made.

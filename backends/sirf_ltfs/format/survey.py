@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from itertools import zip_longest
 
 from msgspec import Struct, structs
 
 from sirf_core.errors import Damaged
 from sirf_core.units import count
 from sirf_ltfs.format import cartridge
-from sirf_ltfs.format.index import Finding, Head, Index, Location
+from sirf_ltfs.format.index import Finding, Head, Index, Location, Node
 from sirf_ltfs.format.index_reader import read_head, read_index
 from sirf_ltfs.format.label import FIRST_BLOCK, MAX_LABEL, Label, read_label, read_vol1
 from sirf_ltfs.format.tape import Partition, Tape
@@ -38,7 +39,7 @@ class Survey:
         self.last: dict[str, Found] = {}
         """Each partition's last index that is not known to be unreadable."""
         self.highest_generation = 0
-        self._unreadable: dict[Location, tuple[Found, str]] = {}
+        self._unreadable: dict[Location, str] = {}
 
     def partition(self, letter: str) -> Partition:
         return self.tape.partitions[self.numbers[letter]]
@@ -100,27 +101,30 @@ class Survey:
             raise Damaged(f"{self.tape.path}: {fault}")
         raise LookupError(wanted)
 
-    def newest(self) -> Index:
+    def newest(self, *, thorough: bool = False) -> Index:
         """Return the newest index that can be read. A ``LOST`` finding says if one is newer."""
         while True:
             self.last = {
                 letter: found for letter in self.numbers if (found := self._last_full(letter))
             }
             if not self.last:
-                faults = [f"{at}: {why}" for at, (_, why) in self._unreadable.items()]
+                faults = [f"{at}: {why}" for at, why in self._unreadable.items()]
                 raise Damaged(
                     f"{self.tape.path} has no index that can be read"
                     + (f" ({faults[0]})" if faults else "")
                     + "; use another copy of the volume"
                 )
-            best = max(self.last.values(), key=self._rank)
+            ranked = sorted(self.last.values(), key=self._rank, reverse=True)
+            read = []
             try:
-                index = self.read(best)
+                for best in ranked[: 1 + thorough]:
+                    read.append(self.read(best))
             except ValueError as error:
-                self._unreadable[best.head.location] = best, str(error)
+                self._unreadable[best.head.location] = str(error)
             else:
-                self._judge(index.head)
-                return index
+                self._judge(read[0].head)
+                self.findings += _differences(*read)
+                return read[0]
 
     def _last_full(self, letter: str) -> Found | None:
         for found in self.indexes(letter):
@@ -157,7 +161,7 @@ class Survey:
         if current.previous and current.previous.block >= self.partition(self.label.data).end:
             detail = f"the data partition is cut off before the index at {current.previous}"
             self.findings.append(Finding("cut-off", detail))
-        elif not index or not data or self._rank(index) < self._rank(data):
+        elif not index or not data or index.head.generation < data.head.generation:
             if not self.findings:
                 detail = "the two partitions do not end in the same index"
                 self.findings.append(Finding(INTERRUPTED, detail))
@@ -191,7 +195,7 @@ class Survey:
                 detail = f"the changes in the incremental index at {at} are not shown"
                 self.findings.append(Finding("incremental", detail))
             elif found.blocks.stop < partition.end:
-                yield at, found.head.generation, self._unreadable[at][1]
+                yield at, found.head.generation, self._unreadable[at]
                 return
         # Filemarks come in pairs, around an index. One alone is where a writer stopped.
         marks = [mark for mark in partition.marks if mark >= floor]
@@ -224,3 +228,25 @@ class Survey:
         if not partition.ended:
             faults.append("has no single end-of-data mark")
         self.findings += [Finding(INTERRUPTED, f"partition {letter} {fault}") for fault in faults]
+
+
+def _differences(one: Index, other: Index | None = None) -> Iterator[Finding]:
+    """Compare two copies of one generation. A file may have a copy in each partition."""
+    if other is None or one.head.generation != other.head.generation:
+        return
+
+    def essence(node: Node) -> tuple[object, ...]:
+        times = node.created, node.changed, node.modified
+        return node.kind, node.uid, node.length, node.readonly, node.target, node.xattrs, times
+
+    def same(ours: Node, theirs: Node) -> bool:
+        moved = ours.position[0] != theirs.position[0]
+        return essence(ours) == essence(theirs) and (moved or ours.extents == theirs.extents)
+
+    detail = f"the indexes at {one.head.location} and {other.head.location} disagree"
+    if one.name != other.name or not same(one.root, other.root):
+        yield Finding("index-mismatch", f"{detail} about the root folder")
+    for ours, theirs in zip_longest(one.root.walk(), other.root.walk()):
+        if not ours or not theirs or ours[0] != theirs[0] or not same(ours[1], theirs[1]):
+            yield Finding("index-mismatch", f"{detail}, first about {(ours or theirs)[0]}")
+            return

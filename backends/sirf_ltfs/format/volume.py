@@ -12,7 +12,7 @@ from typing import Self
 from sirf_core.errors import Damaged, NotFound, Refused
 from sirf_ltfs.format import cartridge
 from sirf_ltfs.format.directory import DirectoryTape
-from sirf_ltfs.format.index import Finding, Head, Index, Node
+from sirf_ltfs.format.index import Finding, Index, Node
 from sirf_ltfs.format.survey import INTERRUPTED, Survey
 from sirf_ltfs.format.tape import Tape, os_errors
 from sirf_ltfs.recognise import is_image
@@ -40,12 +40,18 @@ class Volume:
 
     If the newest index is damaged this raises ``Damaged``, unless ``salvage`` asks for the newest
     that can be read. Lesser damage to labels and indexes is logged, and listed in ``damage``.
+    To find more of it, ``thorough`` reads the last index of both partitions and compares them.
     """
 
     index: Index
 
     def __init__(
-        self, path: str | os.PathLike[str], generation: int | None = None, *, salvage: bool = False
+        self,
+        path: str | os.PathLike[str],
+        generation: int | None = None,
+        *,
+        salvage: bool = False,
+        thorough: bool = False,
     ) -> None:
         self.path = os.path.abspath(path)
         self.tape = open_tape(self.path)
@@ -54,7 +60,10 @@ class Volume:
             with self.tape.steady():
                 self.survey = Survey(self.tape)
                 self.serial, self.label = self.survey.serial, self.survey.label
-                self.index = self.survey.newest() if generation is None else self._old(generation)
+                if generation is None:
+                    self.index = self.survey.newest(thorough=thorough)
+                else:
+                    self.index = self._old(generation)
             if not salvage:
                 self._report()
         except BaseException:
@@ -137,16 +146,3 @@ class Volume:
 
     def __exit__(self, *_: object) -> None:
         self.close()
-
-
-def generations(path: str | os.PathLike[str]) -> list[Head]:
-    """Return the head of every full index on an image, oldest first."""
-    tape = open_tape(os.path.abspath(path))
-    try:
-        with tape.steady():
-            survey = Survey(tape)
-            letters = survey.label.data, survey.label.index
-            heads = [found.head for at in letters for found in [*survey.indexes(at)][::-1]]
-    finally:
-        tape.close()
-    return sorted((head for head in heads if not head.incremental), key=attrgetter("generation"))

@@ -62,7 +62,7 @@ class Writer:
         """Make a volume consistent whose writer was interrupted. Its records stay on the tape."""
         findings = self.volume.survey.findings
         for finding in findings:
-            if finding.code not in (INTERRUPTED, SPARE):
+            if finding.code not in (INTERRUPTED, SPARE, "pointer"):
                 raise Damaged(
                     f"{self.volume.path}: {finding}; run sirf tape check --repair before writing"
                 )

@@ -1,0 +1,1 @@
+"""Mounts an image through FUSE, so that it behaves as a mounted tape does."""

@@ -1,0 +1,244 @@
+"""Answers the kernel's FUSE requests from a ``Tree``. No handler waits, so none interleave."""
+
+from __future__ import annotations
+
+import errno
+import logging
+import os
+import stat
+from collections.abc import Callable, Coroutine, Sequence
+from functools import wraps
+from itertools import count
+from typing import Any, ParamSpec, TypeVar
+
+import pyfuse3
+from pyfuse3 import EntryAttributes, FileHandleT, FileInfo, FUSEError, InodeT, XAttrNameT
+
+from sirf_core.errors import Full, SirfError
+from sirf_ltfs.format.index import Folder, Node
+from sirf_ltfs.mount.tree import Tree, refusal
+
+_log = logging.getLogger("sirf")
+_P = ParamSpec("_P")
+_T = TypeVar("_T")
+_NANOSECONDS = 1 << 63
+
+
+def _handler(method: Callable[_P, _T]) -> Callable[_P, Coroutine[Any, Any, _T]]:
+    """Turn errors into error numbers. One that escaped would end the mount."""
+
+    @wraps(method)
+    async def handle(*args: _P.args, **kwargs: _P.kwargs) -> _T:
+        try:
+            return method(*args, **kwargs)
+        except OSError as error:
+            raise FUSEError(error.errno or errno.EIO) from None
+        except SirfError as error:
+            _log.warning("%s", error)
+            raise FUSEError(errno.ENOSPC if isinstance(error, Full) else errno.EIO) from None
+
+    return handle
+
+
+def _text(name: bytes) -> str:
+    return name.decode(errors="surrogateescape")
+
+
+def _key(name: bytes, otherwise: int) -> str:
+    if not name.startswith(b"user.") or name == b"user.":
+        raise refusal(otherwise)
+    return _text(name[5:])
+
+
+class Operations(pyfuse3.Operations):
+    """An inode number is the file's UID, and also serves as its handle."""
+
+    def __init__(self, tree: Tree) -> None:
+        super().__init__()
+        self._tree = tree
+        self._nodes: dict[int, Node] = {pyfuse3.ROOT_INODE: tree.root}
+        self._inodes: dict[Node, int] = {tree.root: pyfuse3.ROOT_INODE}
+        self._listings: dict[int, tuple[Folder, list[str]]] = {}
+        self._spare = count(1 << 63)
+        self._umask = os.umask(0)
+        os.umask(self._umask)
+
+    def _folder(self, inode: int) -> Folder:
+        folder = self._nodes[inode]
+        if not isinstance(folder, Folder):
+            raise refusal(errno.ENOTDIR)
+        return folder
+
+    def _entry(self, node: Node, name: bytes = b"") -> EntryAttributes:
+        if node not in self._inodes:
+            inode = node.uid if node.uid and node.uid not in self._nodes else next(self._spare)
+            self._nodes[inode], self._inodes[node] = node, inode
+        entry = EntryAttributes()
+        entry.st_ino = InodeT(self._inodes[node])
+        mode = stat.S_IFDIR | 0o777 if isinstance(node, Folder) else stat.S_IFREG | 0o666
+        mode &= ~self._umask & ~(0o222 * node.readonly)
+        entry.st_mode = pyfuse3.ModeT(mode if node.target is None else stat.S_IFLNK | 0o777)
+        entry.st_size = node.length if node.target is None else len(node.target.encode())
+        entry.st_blksize, entry.st_blocks = 1 << 17, -(-node.length // 512)
+        entry.st_uid, entry.st_gid = os.getuid(), os.getgid()
+        entry.st_atime_ns, entry.st_mtime_ns, entry.st_ctime_ns = (
+            max(-_NANOSECONDS, min(time, _NANOSECONDS - 1))
+            for time in (node.accessed, node.modified, node.changed)
+        )
+        # The kernel does not know that two spellings of an accent are one name.
+        if not name.isascii():
+            entry.entry_timeout = 0
+        return entry
+
+    @_handler
+    def lookup(self, parent: int, name: bytes, ctx: object) -> EntryAttributes:
+        folder = self._folder(parent)
+        if name in (b".", b".."):
+            return self._entry(folder if name == b"." else self._tree.parent(folder))
+        return self._entry(self._tree.lookup(folder, _text(name)), name)
+
+    @_handler
+    def getattr(self, inode: int, ctx: object) -> EntryAttributes:
+        return self._entry(self._nodes[inode])
+
+    @_handler
+    def setattr(
+        self,
+        inode: int,
+        attr: EntryAttributes,
+        fields: pyfuse3.SetattrFields,
+        fh: int | None,
+        ctx: object,
+    ) -> EntryAttributes:
+        node = self._nodes[inode]
+        if fields.update_size:
+            self._tree.truncate(node, attr.st_size)
+        self._tree.change(
+            node,
+            readonly=not attr.st_mode & 0o222 if fields.update_mode else None,
+            accessed=attr.st_atime_ns if fields.update_atime else None,
+            modified=attr.st_mtime_ns if fields.update_mtime else None,
+        )
+        return self._entry(node)
+
+    @_handler
+    def readlink(self, inode: int, ctx: object) -> pyfuse3.FileNameT:
+        return pyfuse3.FileNameT((self._nodes[inode].target or "").encode())
+
+    @_handler
+    def opendir(self, inode: int, ctx: object) -> FileHandleT:
+        handle, folder = next(self._spare), self._folder(inode)
+        self._listings[handle] = folder, []
+        return FileHandleT(handle)
+
+    @_handler
+    def readdir(self, fh: int, start: int, token: pyfuse3.ReaddirToken) -> None:
+        folder, names = self._listings[fh]
+        if start == 0:
+            names[:] = folder.children
+        for at in range(start, len(names)):
+            if names[at] in folder.children:
+                name = pyfuse3.FileNameT(names[at].encode())
+                entry = self._entry(self._tree.lookup(folder, names[at]), name)
+                if not pyfuse3.readdir_reply(token, name, entry, at + 1):
+                    return
+
+    @_handler
+    def releasedir(self, fh: int) -> None:
+        del self._listings[fh]
+
+    @_handler
+    def open(self, inode: int, flags: int, ctx: object) -> FileInfo:
+        if flags & os.O_TRUNC:
+            self._tree.truncate(self._nodes[inode], 0)
+        elif flags & (os.O_WRONLY | os.O_RDWR):
+            self._tree.may_change(self._nodes[inode], adding=True)
+        return FileInfo(fh=FileHandleT(inode), keep_cache=False)
+
+    @_handler
+    def create(
+        self, parent: int, name: bytes, mode: int, flags: int, ctx: object
+    ) -> tuple[FileInfo, EntryAttributes]:
+        node = self._tree.create(self._folder(parent), _text(name), "file")
+        node.readonly = not mode & 0o222
+        entry = self._entry(node, name)
+        return FileInfo(fh=FileHandleT(entry.st_ino), keep_cache=False), entry
+
+    @_handler
+    def mkdir(self, parent: int, name: bytes, mode: int, ctx: object) -> EntryAttributes:
+        return self._entry(self._tree.create(self._folder(parent), _text(name), "folder"), name)
+
+    @_handler
+    def symlink(self, parent: int, name: bytes, target: bytes, ctx: object) -> EntryAttributes:
+        node = self._tree.create(self._folder(parent), _text(name), "link", _text(target))
+        return self._entry(node, name)
+
+    @_handler
+    def link(self, inode: int, parent: int, name: bytes, ctx: object) -> EntryAttributes:
+        raise refusal(errno.EPERM)
+
+    @_handler
+    def mknod(self, parent: int, name: bytes, mode: int, rdev: int, ctx: object) -> EntryAttributes:
+        if not stat.S_ISREG(mode):
+            raise refusal(errno.EPERM)
+        return self._entry(self._tree.create(self._folder(parent), _text(name), "file"), name)
+
+    @_handler
+    def read(self, fh: int, offset: int, size: int) -> bytes:
+        return self._tree.read(self._nodes[fh], offset, size)
+
+    @_handler
+    def write(self, fh: int, offset: int, data: bytes) -> int:
+        self._tree.write(self._nodes[fh], offset, data)
+        return len(data)
+
+    @_handler
+    def release(self, fh: int) -> None:
+        pass
+
+    @_handler
+    def unlink(self, parent: int, name: bytes, ctx: object) -> None:
+        self._tree.remove(self._folder(parent), _text(name))
+
+    @_handler
+    def rmdir(self, parent: int, name: bytes, ctx: object) -> None:
+        self._tree.remove(self._folder(parent), _text(name))
+
+    @_handler
+    def rename(
+        self, parent: int, name: bytes, to: int, new: bytes, flags: int, ctx: object
+    ) -> None:
+        if flags & ~pyfuse3.RENAME_NOREPLACE:
+            raise refusal(errno.EINVAL)
+        folders = self._folder(parent), self._folder(to)
+        self._tree.rename(folders[0], _text(name), folders[1], _text(new), replace=not flags)
+
+    @_handler
+    def statfs(self, ctx: object) -> pyfuse3.StatvfsData:
+        free, answer = self._tree.free(), pyfuse3.StatvfsData()
+        answer.f_bsize = answer.f_frsize = free.block
+        answer.f_blocks = free.capacity // free.block
+        answer.f_bfree = answer.f_bavail = free.free // free.block
+        answer.f_files = 1 << 32
+        used = min(self._tree.volume.index.highest_uid, 1 << 32)
+        answer.f_ffree = answer.f_favail = answer.f_files - used
+        answer.f_namemax = 255
+        return answer
+
+    @_handler
+    def getxattr(self, inode: int, name: bytes, ctx: object) -> bytes:
+        return self._tree.get_attribute(self._nodes[inode], _key(name, errno.ENODATA))
+
+    @_handler
+    def setxattr(self, inode: int, name: bytes, value: bytes, ctx: object) -> None:
+        self._tree.set_attribute(self._nodes[inode], _key(name, errno.ENOTSUP), value)
+
+    @_handler
+    def removexattr(self, inode: int, name: bytes, ctx: object) -> None:
+        self._tree.remove_attribute(self._nodes[inode], _key(name, errno.ENODATA))
+
+    @_handler
+    def listxattr(self, inode: int, ctx: object) -> Sequence[XAttrNameT]:
+        node = self._nodes[inode]
+        keys = () if node.target is not None else node.xattrs
+        return [XAttrNameT(f"user.{key}".encode()) for key in keys if key and "\0" not in key]
