@@ -2,16 +2,26 @@
 
 from __future__ import annotations
 
+import math
 import time
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from datetime import UTC, datetime
 from functools import cached_property
 
 import msgspec
 
 from sirf_cdmi.address import VERSION_2, Address, parent
-from sirf_cdmi.discovery import CONTAINER, OBJECT, Fields, Offer, Undescribed, discover, read_fields
+from sirf_cdmi.discovery import (
+    CONTAINER,
+    OBJECT,
+    Fields,
+    Offer,
+    Undescribed,
+    discover,
+    is_json,
+    read_fields,
+)
 from sirf_cdmi.transport import Denied, Rejected, Reply, Transport, number
 from sirf_core.errors import NotFound, Offline, Refused, Transient, Unreachable
 from sirf_core.store.retry import retry, timeout
@@ -37,6 +47,7 @@ class Client:
         self.address = address
         self.transport = Transport(address.origin)
         self.name = self.transport.name
+        self._replaces_by_patch = False
 
     @cached_property
     def offer(self) -> Offer:
@@ -61,7 +72,7 @@ class Client:
                     return {"completionStatus": "Processing"} | read_fields(reply, media_type)
                 return {"completionStatus": "Processing"}
             if media_type == OBJECT:
-                if reply.status == 200 and reply.media_type == _PLAIN["Content-Type"]:
+                if reply.status == 200 and not (reply.is_web_page or is_json(reply, OBJECT)):
                     raise Undescribed(
                         f"{reply.subject}: the server sent the value for a description"
                     )
@@ -151,7 +162,12 @@ class Client:
         kept = {name: value for name, value in present.items() if not name.startswith("cdmi_")}
         query = self.offer.query(*(f"metadata:{name}" for name in items))
         method = "PATCH" if self.offer.version == VERSION_2 else "PUT"
-        retry(lambda: self._change(method, path, query, {"metadata": {**kept, **items}}))
+
+        def update() -> None:
+            with self._busy_is_passing(path):
+                self._change(method, path, query, {"metadata": {**kept, **items}})
+
+        retry(update)
 
     def ask_for_hashes(self, container: str) -> None:
         """Ask for a ``cdmi_hash`` of all that is put in a container. A server may decline."""
@@ -162,38 +178,51 @@ class Client:
 
     def server_hash(self, path: str) -> str | None:
         """Return the server's own ``hash_name`` digest of a value, if it has one."""
-        return self.hash_in(self.metadata(path, "cdmi_")) if self.hash_name else None
+        # The right to read a value is not the right to read its metadata.
+        with suppress(Rejected, Denied):
+            return self.hash_in(self.metadata(path, "cdmi_")) if self.hash_name else None
+        return None
 
     def hash_in(self, metadata: Fields) -> str | None:
         digest = metadata.get("cdmi_hash")
         used = str(metadata.get("cdmi_value_hash_provided")).upper()
         return str(digest).lower() if digest and used == self.hash_name else None
 
-    def put_value(self, path: str, body: bytes | Iterable[bytes]) -> None:
-        """Try once to store a value by plain HTTP."""
-        may_patch = self.offer.version == VERSION_2
-        try:
+    def put_value(self, path: str, body: bytes | Iterable[bytes], *, exists: bool = False) -> None:
+        """Try once to store a value by plain HTTP. ``exists`` is a hint that may be wrong."""
+        with self._busy_is_passing(path):
+            if exists and self._replaces_by_patch:
+                with suppress(NotFound):
+                    return self._write("PATCH", path, "", _PLAIN, body)
             try:
-                self._write("PUT", path, "", _PLAIN, body)
+                return self._write("PUT", path, "", _PLAIN, body)
             except Rejected as error:
-                if not (may_patch and error.status in _EXISTS and self.has_value(path)):
+                may_patch = self.offer.version == VERSION_2 and error.status in _EXISTS
+                if not (may_patch and self.has_value(path)):
                     raise
-                self._write("PATCH", path, "", _PLAIN, body)
-        except Rejected as error:
-            if error.status == 409:
-                raise Transient(f"{self.name(path)} is busy (409); try again later") from error
-            raise
+            self._write("PATCH", path, "", _PLAIN, body)
+            self._replaces_by_patch = True
+        return None
 
     def delete(self, path: str) -> None:
         """Remove a data object, or a container with all that it holds. Absence is no error."""
 
         def remove() -> None:
             headers = self.offer.headers("*/*")
-            with self.transport.send("DELETE", path, headers) as reply:
+            with self._busy_is_passing(path), self.transport.send("DELETE", path, headers) as reply:
                 _acknowledged(reply)
 
         with suppress(NotFound):
             retry(remove)
+
+    @contextmanager
+    def _busy_is_passing(self, path: str) -> Iterator[None]:
+        try:
+            yield
+        except Rejected as error:
+            if error.status == 409:
+                raise Transient(f"{self.name(path)}: it is busy (409); try again later") from error
+            raise
 
     def _change(self, method: str, path: str, query: str, fields: Fields) -> None:
         headers = self.offer.headers(_media_type(path)) | {"Content-Type": _media_type(path)}
@@ -237,7 +266,7 @@ class _Patience:
     """Growing pauses that add up to the time a server may stay silent."""
 
     def __init__(self) -> None:
-        self._end, self._pause = time.monotonic() + timeout(), 0.01
+        self._end, self._pause = time.monotonic() + (timeout() or math.inf), 0.01
 
     def pause(self) -> bool:
         time.sleep(self._pause)

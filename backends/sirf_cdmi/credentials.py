@@ -22,6 +22,10 @@ class _Header(AuthBase):
         return request
 
 
+# An empty name and password draw a challenge even from a server that lets strangers read.
+NOBODY = _Header("Authorization", "Basic Og==")
+
+
 class _Digest(HTTPDigestAuth):
     def build_digest_header(self, method: str, url: str) -> str:
         header: str | None

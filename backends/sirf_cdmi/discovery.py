@@ -62,10 +62,14 @@ def is_true(value: object) -> bool:
     return str(value).lower() == "true"
 
 
+def is_json(reply: Reply, media_type: str) -> bool:
+    return reply.media_type.removesuffix("+json") in (media_type, "application/json")
+
+
 def read_fields(reply: Reply, media_type: str, limit: int = _SMALL) -> Fields:
     """Return the JSON object in a successful reply, which must be of that type."""
     reply.check()
-    if reply.media_type.removesuffix("+json") not in (media_type, "application/json"):
+    if not is_json(reply, media_type):
         raise reply.unexpected(media_type)
     if (reply.length or 0) > limit or len(text := reply.read(limit + 1)) > limit:
         raise Undescribed(

@@ -22,14 +22,15 @@ def children(client: Client, path: str) -> list[str]:
 
 
 def _all(client: Client, path: str) -> list[str]:
-    if client.offer.pages:
-        first = client.fields(path, "childrenrange")
-        if "children" not in first and (total := _count(client, path, first)) > PAGE // 2:
-            return _paged(client, path, total)
-    # One reply is a snapshot, which pages are not.
-    whole = client.fields(path, "childrenrange", "children")
-    names = _names(client, path, whole)
-    if client.offer.pages and "children" not in first and len(names) < total:
+    total = _total(client, path) if client.offer.pages else 0
+    if total > PAGE // 2:
+        return _paged(client, path, total)
+    try:
+        # One reply is a snapshot, which pages are not.
+        names = _names(client, path, client.fields(path, "childrenrange", "children"))
+    except Rejected:
+        return _paged(client, path, _total(client, path))
+    if len(names) < total:
         # Either some were deleted just now, or the server cuts listings short without a word.
         return _paged(client, path, _total(client, path))
     return list(dict.fromkeys(names))
@@ -71,7 +72,11 @@ def _paged(client: Client, path: str, total: int) -> list[str]:
 
 
 def _total(client: Client, path: str) -> int:
-    return _count(client, path, client.fields(path, "childrenrange"))
+    fields = client.fields(path, "childrenrange")
+    # A server that ignores the selection may also miscount, but then it has sent the names.
+    return (
+        len(_names(client, path, fields)) if "children" in fields else _count(client, path, fields)
+    )
 
 
 def _count(client: Client, path: str, fields: Fields) -> int:

@@ -18,7 +18,7 @@ from requests.adapters import HTTPAdapter
 from requests.auth import AuthBase
 from requests.utils import get_environ_proxies
 
-from sirf_cdmi.credentials import Credentials, authorities, client_certificate
+from sirf_cdmi.credentials import NOBODY, Credentials, authorities, client_certificate
 from sirf_core._version import __version__
 from sirf_core.errors import Full, NotFound, Refused, SirfError, Transient, Unreachable
 from sirf_core.store import CHUNK
@@ -203,7 +203,7 @@ class Transport:
         credentials = self._credentials
         if credentials.undecided:
             # Ask first, so that a server that takes Digest never sees the password itself.
-            with self._once("GET", url, headers, None, None) as answer:
+            with self._once("GET", url, headers, None, NOBODY) as answer:
                 if answer.status_code >= 500:
                     return answer
                 credentials.learn(answer.headers.get("WWW-Authenticate", ""))

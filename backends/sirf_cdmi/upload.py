@@ -110,16 +110,18 @@ class Upload:
 
     def _send(self, path: str, body: _Body, *, read_back: bool) -> None:
         """Try once to write the value and to see that the server has it."""
+        replacing = self._replacing and path == self._path
         try:
             # The library would send an empty stream in chunks, which not every server takes.
-            self._client.put_value(path, body if body.size else b"".join(body))
+            data = body if body.size else b"".join(body)
+            self._client.put_value(path, data, exists=replacing)
             if body.digest is None:
                 raise Transient(f"{self._name}: the server answered before it had all the bytes")
             if path == self._path:
                 self._annotate(self._replacing)
         except NotKept:
             # A server leaves an object that it failed to complete for the client to remove.
-            if path != self._path or not self._replacing:
+            if not replacing:
                 self._client.delete(path)
             raise
         except NotFound as error:

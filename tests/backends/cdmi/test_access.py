@@ -2,6 +2,7 @@
 
 import pickle
 import socket
+from base64 import b64decode
 from io import BytesIO
 
 import pytest
@@ -80,7 +81,7 @@ def test_root_and_dialect_are_found(start_cdmi, mode, switches, version):
 
 def test_a_pinned_version_is_the_only_one_offered(start_cdmi):
     server = start_cdmi()
-    assert probe(server.location() + "?version=1.0.2").usable
+    open_store(server.location() + "?version=1.0.2").create()
     assert {seen.headers[VERSION] for seen in server.requests} == {"1.0.2", None}
     with pytest.raises(Unreachable, match="in that version"):
         probe(server.location() + "?version=2.0")
@@ -88,7 +89,10 @@ def test_a_pinned_version_is_the_only_one_offered(start_cdmi):
 
 @pytest.mark.parametrize("put_only_creates", [True, False])
 def test_either_way_of_replacing_in_2_0(start_cdmi, put_only_creates):
-    assert round_trip(created(start_cdmi("2.0", put_only_creates=put_only_creates)))
+    server = start_cdmi("2.0", put_only_creates=put_only_creates)
+    assert round_trip(created(server))
+    writes = [seen.method for seen in server.requests if seen.method != "GET"]
+    assert writes == ["PUT", "PATCH" if put_only_creates else "PUT"]
 
 
 def test_a_wrong_path_is_not_an_empty_place(start_cdmi):
@@ -133,11 +137,13 @@ def test_a_password_need_not_be_ascii(start_cdmi, monkeypatch, auth):
     assert created(server).describe().kind == "cdmi"
 
 
-def test_a_digest_server_never_sees_the_password(start_cdmi):
+@pytest.mark.parametrize("strangers_may_read", [False, True])
+def test_a_digest_server_never_sees_the_password(start_cdmi, strangers_may_read):
     server = start_cdmi(auth="digest")
+    server.gate.strangers_may_read = strangers_may_read
     open_store(server.location()).create()
-    schemes = {seen.headers.get("Authorization", "none").split()[0] for seen in server.requests}
-    assert schemes == {"none", "Digest"}
+    sent = [seen.headers.get("Authorization", "") for seen in server.requests]
+    assert [b64decode(each[6:]) for each in sent if each.startswith("Basic ")] == [b":"]
 
 
 def test_a_nonce_that_expires_under_a_stream_asks_for_a_fresh_one(start_cdmi):

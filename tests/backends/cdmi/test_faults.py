@@ -314,6 +314,21 @@ def test_the_servers_hash_exposes_damage_early(start_cdmi, algorithm):
         store.hash("log/a", ["sha256"])
 
 
+def test_a_value_can_be_read_without_the_right_to_its_metadata(server, store):
+    store.put("a", b"1")
+    server.inject(403, "GET", "metadata")
+    assert read(store, "a") == b"1"
+
+
+def test_a_busy_object_is_tried_again(server, store):
+    server.inject(409, "PUT", "metadata", times=1)
+    server.inject(409, "DELETE", times=1)
+    store.put("a", b"1", metadata={"sirf-size": "1"})
+    assert store.get_metadata("a") == {"sirf-size": "1"}
+    store.delete("a")
+    assert held(server, store) == []
+
+
 def test_a_replacement_between_hash_and_value_is_not_damage(server, store):
     store.put("a", b"old")
 

@@ -11,6 +11,8 @@ from sirf_core.store import open_store
 from sirf_core.store.contract import read
 from tests.backends.cdmi.support import DATA, created, held, plant
 
+NOTHING_OFFERED = {"": {}}
+
 
 @pytest.fixture
 def no_waiting(monkeypatch):
@@ -105,8 +107,9 @@ def test_metadata_never_reaches_a_server_that_it_would_harm(start_cdmi):
 
 @pytest.mark.parametrize("announced", [True, False])
 def test_metadata_that_does_not_fit_is_left_out_whole(start_cdmi, announced):
-    silence = {"": {}, "container": {}, "dataobject": {}}
-    server = start_cdmi(metadata_limits=(3, 40, 200), capabilities=None if announced else silence)
+    server = start_cdmi(
+        metadata_limits=(3, 40, 200), capabilities=None if announced else NOTHING_OFFERED
+    )
     store = created(server)
     store.put("a", b"1", metadata={"a": "1", "long": "x" * 40, "b": "2", "c": "3", "d": "4"})
     assert store.get_metadata("a") == {"a": "1", "b": "2", "c": "3"}
@@ -178,9 +181,21 @@ def test_an_interrupted_probe_is_hidden_until_it_is_swept(start_cdmi, mode):
 
 @pytest.mark.parametrize(
     ("mode", "switches"),
-    [("onedata", {}), ("2.0", {"cuts_listings_at": 64}), ("1.1", {"ignores_fields": True})],
+    [
+        ("onedata", {}),
+        ("onedata", {"capabilities": NOTHING_OFFERED}),
+        (
+            "1.1",
+            {
+                "ignores_fields": True,
+                "childrenrange_too_high": True,
+                "capabilities": {"": {}, "container": {"cdmi_list_children_range": "true"}},
+            },
+        ),
+        ("2.0", {"cuts_listings_at": 64}),
+    ],
 )
-@pytest.mark.parametrize("count", [1, 100, 501, 1000, 1001, 1900, 1901, 2800])
+@pytest.mark.parametrize("count", [1, 100, 501, 1000, 1001, 1901])
 def test_listings_of_every_length(start_cdmi, mode, switches, count):
     server = start_cdmi(mode, **switches)
     names = [f"k{n:05}" for n in range(count)]

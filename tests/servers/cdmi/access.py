@@ -13,6 +13,7 @@ _REALM = "cdmi"
 class Gate:
     def __init__(self, scheme):
         self.scheme, self.password = scheme, PASSWORD
+        self.strangers_may_read = False
         self.renew_nonce()
 
     def renew_nonce(self):
@@ -34,6 +35,8 @@ class Gate:
 
     def admits(self, method, target, headers):
         given = headers.get("Authorization", "")
+        if self.strangers_may_read and method == "GET" and not given:
+            return True
         if self.scheme == "basic":
             return given == "Basic " + base64.b64encode(f"{USER}:{self.password}".encode()).decode()
         if self.scheme == "digest":
