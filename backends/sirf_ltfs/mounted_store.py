@@ -36,7 +36,6 @@ class MountedStore(Store):
     def __init__(self, location: str) -> None:
         self._path = os.path.abspath(conventions.address(location))
         self._generation_before: int | None = None
-        self._warned = False
         super().__init__(f"ltfs:{self._path}")
 
     @cached_property
@@ -170,12 +169,12 @@ class MountedStore(Store):
             if stat.S_ISDIR(found.st_mode):
                 raise NotFound(f"{self._path}/{key} is a folder, not a stored object")
             partition, block = self._ask(fd, "partition"), self._ask(fd, "startblock")
-        known = bool(partition) and block.isdecimal()
-        if found.st_size and not known and not self._warned:
-            self._warned = True
-            _log.warning("%s does not say where files lie; reading in write order", self._path)
         # Inode numbers are handed out upward, so they order the files that share a record.
-        position = (ord(partition[0]), int(block), found.st_ino) if known else (0, 0, found.st_ino)
+        position = (
+            (ord(partition[0]), int(block), found.st_ino)
+            if partition and block.isdecimal()
+            else None
+        )
         return Stat(size=found.st_size, modified=found.st_mtime, position=position)
 
     def list(self, folder: str = "") -> Iterator[str]:
@@ -329,6 +328,7 @@ class MountedStore(Store):
 
     @contextmanager
     def _errors(self, key: str) -> Iterator[None]:
+        key = key.removeprefix(f"{PARTS}/")
         try:
             yield
         except OSError as error:

@@ -106,4 +106,5 @@ class Room:
 def megabytes_for(free: int, index_end: int, data_end: int) -> int:
     """Return the reference's capacity that holds so many positions, and ``free`` bytes more."""
     for_data = (data_end // 2 + (free >> 20) + 8) * 1000 // 925
-    return -(-max(for_data, 10 * (index_end + 8)) // 20) * 20
+    # It writes nothing at all once the index partition is half full.
+    return -(-max(for_data, 20 * (index_end + 6)) // 20) * 20

@@ -149,7 +149,7 @@ def test_a_foreign_image_is_measured_in_positions(image):
         store.put("catalog.xml", b"last", atomic=True)
         store.sync()
     assert space.block == 4096
-    assert 150 < len(list(image.glob("1_*"))) < 2 * 160 * 0.925
+    assert 150 < len(list(image.glob("1_*"))) < 2 * 260 * 0.925
 
 
 def test_the_disk_limits_an_image(image, monkeypatch):

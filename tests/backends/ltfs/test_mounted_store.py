@@ -8,6 +8,7 @@ import subprocess
 import pytest
 import xattr
 
+import sirf_core
 from sirf_core.errors import Full, Refused, Unreachable
 from sirf_core.store import open_store
 from sirf_core.store.contract import StoreContract, read
@@ -162,7 +163,7 @@ def test_a_release_that_refuses_hash_attributes(tape, store, monkeypatch):
     assert store.get_metadata("a") == {"sha256sum": "ab" * 32, "sirflevel": "1"}
 
 
-def test_without_positions_files_are_read_in_write_order(store, monkeypatch, caplog):
+def test_without_positions_a_reader_is_warned(mount, tmp_path, monkeypatch, caplog):
     real = xattr.getxattr
 
     def secretive(fd, name):
@@ -171,10 +172,10 @@ def test_without_positions_files_are_read_in_write_order(store, monkeypatch, cap
         return real(fd, name)
 
     monkeypatch.setattr(xattr, "getxattr", secretive)
-    for key in "cab":
-        store.put(key, b"1")
-    assert sorted("abc", key=lambda key: store.stat(key).position) == [*"cab"]
-    assert caplog.text.count("write order") == 1
+    (tmp_path / "file").write_bytes(b"1")
+    sirf_core.add(mount, [tmp_path / "file"])
+    assert sirf_core.verify(mount).ok == 1
+    assert "write order" in caplog.text
 
 
 def test_what_a_killed_writer_left_is_swept(tape, store):

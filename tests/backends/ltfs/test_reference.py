@@ -12,11 +12,11 @@ from sirf_core.store import open_store
 from sirf_ltfs.tape import (
     Listing,
     check_image,
-    extract_image,
     format_image,
     generations,
     pack_image,
 )
+from tests.backends.ltfs.agreement import assert_ltfsck_changes_nothing, assert_mounts_as_we_read_it
 from tests.backends.ltfs.images import (
     build,
     codes,
@@ -24,7 +24,6 @@ from tests.backends.ltfs.images import (
     contents,
     noise,
     odd_tree,
-    records,
     sample,
     view,
     xattrs,
@@ -35,27 +34,6 @@ from tests.backends.ltfs.mounts import mounted, need_reference, reference_format
 @pytest.fixture(autouse=True)
 def reference():
     need_reference()
-
-
-def assert_ltfsck_changes_nothing(image):
-    """Its exit code is the same for a sound volume and for one that it cut back."""
-    copy = shutil.copytree(image, image.with_name("checked"))
-    for path in copy.glob("attr_*_80c"):
-        path.unlink()
-    done = subprocess.run(["ltfsck", "-e", "file", copy], capture_output=True, text=True)
-    assert "Volume is consistent" in done.stderr, done.stderr
-    assert records(copy) == records(image)
-    shutil.rmtree(copy)
-
-
-def assert_mounts_as_we_read_it(image, tmp_path):
-    if image.is_dir():
-        assert_ltfsck_changes_nothing(image)
-    out = tmp_path / "extracted"
-    assert extract_image(image, out).findings == []
-    with reference_mounted(image, tmp_path / "ref") as mount:
-        assert view(mount) == view(out)
-    shutil.rmtree(out)
 
 
 @pytest.mark.parametrize("block_size", [4096, 512 << 10])
@@ -94,6 +72,9 @@ def test_it_mounts_a_tiny_image_that_is_full_of_small_files(image, tmp_path):
         files = {f"{turn}-{number}": noise(1900, number) for number in range(40)}
         commit(image, {**files, "catalog.xml": noise(9000, turn)})
     assert_mounts_as_we_read_it(image, tmp_path)
+    with reference_mounted(image, tmp_path / "ref") as mount:
+        (mount / "more").write_bytes(b"more")
+    assert contents(image)["more"] == b"more"
 
 
 def test_it_sees_about_the_capacity_that_we_formatted(image, tmp_path):
