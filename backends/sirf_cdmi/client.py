@@ -22,7 +22,7 @@ from sirf_cdmi.discovery import (
     is_json,
     read_fields,
 )
-from sirf_cdmi.transport import Denied, Rejected, Reply, Transport, number
+from sirf_cdmi.transport import Forbidden, Rejected, Reply, Transport, number
 from sirf_core.errors import NotFound, Offline, Refused, Transient, Unreachable
 from sirf_core.store.retry import retry, timeout
 
@@ -108,7 +108,7 @@ class Client:
 
         try:
             return retry(look)
-        except (NotFound, Rejected, Denied):
+        except (NotFound, Rejected, Forbidden):
             return False
 
     def has_value(self, path: str) -> bool:
@@ -172,14 +172,14 @@ class Client:
     def ask_for_hashes(self, container: str) -> None:
         """Ask for a ``cdmi_hash`` of all that is put in a container. A server may decline."""
         if self.hash_name:
-            with suppress(Rejected, Denied):
+            with suppress(Rejected, Forbidden):
                 wish = {"cdmi_value_hash": self.hash_name}
                 self.update_metadata(container, wish, self.metadata(container))
 
     def server_hash(self, path: str) -> str | None:
         """Return the server's own ``hash_name`` digest of a value, if it has one."""
         # The right to read a value is not the right to read its metadata.
-        with suppress(Rejected, Denied):
+        with suppress(Rejected, Forbidden):
             return self.hash_in(self.metadata(path, "cdmi_")) if self.hash_name else None
         return None
 

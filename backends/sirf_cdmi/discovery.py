@@ -9,7 +9,7 @@ import msgspec
 from msgspec import Struct
 
 from sirf_cdmi.address import VERSION_2, VERSIONS_1, Address, lineage
-from sirf_cdmi.transport import Denied, Rejected, Reply, Transport, number
+from sirf_cdmi.transport import Forbidden, Rejected, Reply, Transport, number
 from sirf_core.errors import NotFound, SirfError, Transient, Unreachable
 from sirf_core.store.retry import retry
 
@@ -117,7 +117,7 @@ def _ask_root(transport: Transport, address: Address, root: str) -> Offer | Sirf
                 system = read_fields(reply, _CAPABILITY).get("capabilities")
             except (NotFound, Rejected, Undescribed):
                 return None
-            except (Transient, Denied) as error:
+            except (Transient, Forbidden) as error:
                 return error
         if not isinstance(system, dict):
             return None
@@ -155,7 +155,7 @@ def _infer(transport: Transport, address: Address, root: str, asked: str) -> str
 
 def _capabilities(transport: Transport, target: str, version: str) -> Fields:
     with (
-        suppress(NotFound, Rejected, Denied),
+        suppress(NotFound, Rejected, Forbidden),
         transport.send("GET", target, _headers(_CAPABILITY, version)) as reply,
     ):
         if isinstance(found := read_fields(reply, _CAPABILITY).get("capabilities"), dict):

@@ -15,7 +15,7 @@ from sirf_cdmi.client import HASHES, Client, glances
 from sirf_cdmi.discovery import Offer
 from sirf_cdmi.download import Download
 from sirf_cdmi.listing import children
-from sirf_cdmi.transport import Denied, Rejected
+from sirf_cdmi.transport import Forbidden, Rejected
 from sirf_core.errors import NotFound, Offline, SirfError, Unreachable
 from sirf_core.store.retry import retry
 
@@ -94,8 +94,8 @@ def _judge(trial: Callable[[], str], *, essential: bool) -> Check:
         return Check(name=name, passed=True, essential=essential, detail=trial())
     except _Failed as fault:
         detail = str(fault)
-    except (Rejected, NotFound, Unreachable) as error:
-        if essential and isinstance(error, Unreachable) and not isinstance(error, Denied):
+    except (Rejected, Forbidden, NotFound, Unreachable) as error:
+        if essential and isinstance(error, Unreachable):
             raise
         detail = str(error).partition(": ")[2].partition(";")[0] or "the trial object vanished"
     return Check(name=name, passed=False, essential=essential, detail=detail)

@@ -30,8 +30,8 @@ _WORTH_DRAINING = 1 << 16
 _HEADERS = {"Accept": "*/*", "Accept-Encoding": "identity", "User-Agent": f"sirf/{__version__}"}
 
 
-class Denied(Unreachable):
-    """The server does not accept the credentials, or does not let them do this."""
+class Forbidden(Refused):
+    """The server does not let this account do this."""
 
 
 class Rejected(Refused):
@@ -92,9 +92,9 @@ class Reply:
         if status in (404, 410):
             return NotFound(f"{self.subject} is not on the server")
         if status == 401:
-            return Denied(f"{said} (not authenticated); {self._advice}")
+            return Unreachable(f"{said} (not authenticated); {self._advice}")
         if status == 403:
-            return Denied(f"{said} (forbidden); check the account's rights, retention and holds")
+            return Forbidden(f"{said} (forbidden); check the account's rights, retention and holds")
         if status == 507:
             return Full(f"{said} (no space left); make room and run the command again")
         if status == 413:
@@ -282,7 +282,7 @@ def _meaning(error: BaseException, subject: str) -> SirfError:
     if isinstance(error, ssl.SSLError):
         reason = str(getattr(error, "reason", None) or "EOF").lower().replace("_", " ")
         if "certificate" in reason or "unknown ca" in reason:
-            return Denied(f"{subject}: TLS failed ({reason}); check CDMI_CLIENT_CERT")
+            return Unreachable(f"{subject}: TLS failed ({reason}); check CDMI_CLIENT_CERT")
         if "wrong version" in reason or "record layer" in reason:
             return Transient(f"{subject}: TLS failed ({reason}); does this port speak HTTPS?")
         return Transient(f"{subject}: TLS broke off ({reason}); is CDMI_CLIENT_CERT needed?")

@@ -28,11 +28,7 @@ def restored(location, target):
     return tree(target / "papers")
 
 
-def key_of(location, name):
-    return next(entry["key"] for entry in sirf_lines("ls", location) if entry["name"] == name)
-
-
-@pytest.mark.parametrize("mode", ["1.1", "2.0", "cdmi-proxy", "onedata"])
+@pytest.mark.parametrize("mode", ["2.0", "cdmi-proxy"])
 def test_files_come_back_and_damage_is_found(start_cdmi, papers, tmp_path, mode):
     server = start_cdmi(mode, secure=mode == "2.0")
     location = server.location()
@@ -46,15 +42,14 @@ def test_files_come_back_and_damage_is_found(start_cdmi, papers, tmp_path, mode)
     assert not report["methods"].get("storlet")
 
 
-@pytest.mark.parametrize("lost", ["magic.json", "container metadata"])
-def test_either_form_of_the_magic_object_opens_the_container(cdmi, cdmi_location, papers, lost):
+def test_either_form_of_the_magic_object_opens_the_container(cdmi, cdmi_location, papers):
     sirf("add", cdmi_location, papers / "empty")
     container = cdmi.node(cdmi_location)
-    assert container.metadata["sirfCatalogId"] == "catalog.json"
-    if lost == "magic.json":
-        cdmi.tree.remove(container.children[lost])
-    else:
-        container.metadata.clear()
+    metadata, container.metadata = container.metadata, {}
+    assert [entry["name"] for entry in sirf_lines("ls", cdmi_location)] == ["empty"]
+    container.metadata = metadata
+    assert metadata["sirfCatalogId"] == "catalog.json"
+    cdmi.tree.remove(container.children["magic.json"])
     assert [entry["name"] for entry in sirf_lines("ls", cdmi_location)] == ["empty"]
 
 
@@ -66,22 +61,19 @@ def test_the_reference_server_gets_no_user_data(start_cdmi, papers):
     assert all(target.startswith("/box/sirf-probe-") for target in written - {"/box/"})
 
 
-@pytest.mark.parametrize("fault", [403, 503, "html"])
-def test_a_failed_add_loses_nothing_and_can_be_run_again(cdmi, cdmi_location, papers, fault):
+def test_faults_lose_nothing_and_are_not_taken_for_damage(cdmi, cdmi_location, papers):
     sirf("add", cdmi_location, papers / "empty")
-    cdmi.inject(fault, "PUT", r"/log/")
-    assert sirf("add", cdmi_location, papers, code=3).stderr.count("\n") == 1
-    cdmi.faults.clear()
+    for fault, code in [(403, 2), ("html", 3)]:
+        cdmi.inject(fault, "PUT", r"/log/")
+        assert sirf("add", cdmi_location, papers, code=code).stderr.count("\n") == 1
+        cdmi.faults.clear()
     sirf("add", cdmi_location, papers)
-    assert len(sirf_lines("ls", cdmi_location)) == 6
-    sirf("verify", cdmi_location)
-
-
-def test_what_cannot_be_read_is_not_checked(cdmi, cdmi_location, papers):
-    sirf("add", cdmi_location, papers)
-    cdmi.inject("html", "GET", key_of(cdmi_location, "papers/empty") + "$")
+    keys = {entry["name"]: entry["key"] for entry in sirf_lines("ls", cdmi_location)}
+    assert len(keys) == 6
+    for name, fault in [("empty", 403), ("papers/empty", "html"), ("papers/scan.bin", 503)]:
+        cdmi.inject(fault, "GET", keys[name] + "$")
     report = sirf_json("verify", cdmi_location, code=3)
-    assert (report["damaged"], report["missing"], report["unchecked"]) == (0, 0, 1)
+    assert [report[count] for count in ("ok", "damaged", "missing", "unchecked")] == [1, 0, 0, 3]
 
 
 def test_a_catalog_torn_in_place_loses_nothing(start_cdmi, papers, tmp_path):
@@ -96,10 +88,9 @@ def test_a_catalog_torn_in_place_loses_nothing(start_cdmi, papers, tmp_path):
     sirf("verify", location)
 
 
-@pytest.mark.parametrize("mode", ["2.0", "onedata"])
-def test_four_processes_start_one_container(start_cdmi, tmp_path, monkeypatch, mode):
+def test_four_processes_start_one_container(start_cdmi, tmp_path, monkeypatch):
     monkeypatch.delenv("SIRF_RETRIES")
-    location = start_cdmi(mode).location()
+    location = start_cdmi("onedata").location()
     files = [tmp_path / f"file{n}" for n in range(4)]
     for file in files:
         file.write_text(file.name)

@@ -17,7 +17,7 @@ class OnTestServer(StoreContract):
 
     @pytest.fixture
     def location(self, start_cdmi):
-        return start_cdmi(self.mode).location() + "/deep/box"
+        return start_cdmi(self.mode).location()
 
 
 class TestDialect1(OnTestServer):

@@ -108,7 +108,7 @@ def test_a_lasting_fault_is_never_absence_or_damage(server, store, fault, words)
         lambda: store.put("b", BytesIO(DATA), size=len(DATA)),
         lambda: store.delete("b"),
     ):
-        with pytest.raises(Unreachable, match=words):
+        with pytest.raises(Refused if fault == 403 else Unreachable, match=words):
             call()
     assert server.file(store.location, "a").read_bytes() == b"kept"
 
@@ -247,7 +247,7 @@ def test_a_failed_write_spares_what_another_writer_stored_meanwhile(server, stor
         return 403
 
     server.inject(other_writer_wins, "PUT", VALUE, times=1)
-    with pytest.raises(Unreachable):
+    with pytest.raises(Refused):
         store.put("a", b"the same object", atomic=atomic)
     assert read(store, "a") == theirs
 

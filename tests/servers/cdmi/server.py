@@ -50,7 +50,7 @@ class CdmiServer:
         self._http = _Listener(("127.0.0.1", port), _Handler)
         self._http.cdmi = self
         self.origin = f"http{'s' if self.context else ''}://127.0.0.1:{self._http.server_port}"
-        threading.Thread(target=self._http.serve_forever, args=(0.02,), daemon=True).start()
+        threading.Thread(target=self._http.serve_forever, args=(0.01,), daemon=True).start()
 
     @property
     def environment(self):
