@@ -136,7 +136,12 @@ class FixityStorlet:
                 raise
             return record
 
-        record = retry(attempt)
+        try:
+            record = retry(attempt)
+        except Unreachable:
+            # If the storlet is broken for every object, one more probe spares them these retries.
+            self._status = None
+            raise
         return RemoteHash(
             size=record.size,
             digests=record.digests,

@@ -90,14 +90,12 @@ class SwiftServer:
         # The engine pipes each storlet's output into a program of this name.
         (self.root / "bin/logger").write_text("#!/bin/sh\nexec cat\n")
         (self.root / "bin/logger").chmod(0o755)
-        write_config(
-            self.root,
-            self.ports,
-            storlets=storlets,
-            token_life=token_life,
-            constraints=constraints or {},
-            writes_per_second=writes_per_second,
-        )
+        self._options = {
+            "storlets": storlets,
+            "token_life": token_life,
+            "constraints": constraints or {},
+            "writes_per_second": writes_per_second,
+        }
 
     def __enter__(self):
         try:
@@ -113,7 +111,8 @@ class SwiftServer:
 
     def start(self):
         """Start whatever is not running, and wait until it answers."""
-        if "keeper" not in self._processes:
+        if not self._processes:
+            write_config(self.root, self.ports, **self._options)
             keeper = swift_node.spawn(self.root, "swift", "keep", stdin=subprocess.PIPE)
             self._processes["keeper"] = keeper
         if not (self.root / "etc/object.ring.gz").exists():
@@ -140,6 +139,7 @@ class SwiftServer:
         self._http.close()
 
     def restart(self):
+        """Crash and come back. Tokens from before are no longer accepted."""
         self.stop()
         self.start()
 

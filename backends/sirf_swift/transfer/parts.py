@@ -3,19 +3,20 @@
 from __future__ import annotations
 
 import hashlib
-import tempfile
+import mmap
 import threading
 from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing, contextmanager, suppress
 from functools import cached_property
-from io import BytesIO
-from typing import IO, Protocol
+from io import BytesIO, RawIOBase
+from typing import IO, Any, Protocol, cast
 
 from msgspec import Struct
 
 from sirf_core.errors import Refused, SirfError, Unreachable, Unsupported
 from sirf_core.store import Readable, chunks
+from sirf_core.streams import scratch_file
 from sirf_core.units import format_size
 
 IN_MEMORY = 16 << 20
@@ -125,7 +126,7 @@ class PartSender:
             upload.send(part)
 
     def _fill(self, source: Pieces, number: int, size: int) -> _HeldPart:
-        part = _HeldPart(number, self._slots)
+        part = _HeldPart(number, size, self._slots)
         try:
             while part.size < size and (piece := source.take(size - part.size)):
                 with _temporary_space(source.subject):
@@ -139,8 +140,9 @@ class PartSender:
 class _HeldPart(Part):
     """A part that takes one of a store's slots until it is closed."""
 
-    def __init__(self, number: int, slots: threading.BoundedSemaphore) -> None:
-        super().__init__(number, tempfile.SpooledTemporaryFile(IN_MEMORY), 0)  # noqa: SIM115
+    def __init__(self, number: int, room: int, slots: threading.BoundedSemaphore) -> None:
+        file = scratch_file() if room > IN_MEMORY else cast(IO[bytes], _Pages(room))
+        super().__init__(number, file, 0)
         slots.acquire()
         self._slots: threading.BoundedSemaphore | None = slots
 
@@ -154,6 +156,32 @@ class _HeldPart(Part):
             with suppress(OSError):
                 self._file.close()
             slots.release()
+
+
+class _Pages(RawIOBase):
+    """A file in memory that the system gets back at once. The heap keeps a few for each thread."""
+
+    def __init__(self, room: int) -> None:
+        self._pages, self._size = mmap.mmap(-1, room, access=mmap.ACCESS_COPY), 0
+
+    def write(self, piece: Any, /) -> int:
+        written = self._pages.write(piece)
+        self._size += written
+        return written
+
+    def read(self, size: int = -1, /) -> bytes:
+        left = self._size - self.tell()
+        return self._pages.read(left if size < 0 else min(size, left))
+
+    def seek(self, offset: int, whence: int = 0, /) -> int:
+        self._pages.seek(offset + (0, self._pages.tell(), self._size)[whence])
+        return self._pages.tell()
+
+    def seekable(self) -> bool:
+        return True
+
+    def close(self) -> None:
+        self._pages.close()
 
 
 class Pieces:

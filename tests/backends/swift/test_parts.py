@@ -83,6 +83,7 @@ def test_all_puts_of_a_store_share_its_buffers():
 
 def test_large_parts_wait_in_temporary_files(monkeypatch, tmp_path):
     monkeypatch.setattr(parts, "IN_MEMORY", 5)
+    monkeypatch.setattr("sirf_core.streams.SMALL", 5)
     limits, upload = Limits(usual=10, largest=10, count=3), Kept()
     put(upload, b"0123456789abc", limits)
     assert upload.parts == {1: b"0123456789", 2: b"abc"}
