@@ -8,6 +8,7 @@ from typing import Any
 
 from sirf_core.errors import Damaged, Refused
 from sirf_core.store import Readable
+from sirf_core.streams import drain
 
 DEFAULT = "sha256"
 
@@ -129,3 +130,9 @@ class HashingReader:
         if self._advance:
             self._advance(len(piece))
         return piece
+
+
+def hash_stream(source: Readable, algorithm: str = DEFAULT) -> HashingReader:
+    """Read a stream to its end, for its ``size`` and ``digests``."""
+    drain(reader := HashingReader(source, [algorithm]))
+    return reader

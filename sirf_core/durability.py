@@ -85,3 +85,16 @@ def write_all(fd: int, pieces: Iterable[bytes]) -> None:
         if written - started >= _WRITE_BACK:
             drop_cache(fd, started, written - started)
             started = written
+
+
+def write_new_file(path: str, pieces: Iterable[bytes]) -> None:
+    """Create a file, durably. If that fails, nothing is left of it."""
+    with open(path, "xb") as file:
+        try:
+            file.writelines(pieces)
+            file.flush()
+            os.fsync(file.fileno())
+        except BaseException:
+            os.unlink(path)
+            raise
+    sync_folder(os.path.dirname(os.path.abspath(path)))

@@ -8,6 +8,8 @@ pytest.register_assert_rewrite("sirf_core.store.contract", "tests.support")
 
 from tests.support import shared  # noqa: E402
 
+pytest_plugins = [f"tests.servers.{name}_fixtures" for name in ("swift", "s3", "cdmi")]
+
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=[*HealthCheck]
 )

@@ -14,14 +14,14 @@ from sirf_core.model.entry import Entry
 
 DEFAULT_INTERVAL = 365 * 86400.0
 _COLUMNS = (
-    "copy version_id created name folded kind role version size modified media_type format_id "
-    "terms removed checked condition"
-).split()
+    *("copy", "version_id", "created", "name", "folded", "kind", "role", "version", "size"),
+    *("modified", "media_type", "format_id", "terms", "removed", "checked", "condition"),
+)
 _UPSERT = f"""
     INSERT INTO holdings ({", ".join(_COLUMNS)}) VALUES ({", ".join("?" * len(_COLUMNS))})
     ON CONFLICT DO UPDATE SET
         {", ".join(f"{name} = excluded.{name}" for name in _COLUMNS[2:-2])},
-        condition = CASE WHEN excluded.checked >= checked THEN excluded.condition ELSE condition END,
+        condition = iif(excluded.checked >= checked, excluded.condition, condition),
         checked = max(checked, excluded.checked)
 """
 
@@ -41,9 +41,10 @@ def place_of(container: Container) -> bytes:
 
 
 def tracked(db: sqlite3.Connection, container: Container) -> sqlite3.Row | None:
-    row: sqlite3.Row | None
-    row = db.execute("SELECT * FROM copies WHERE place = ?", [place_of(container)]).fetchone()
-    return row
+    rows: list[sqlite3.Row] = [
+        *db.execute("SELECT * FROM copies WHERE place = ?", [place_of(container)])
+    ]
+    return rows[0] if rows else None
 
 
 def enter(db: sqlite3.Connection, container: Container) -> sqlite3.Row:
@@ -106,7 +107,7 @@ def update(db: sqlite3.Connection, row: sqlite3.Row, container: Container) -> st
         "state": description.state.name,
         "mark": container.mark,
         "span_set": span and span.set_id,
-        "span_number": int(span.number) if span and (span.number or "").isdecimal() else None,
+        "span_number": description.span_number,
         "alert": None,
     }
     if changed := {name: value for name, value in fields.items() if row[name] != value}:

@@ -55,7 +55,8 @@ class LineCodec:
             if template := self._templates.get(shape) or self._learn(shape, entry):
                 values += tuple(entry.digests.values())
                 if not _needs_escape("".join(template.texts(values))):
-                    return (template.line % template.line_order(values)).encode()
+                    line: str = template.line % template.line_order(values)
+                    return line.encode()
         return self._encode_generally(entry)
 
     def decode(self, line: bytes) -> Entry:
@@ -68,9 +69,9 @@ class LineCodec:
         entry = from_information(from_tree(ObjectInformation, self._syntax.parse_entry(line)))
         if entry.original is None:
             shape = (*map(type, _varying(entry)), *entry.digests, *_fixed(entry))
-            template = self._templates.get(shape) or self._learn(shape, entry)
-            if template and template not in self._recent:
-                self._recent = [template, *self._recent[: _MOST_TEMPLATES - 1]]
+            learnt = self._templates.get(shape) or self._learn(shape, entry)
+            if learnt and learnt not in self._recent:
+                self._recent = [learnt, *self._recent[: _MOST_TEMPLATES - 1]]
         return entry
 
     def _encode_generally(self, entry: Entry) -> bytes:

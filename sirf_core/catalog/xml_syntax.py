@@ -150,7 +150,7 @@ def _name(element: Element, default_namespace: str) -> str:
 
 def _parse(document: bytes) -> Element:
     try:
-        root = etree.fromstring(document, etree.XMLParser(**_SAFE))
+        root: Element = etree.fromstring(document, etree.XMLParser(**_SAFE))
     except etree.XMLSyntaxError as error:
         raise _malformed(error) from error
     _refuse_doctype(root)
@@ -187,7 +187,7 @@ def parse(source: Readable, head: Tree) -> Iterator[object]:
                         item_start = max(held - len(piece), 0)
                     else:
                         yield _tree(element, namespace)
-                        element.getparent().remove(element)
+                        next(element.iterancestors()).remove(element)
                         held = item_start
             if held > limits.ITEM:
                 raise limits.too_large()

@@ -18,8 +18,10 @@ from sirf_core.plugins import load, plugins
 
 _BUILT_IN = {
     "storing": ("init", "add", "copy"),
-    "retrieving": ("ls", "info", "get", "cat"),
-    "checking": ("verify",),
+    "retrieving": ("ls", "info", "get", "cat", "export", "mount"),
+    "checking": ("verify", "repair", "recover", "diff", "gc", "validate"),
+    "keeping": ("log", "retain", "hold", "rm", "finalize", "destroy"),
+    "finding": ("track", "untrack", "find", "status"),
     "completion": ("completion",),
 }
 _MODULE_OF = {name: module for module, names in _BUILT_IN.items() for name in names}

@@ -8,9 +8,9 @@ import click
 
 import sirf_core
 from sirf_core.cli import common
-from sirf_core.cli.output import json_option, say
+from sirf_core.cli.output import json_option, say, say_json, say_table
 from sirf_core.cli.progress_bar import progress_bar
-from sirf_core.units import format_size
+from sirf_core.units import count, format_size
 
 
 @click.command()
@@ -49,3 +49,94 @@ def verify(
         + f"; {result.digests_added:,} gained a digest" * bool(result.digests_added)
     )
     return common.conclude(result, as_json, summary, on_stdout=True)
+
+
+@click.command()
+@common.location_argument
+@click.argument("more", metavar="", nargs=-1, type=common.LOCATION)
+@click.option(
+    "--from",
+    "sources",
+    multiple=True,
+    required=True,
+    type=common.LOCATION,
+    metavar="LOC...",
+    help="Other copies, best first.",
+)
+@common.dry_run_option
+@common.jobs_option
+@json_option
+def repair(
+    location: str, sources: tuple[str, ...], more: tuple[str, ...], as_json: bool, **options: Any
+) -> int:
+    """Replace damaged and missing objects from other copies."""
+    with progress_bar() as progress:
+        result = sirf_core.repair(location, sources + more, progress=progress, **options)
+    verb = "would repair" if result.dry_run else "repaired"
+    for item in () if as_json else result.repaired:
+        say(f"{verb}: {item.name}: {item.was}, from {item.source}")
+    summary = f"{result.ok:,} ok; {verb} {len(result.repaired):,}; {len(result.findings):,} left"
+    return common.conclude(result, as_json, summary, on_stdout=True)
+
+
+@click.command()
+@common.location_argument
+@click.option("--adopt", is_flag=True, help="Enter leftovers of interrupted runs too.")
+@click.option("--write-off", is_flag=True, help="Accept the loss of records that no copy has.")
+@json_option
+def recover(location: str, as_json: bool, **options: bool) -> int:
+    """Rebuild a lost or damaged catalog and magic object."""
+    result = sirf_core.recover(location, **options)
+    lines = ["rebuilt the magic object"] * result.magic_rebuilt
+    if result.catalog_rebuilt:
+        lines.append(
+            f"rebuilt the catalog: {result.from_records:,} entries from commit records, "
+            f"{result.from_catalog:,} from the old catalog, {result.from_objects:,} from objects"
+        )
+    lines += [f"wrote off {count(result.written_off, 'record')}"] * bool(result.written_off)
+    lines = lines or ["the catalog and magic object are sound; nothing was changed"]
+    return common.conclude(result, as_json, *lines, on_stdout=True)
+
+
+@click.command()
+@click.argument("a", type=common.LOCATION)
+@click.argument("b", type=common.LOCATION)
+@json_option
+def diff(a: str, b: str, as_json: bool) -> int:
+    """Compare the catalogs of two copies."""
+    result = sirf_core.diff(a, b)
+    summary = f"{result.same:,} the same, {count(len(result.findings), 'difference')}"
+    return common.conclude(result, as_json, summary, on_stdout=True)
+
+
+@click.command()
+@common.location_argument
+@click.option("--delete", is_flag=True, help="Remove them, not only list them.")
+@click.option("--grace", default="1d", metavar="TIME", help="Spare what is newer (default 1d).")
+@json_option
+def gc(location: str, delete: bool, grace: str, as_json: bool) -> int:
+    """List or remove the leftovers of interrupted runs."""
+    result = sirf_core.gc(location, delete=delete, grace=grace)
+    if not as_json:
+        say_table((item.status, format_size(item.size), item.key) for item in result.leftovers)
+    status = "removed" if delete else "removable"
+    sizes = [item.size for item in result.leftovers if item.status == status]
+    summary = f"{count(len(sizes), 'leftover')} {status} ({format_size(sum(sizes))})"
+    return common.conclude(result, as_json, summary)
+
+
+@click.command()
+@common.location_argument
+@json_option
+def validate(location: str, as_json: bool) -> int:
+    """Check any SIRF container or catalog against the standard."""
+    result = sirf_core.validate(location)
+    if as_json:
+        say_json(result)
+        return result.exit_code
+    for item in result.findings:
+        assert isinstance(item, sirf_core.Violation)
+        say(f"{item.status} {item.code} (clause {item.clause}): {item.name}: {item.detail}")
+    totals = ((result.objects, "object"), (result.errors, "error"), (result.warnings, "warning"))
+    say(", ".join(count(*total) for total in totals))
+    return result.exit_code

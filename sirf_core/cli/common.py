@@ -11,6 +11,7 @@ import click
 
 from sirf_core.cli.output import say, say_json, shown, warn
 from sirf_core.errors import Refused
+from sirf_core.units import count, format_size
 
 if TYPE_CHECKING:
     from concurrent.futures import Executor
@@ -50,6 +51,11 @@ def conclude(result: Result, as_json: bool, *summary: str, on_stdout: bool = Fal
     for note in result.notes:
         warn(f"note: {note}")
     return result.exit_code
+
+
+def things(files: int, folders: int, links: int, size: int) -> str:
+    others = [count(n, noun) for n, noun in ((folders, "folder"), (links, "link")) if n]
+    return f"{', '.join([count(files, 'file'), *others])} ({format_size(size)})"
 
 
 def confirm(question: str) -> bool:

@@ -95,14 +95,9 @@ def get(location: str, names: tuple[str, ...], as_json: bool, **options: Any) ->
     """Restore files, checking their digests."""
     with progress_bar() as progress:
         result = sirf_core.get(location, names, progress=progress, **options)
-    others = [
-        count(n, noun) for n, noun in ((result.folders, "folder"), (result.links, "link")) if n
-    ]
-    what = ", ".join([count(result.files, "file"), *others])
+    what = common.things(result.files, result.folders, result.links, result.bytes_restored)
     there = f"; {result.already_there:,} already there" * bool(result.already_there)
-    return common.conclude(
-        result, as_json, f"restored {what} ({format_size(result.bytes_restored)}){there}"
-    )
+    return common.conclude(result, as_json, f"restored {what}{there}")
 
 
 @click.command()

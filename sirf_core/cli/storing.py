@@ -78,11 +78,8 @@ def add(location: str, paths: tuple[str, ...], as_json: bool, **options: Any) ->
             )
         else:
             result = sirf_core.add(location, paths, metadata=metadata, progress=progress, **options)
-    others = [
-        count(n, noun) for n, noun in ((result.folders, "folder"), (result.links, "link")) if n
-    ]
     parts = [
-        f"added {', '.join([count(result.files, 'file'), *others])} ({format_size(result.bytes_stored)})",
+        f"added {common.things(result.files, result.folders, result.links, result.bytes_stored)}",
         *[count(result.new_versions, "new version")] * bool(result.new_versions),
         *[f"{result.updated:,} with new metadata"] * bool(result.updated),
         *[f"{result.unchanged:,} unchanged"] * bool(result.unchanged),

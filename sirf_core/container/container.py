@@ -37,6 +37,8 @@ class Container:
         self.lost: set[str] = set()
         """The unreadable records that others build on. The rest may never have been finished."""
         self.highest_sequence = 0
+        self.last_writer = ""
+        """The container that the last applied record says it is of."""
 
     @property
     def name(self) -> str:
@@ -98,7 +100,7 @@ class Container:
         return applied
 
     def apply(self, record: Record, items: Iterable[Event | Entry], *, new: bool = False) -> None:
-        self.behind = True
+        self.behind, self.last_writer = True, record.header.container
         for item in items:
             if isinstance(item, Event):
                 self.contents.note(item)

@@ -47,9 +47,9 @@ class Description:
         require_format(self.storage.format or layout.FORMAT)
         flat = ContainerProvenance(self.information.provenance_reference)
         for item in [*self.information.provenance, *[flat] * bool(flat.reference)]:
-            self._provenance.setdefault(item.reference and item.reference.value, item)
+            self._provenance.setdefault(item.reference.value if item.reference else None, item)
         for log in self.information.audit_logs:
-            self._audit_logs.setdefault(log.reference and log.reference.value, log)
+            self._audit_logs.setdefault(log.reference.value if log.reference else None, log)
 
     @property
     def state(self) -> State:
@@ -81,6 +81,10 @@ class Description:
     def collection_name(self) -> str:
         return self.storage.collection_name or self.identifier
 
+    @property
+    def span_number(self) -> int | None:
+        return _number(self.storage.span.number) if self.storage.span else None
+
     def begin(self, container_id: str, medium_id: str | None, catalog_key: str) -> None:
         """Describe a new container."""
         self.catalog.catalog_id = catalog_key
@@ -91,6 +95,10 @@ class Description:
         )
         self.storage.id = self.storage.collection_id = container_id
         self.state = State.ACTIVE
+
+    def take_over(self, other: Description) -> None:
+        """Describe the container as another description does, but keep our list of records."""
+        self._take(other.catalog)
 
     def restore_storage(self, recorded: Description) -> None:
         """Take our own part from the records, because other software drops or disturbs it."""

@@ -22,7 +22,7 @@ _RENEW_EVERY = 60.0
 LIFETIME = 15 * 60.0
 _held_here: set[str] = set()
 
-Purpose = Literal["write", "clean"]
+Purpose = Literal["write", "clean", "repack"]
 
 
 class _Holder(msgspec.Struct):

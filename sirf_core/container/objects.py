@@ -13,6 +13,8 @@ from sirf_core.results import Problem
 from sirf_core.store import CHUNK, Readable, Reader, Store
 from sirf_core.streams import SMALL, drain, read_up_to
 
+OFFLINE = "offline: "
+
 Advance = Callable[[int], None]
 Accept = Callable[[int, dict[str, str]], None]
 
@@ -91,7 +93,7 @@ def problem_for(error: SirfError) -> Problem:
     if isinstance(error, NotFound):
         return Problem("missing", f"the stored object is gone ({error})")
     if isinstance(error, Offline):
-        return Problem("unchecked", f"offline: {error}")
+        return Problem("unchecked", f"{OFFLINE}{error}")
     return Problem("damaged" if isinstance(error, Damaged) else "unchecked", str(error))
 
 
@@ -152,7 +154,7 @@ class LooseSink:
         before = metadata_for(self._store, entry)
         self._store.put(entry.key, data, size=entry.size, metadata=before)
         # The digests of a stream are known only now.
-        if before is not None and not isinstance(data, bytes):
+        if not isinstance(data, bytes) and self._store.capabilities.object_metadata:
             after = metadata_for(self._store, entry)
             if after and after != before:
                 self._store.set_metadata(entry.key, after)
@@ -164,7 +166,8 @@ class LooseSink:
 
 def metadata_for(store: Store, entry: Entry) -> dict[str, str] | None:
     """Return what lets an object be recognised without the catalog, most important first."""
-    if not store.capabilities.object_metadata:
+    # A remote store that cannot change metadata may still keep what comes with the bytes.
+    if store.capabilities.local and not store.capabilities.object_metadata:
         return None
     encode = names.percent_encode
     items = {

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import hashlib
 import os
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
@@ -14,9 +13,11 @@ from sirf_core.container.container import Container
 from sirf_core.container.contents import Contents
 from sirf_core.container.description import Description
 from sirf_core.container.magic import Magic, read_magic
+from sirf_core.digests import hash_stream
 from sirf_core.errors import CatalogError, Damaged, NotFound
 from sirf_core.results import Finding
 from sirf_core.store import Store, open_store
+from sirf_core.store.retry import retry
 from sirf_core.streams import spool
 
 Location = str | os.PathLike[str] | Store
@@ -71,20 +72,17 @@ def guess_catalog_key(store: Store) -> str:
 
 def fetch_catalog(container: Container) -> IO[bytes]:
     """Return a snapshot of the stored catalog, which later commits do not change."""
-    with closing(
-        container.store.open(container.magic.catalog_key, fresh=_is_remote(container))
-    ) as r:
-        if hasattr(r, "snapshot"):
-            file: IO[bytes] = r.snapshot()
+    key, is_remote = container.magic.catalog_key, container.medium.path is None
+
+    def fetch() -> IO[bytes]:
+        with closing(container.store.open(key, fresh=is_remote)) as reader:
+            file: IO[bytes] = reader.snapshot() if hasattr(reader, "snapshot") else spool(reader)
             return file
-        return spool(r)
+
+    return retry(fetch)
 
 
-def _is_remote(container: Container) -> bool:
-    return container.medium.path is None
-
-
-def _load(container: Container, *, again: bool = False) -> Container:
+def _load(container: Container, tries: int = 3) -> Container:
     key = container.magic.catalog_key
     try:
         file = fetch_catalog(container)
@@ -100,16 +98,22 @@ def _load(container: Container, *, again: bool = False) -> Container:
         container.contents = Contents(sealed)
         container.description = Description(sealed.head)
         container.catalog_mark = container.mark
-    except NotFound:
-        if _is_unfinished(container):
+    except (NotFound, Damaged) as error:
+        container.close()
+        if isinstance(error, NotFound) and _is_unfinished(container):
             container.catch_up()
             return container
-        if not again:  # another writer may have finished making the container just now
-            return _load(container, again=True)
-        return _from_records(container, [Finding(key, None, "missing", "the catalog is missing")])
-    except Damaged as error:
-        detail = f"the catalog is damaged: {error}"
-        return _from_records(container, [Finding(key, None, "damaged", detail)])
+        # Some servers overwrite in place. A writer's lease shows that one may be doing so now,
+        # or was cut off there. It may also have finished just before we looked, so look again.
+        locks = container.store.capabilities.locks
+        excused = not locks and any(container.store.list(layout.WORK))
+        if tries > 1 and not excused and (isinstance(error, NotFound) or not locks):
+            return _load(Container(container.store, container.medium, container.magic), tries - 1)
+        if isinstance(error, NotFound):
+            fault = Finding(key, None, "missing", "the catalog is missing")
+        else:
+            fault = Finding(key, None, "damaged", f"the catalog is damaged: {error}")
+        return _from_records(container, fault, excused=excused)
     container.catch_up()
     container.faults += container.record_faults(container.lost)
     return container
@@ -133,7 +137,7 @@ def _load_unsealed(container: Container, file: IO[bytes]) -> Container:
 
     container.description, entries = read_unsealed(file)
     file.seek(0)
-    container.catalog_mark = "sha256:" + hashlib.file_digest(file, "sha256").hexdigest()  # type: ignore[arg-type]
+    container.catalog_mark = "sha256:" + hash_stream(file).digests["sha256"]
     named = set(container.description.last_commits)
     for entry in entries:
         container.contents.put(entry)
@@ -155,14 +159,11 @@ def _load_unsealed(container: Container, file: IO[bytes]) -> Container:
     return container
 
 
-def _from_records(container: Container, faults: list[Finding]) -> Container:
+def _from_records(container: Container, fault: Finding, *, excused: bool) -> Container:
     from sirf_core.container import audit
 
-    container.close()
     rebuilt = audit.replay(container)
     rebuilt.catalog_size = container.catalog_size
-    # Some servers overwrite in place. A writer's lease shows that it may have been cut off there.
-    interrupted = not container.store.capabilities.locks and any(container.store.list(layout.WORK))
-    if not (interrupted and rebuilt.description.last_commits and not rebuilt.lost):
-        rebuilt.faults = faults + rebuilt.record_faults(rebuilt.unreadable)
+    if not (excused and rebuilt.description.last_commits and not rebuilt.lost):
+        rebuilt.faults = [fault, *rebuilt.record_faults(rebuilt.unreadable)]
     return rebuilt

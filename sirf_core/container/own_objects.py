@@ -45,7 +45,10 @@ name of a commit record holds the SHA-256 of that record.
 def store_document(
     store: Store, data: bytes, *, role: Role, name: str, media_type: str, version_id: str
 ) -> Entry:
-    """Store one of the container's own objects, and return its entry."""
+    """Store one of the container's own objects, and return its entry.
+
+    The put is atomic, as those of a commit are, so a full tape still has room for it.
+    """
     made = times.now()
     entry = Entry(
         version_id=version_id,
@@ -58,7 +61,7 @@ def store_document(
         digests=digests.digest(data, [digests.DEFAULT]),
         media_type=media_type,
     )
-    store.put(version_id, data, metadata=metadata_for(store, entry))
+    store.put(version_id, data, metadata=metadata_for(store, entry), atomic=True)
     return entry
 
 

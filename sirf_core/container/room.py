@@ -8,17 +8,22 @@ from sirf_core.model.entry import Entry
 from sirf_core.store import Space
 
 _OWN_OBJECTS = 6  # the record, the catalog, provenance, and slack for a checkpoint or a pack
+_FIRST_COMMIT = 48 << 10  # its catalog, and whatever the medium writes for a commit
 _PLAIN_ENTRY = 420  # bytes of a compact entry with one digest, without its name
 
 
 class Room:
-    def __init__(self, space: Space | None, catalog_size: int, *, xml: bool) -> None:
+    def __init__(self, space: Space | None, catalog_size: int | None, *, xml: bool) -> None:
+        """``catalog_size`` is None where the container has yet to be made."""
         self._space = space
         # How much longer an entry is in the catalog than in a record, at most.
         self._growth = 7 if xml else 4
         self.left = 0
         if space:
-            self.left = space.free - catalog_size - _OWN_OBJECTS * space.cost(4096)
+            own = _OWN_OBJECTS * space.cost(4096)
+            self.left = (
+                space.free - own - (own + _FIRST_COMMIT if catalog_size is None else catalog_size)
+            )
 
     @classmethod
     def of(cls, container: Container) -> Room:

@@ -34,7 +34,7 @@ class Writer:
 
     def __init__(self, container: Container, lease: Lease | None = None) -> None:
         self.container, self.store, self.lease = container, container.store, lease
-        self.created = False
+        self.creating = self.created = False
         self.failed = False
         self._request = new_identifier()
         self._unsynced = False
@@ -55,14 +55,14 @@ class Writer:
         self.barrier()
         if self.lease:
             self.lease.confirm()
-            if description.last_commits:  # writers that make a container at once each start it
+            if not self.creating:  # writers that make a container at once each start it
                 container.catch_up()
         for change in changes:
             change.event.request = self._request
         named = [layout.sequence_of(key) for key in description.last_commits]
         header = Header(
             format=layout.FORMAT,
-            sequence=max([container.highest_sequence, *named]) + 1 if named else 1,
+            sequence=1 if self.creating else max([container.highest_sequence, *named]) + 1,
             time=times.precise_now(),
             container=description.id,
             previous=sorted(description.last_commits),
@@ -104,6 +104,22 @@ class Writer:
         failed, self.failed = self.failed, True
         self.store.sync()
         self.failed, self._unsynced = failed, False
+
+    @contextmanager
+    def alone(self, purpose: Purpose) -> Iterator[None]:
+        """Keep out others with the same purpose, where the store's lock does not do so already."""
+        if self.lease is None:
+            yield
+            return
+        lease = Lease(self.store, purpose)
+        try:
+            lease.take()
+            if lease.rivals(purpose):
+                raise Conflict(f"another {purpose} of {self.container.name} is running; try again")
+            self.container.catch_up()
+            yield
+        finally:
+            lease.release(leave=False)
 
     def delete(self, key: str) -> None:
         self._unsynced = True
@@ -297,5 +313,6 @@ def _initialize(writer: Writer, like: Description | None, name: str | None) -> N
     if like:
         description.storage.collection_id = like.collection_id
         description.storage.collection_name = like.collection_name
+    writer.creating = True
     writer.commit(Change(event, EntryMap(entries), new=True), described=True)
-    writer.created = True
+    writer.creating, writer.created = False, True

@@ -43,7 +43,7 @@ class FileTree(Source):
             raise Refused("give at least one file or folder to add")
         if name is not None and len(paths) > 1:
             raise Refused("one name cannot be given to several paths; add them one at a time")
-        for path in map(os.fspath, paths):
+        for path in [os.fspath(path) for path in paths]:
             if not path:
                 raise Refused("a path is empty; for the current folder give .")
             top = checked_name(names.from_os(name or os.path.basename(os.path.abspath(path))))

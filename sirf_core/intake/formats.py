@@ -35,5 +35,6 @@ def identify(path: str) -> tuple[str, str | None]:
         matches = pygfried.identify(path, detailed=True)["files"][0]["matches"]
     except pygfried.GoError as error:
         raise Problem("failed", f"its format cannot be identified: {error}") from error
-    best = matches[0] if matches else {}
-    return best.get("id") or "UNKNOWN", best.get("mime") or None
+    if not matches:
+        return "UNKNOWN", None
+    return matches[0]["id"], matches[0]["mime"] or None

@@ -5,6 +5,7 @@ from __future__ import annotations
 from msgspec import Struct
 
 from sirf_core.model.entry import Entry
+from sirf_core.results import Finding
 
 
 class Supplied(Struct, kw_only=True):
@@ -12,6 +13,8 @@ class Supplied(Struct, kw_only=True):
     digests: dict[str, dict[str, str]] = {}
     """By the name under which a file will be stored, then by algorithm."""
     packaging: str | None = None
+    objection: Finding | None = None
+    """A fault to report only if no wrong digest names its cause better."""
 
     @property
     def detail(self) -> str:

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import re
+import time
 from datetime import UTC, date, datetime, timedelta
+from functools import lru_cache
 
 from sirf_core.errors import Refused
 
@@ -20,7 +22,12 @@ def stamp(moment: datetime) -> str:
 
 
 def now() -> str:
-    return stamp(datetime.now(UTC))
+    return _stamp_of(int(time.time()))
+
+
+@lru_cache(1)
+def _stamp_of(seconds: int) -> str:
+    return stamp(datetime.fromtimestamp(seconds, UTC))
 
 
 def precise_now() -> str:

@@ -9,6 +9,7 @@ from contextlib import closing
 from sirf_core.container.entry_map import EntryMap
 from sirf_core.container.opening import Location
 from sirf_core.container.records import Change
+from sirf_core.container.writer import Writer
 from sirf_core.digests import DEFAULT, parse_algorithms
 from sirf_core.errors import Refused
 from sirf_core.intake import formats
@@ -67,7 +68,7 @@ def add(
     """
     given = [paths] if isinstance(paths, str | os.PathLike) else list(paths)
     settings = _settings(digests, pack=pack, identify=identify, rehash=rehash)
-    result = AddResult()
+    result, exclude = AddResult(), [exclude] if isinstance(exclude, str) else exclude
     if (bag or composite) and len(given) != 1:
         raise Refused("a bag or composite is one folder; add them one at a time")
     if bag and (exclude or checksums):
@@ -85,7 +86,7 @@ def add(
         source = FileTree(
             [os.path.join(given[0], "")] if composite else given,
             name=name,
-            exclude=[exclude] if isinstance(exclude, str) else exclude,
+            exclude=exclude,
             follow_links=follow_links,
             allow_changing=allow_changing,
         )
@@ -93,12 +94,18 @@ def add(
         if checksums is not None:
             from sirf_core.intake.matching import supplied_by_list
 
-            path, roots = os.fspath(checksums), dict(zip(source.tops, given, strict=False))
-            supplied = supplied_by_list(
-                path, checksums_algorithm, checksums_encoding, source, roots, exclude, result
+            roots = {os.path.basename(os.path.abspath(path)): path for path in given}
+            supplied, result.unlisted = supplied_by_list(
+                os.fspath(checksums),
+                source,
+                dict(zip(source.tops, roots.values(), strict=True)),
+                result,
+                algorithm=checksums_algorithm,
+                encoding=checksums_encoding,
+                exclude=exclude,
             )
         describer = Describer(metadata, source.tops)
-        if supplied and any(finding.status == "missing" for finding in result.findings):
+        if result.findings:
             result.notes.append("nothing was committed")
             return result
         with writing(location, create=True) as writer:
@@ -106,25 +113,7 @@ def add(
             if not (supplied or composite):
                 return _add_what_works(ingest, jobs, progress)
             ingest.parts = EntryMap() if bag or composite else None
-            ingest.plan(supplied and supplied.attach)
-            if _is_whole(result, supplied, ingest):
-                ingest.transfer(whole=True, width=jobs, progress=progress)
-            if not _is_whole(result, supplied, ingest):
-                ingest.abandon()
-                return result
-            changes = (
-                [Change(new_event("validation", supplied.detail), EntryMap())] if supplied else []
-            )
-            if ingest.parts is not None:
-                from sirf_core.operations.composite import store_manifest
-
-                packaging = supplied.packaging if supplied else None
-                result.composite, made = store_manifest(
-                    writer, source.tops[0], ingest.parts, packaging
-                )
-                changes += made
-            ingest.commit(False, *changes)
-            return result
+            return _add_all_or_nothing(writer, ingest, source.tops[0], supplied, jobs, progress)
 
 
 def add_stream(
@@ -159,9 +148,39 @@ def _add_what_works(ingest: Ingest, jobs: int | None, progress: OnProgress | Non
     return ingest.result
 
 
-def _is_whole(result: AddResult, supplied: Supplied | None, ingest: Ingest) -> bool:
-    if result.remaining:
-        return False
-    if supplied is None or ingest.parts is not None:
-        return not result.findings
-    return not any(finding.name in supplied.digests for finding in result.findings)
+def _add_all_or_nothing(
+    writer: Writer,
+    ingest: Ingest,
+    top: str,
+    supplied: Supplied | None,
+    jobs: int | None,
+    progress: OnProgress | None,
+) -> AddResult:
+    result, parts = ingest.result, ingest.parts
+
+    def is_whole() -> bool:
+        # Under a checksum list, only the files that it lists must all succeed.
+        vital = (
+            f
+            for f in result.findings
+            if parts is not None or (supplied and f.name in supplied.digests)
+        )
+        return not result.remaining and not any(vital)
+
+    ingest.plan(supplied.attach if supplied else None)
+    if is_whole():
+        ingest.transfer(whole=True, width=jobs, progress=progress)
+    if is_whole() and supplied and supplied.objection:
+        result.findings.append(supplied.objection)
+    if not is_whole():
+        ingest.abandon()
+        return result
+    changes = [Change(new_event("validation", supplied.detail), EntryMap())] if supplied else []
+    if parts is not None:
+        from sirf_core.operations.composite import store_manifest
+
+        packaging = supplied.packaging if supplied else None
+        result.composite, made = store_manifest(writer, top, parts, packaging)
+        changes += made
+    ingest.commit(False, *changes)
+    return result

@@ -53,7 +53,6 @@ def store_manifest(
     last, new_ids, now = earlier[-1] if earlier else None, identifiers(), times.now()
     packaging = packaging or "composite"
     with scratch_file() as file:
-        hashing = digests.new_hash(digests.DEFAULT)
         file.write(compact.encode(_Manifest(name, packaging, [])).removesuffix(b"]}"))
         for number, key in enumerate(sorted(parts.ids, key=lambda key: parts[key].name)):
             e = parts[key]
@@ -62,8 +61,7 @@ def store_manifest(
             file.write(b"," * bool(number) + b"\n" + compact.encode(part))
         file.write(b"\n]}\n")
         file.seek(0)
-        for piece in chunks(file):
-            hashing.update(piece)
+        hashing = digests.hash_stream(file)
         entry = Entry(
             logical_id=last.logical_id if last else next(new_ids),
             version_id=next(new_ids),
@@ -73,8 +71,8 @@ def store_manifest(
             role="manifest",
             created=now,
             checked=now,
-            size=file.tell(),
-            digests={digests.DEFAULT: hashing.hexdigest()},
+            size=hashing.size,
+            digests=hashing.digests,
             media_type="application/json",
             packaging=packaging,
         )

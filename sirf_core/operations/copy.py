@@ -2,15 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-from contextlib import closing
 from functools import partial
 from typing import TYPE_CHECKING
 
 from msgspec.structs import replace
 
-from sirf_core import digests
-from sirf_core.container import layout, objects
 from sirf_core.container.container import Container
 from sirf_core.container.entry_map import EntryMap
 from sirf_core.container.opening import Location, store_at
@@ -19,17 +15,15 @@ from sirf_core.container.records import Change
 from sirf_core.container.room import Room
 from sirf_core.container.writer import Writer
 from sirf_core.errors import Refused
-from sirf_core.model import names, times
-from sirf_core.model.entry import Entry
+from sirf_core.model import names
 from sirf_core.model.events import Agent, new_event
 from sirf_core.operations import jobs as job_steps
 from sirf_core.operations.access import reading, tell_aid, writing
-from sirf_core.operations.copy_plan import CopyPlan, CopyResult, arriving, preview
-from sirf_core.operations.fixity import Method, Unit, check_batch, unit_size
+from sirf_core.operations.copy_plan import CopyPlan, CopyResult, preview
 from sirf_core.operations.progress import Meter, OnProgress
+from sirf_core.operations.transfer import destined, move_batch, read_back, unplaced
 from sirf_core.operations.workers import Outcome, Workers
 from sirf_core.results import Finding
-from sirf_core.store import Store
 from sirf_core.units import count, format_size
 
 if TYPE_CHECKING:
@@ -69,15 +63,20 @@ def copy(
             spanning = Spanning(origin, span_set, pack=pack)
         if dry_run or spanning:
             looked = preview(origin, store, spanning, pack=pack, removals=removals)
+            looked.findings[:0] = result.findings
             if dry_run:
-                looked.findings[:0] = result.findings
-                return looked
+                if looked.remaining:
+                    looked.notes.append(f"{count(looked.remaining, 'object')} would not fit here")
+                return replace(looked, remaining=0)
+            if spanning and spanning.complete:
+                result.notes.append("the set holds everything already; this tape was not needed")
+                return result
+            if looked.remaining and not looked.files and not looked.updated:
+                return replace(looked, tapes_needed=None)
         with writing(store, create=True, like=origin.description) as writer:
             plan = CopyPlan(origin, writer.container, result, removals=removals)
             plan.fit(Room.of(writer.container), spanning, pack=pack)
-            described = spanning is not None and spanning.join(writer.container, plan, result)
-            if spanning and not plan.has_work:
-                return result
+            described = spanning is not None and spanning.join(writer.container, result)
             _Transfer(origin, writer, plan, result, described).run(pack, jobs, executor, progress)
             if plan.removals:
                 from sirf_core.operations.disposal import dispose
@@ -106,7 +105,7 @@ class _Transfer:
         self._manifests = EntryMap()
         self._pending = set(plan.objects.ids)
         self._lacking = set(plan.left_out)
-        self._small = 0
+        self._small = self._offline = 0
         self._provenance = False
 
     def run(
@@ -117,72 +116,48 @@ class _Transfer:
         with Workers([source, store], len(wanted), size, jobs=width, executor=executor) as workers:
             self._workers = workers
             ordered = map(wanted.__getitem__, job_steps.in_reading_order(source, wanted))
+            moves = ((theirs, unplaced(theirs)) for theirs in ordered)
             outcomes = workers.map(
-                partial(_copy_batch, source, store, pack),
-                job_steps.batches(workers, ordered, lambda entry: entry, pack=pack),
+                partial(move_batch, source, store, pack),
+                job_steps.batches(workers, moves, destined, pack=pack),
                 Meter(progress, "copying", size, len(wanted)),
-                job_steps.size_of,
+                lambda move: move[0].size,
             )
             job_steps.run(store, workers, (done for _, done in outcomes), self._take, self._commit)
             self._result.remaining += len(self._pending)
             self._lacking.update(wanted[key].name for key in self._pending)
             self._commit(False)
+        if self._offline:
+            detail = (
+                f"{count(self._offline, 'object')} went offline as stored, and cannot be read back"
+            )
+            self._result.findings.append(
+                Finding(self._writer.container.name, None, "unchecked", detail)
+            )
         if not pack:
             self._result.notes += job_steps.packing_advice(store, self._small)
 
     def _take(self, outcome: Outcome) -> None:
         for finding in outcome.findings:
-            self._fail(finding, "it was not copied")
+            self._fail(replace(finding, detail=f"it was not copied: {finding.detail}"))
         for entry in outcome.entries:
             self._pending.discard(entry.version_id)
             self._written.put(entry)
 
-    def _fail(self, finding: Finding, what: str) -> None:
+    def _fail(self, finding: Finding) -> None:
         self._pending.discard(finding.version_id or "")
         self._lacking.add(finding.name)
-        self._result.findings.append(replace(finding, detail=f"{what}: {finding.detail}"))
-
-    def _read_back(self, written: EntryMap) -> tuple[EntryMap, set[str]]:
-        """Return what the destination gives back intact, and who hashed it."""
-        store, workers = self._writer.store, self._workers
-        self._writer.barrier()
-        members: dict[str, list[str]] = {}
-        for entry in written:
-            if entry.offset is not None:
-                members.setdefault(entry.key, []).append(entry.version_id)
-        whole = [entry.version_id for entry in written if entry.offset is None]
-        units: Iterable[Unit] = (
-            (written[key], [written[member] for member in members.get(key, ())])
-            for key in job_steps.in_reading_order(store, written, whole)
-        )
-        meter = Meter(
-            self._progress, "reading back", sum(written[k].size or 0 for k in whole), len(whole)
-        )
-        good, agents, named = set[str](), set[str](), set[str | None]()
-        work = partial(check_batch, store, Method(fresh=True))
-        for _, checked in workers.map(work, workers.batches(units, unit_size), meter, unit_size):
-            good.update(checked.good)
-            agents |= checked.agents
-            self._result.bytes_read_back += checked.transferred
-            for finding in checked.findings:
-                named.add(finding.version_id)
-                self._fail(finding, "the copy failed its read-back")
-            if checked.error:
-                raise checked.error
-        intact = EntryMap()
-        for entry in written:
-            # A member is only as good as its pack, which would otherwise stay damaged for ever.
-            if entry.version_id in good and (entry.offset is None or entry.key in good):
-                intact.put(entry)
-            elif entry.version_id not in named and entry.role != "pack":
-                finding = Finding(entry.name, entry.version_id, "damaged", "its pack is damaged")
-                self._fail(finding, "the copy failed its read-back")
-        return intact, agents
+        self._result.findings.append(finding)
 
     def _commit(self, checkpoint: bool) -> None:
         writer, plan, result = self._writer, self._plan, self._result
         written, self._written = self._written, EntryMap()
-        intact, agents = self._read_back(written) if written else (written, set())
+        back = read_back(writer, self._workers, written, self._progress)
+        intact, agents = back.intact, back.agents
+        result.bytes_read_back += back.transferred
+        self._offline += back.offline
+        for finding in back.findings:
+            self._fail(finding)
         new, size, files = plan.take_bare_entries(), 0, 0
         for entry in intact:
             (self._manifests if entry.role == "manifest" and not plan.spans else new).put(entry)
@@ -222,29 +197,3 @@ class _Transfer:
         result.files += files
         result.bytes_stored += size
         result.updated += len(updates)
-
-
-def _copy_batch(
-    source: Store, store: Store, pack: bool, batch: list[Entry], meter: Meter
-) -> Outcome:
-    outcome, now = Outcome(), times.now()
-    with closing(objects.Fetcher(source, batch)) as fetcher:
-
-        def send(sink: objects.Sink, theirs: Entry) -> None:
-            entry, compare = arriving(theirs, now), objects.matching(theirs)
-            # An object that came without a digest gets one, so that the copy can be checked.
-            algorithms = digests.usable(theirs.digests) or [digests.DEFAULT]
-            if layout.key_for(entry.version_id) != entry.version_id:
-                entry.stored_as = layout.key_for(entry.version_id)
-
-            def accept(size: int, found: dict[str, str]) -> None:
-                compare(size, found)
-                entry.size, entry.digests = size, entry.digests | found
-
-            data = objects.hashed(
-                fetcher.open(theirs), entry.size, algorithms, accept, meter.advance
-            )
-            sink.put(entry, data)
-
-        job_steps.store_each(store, batch, lambda entry: entry, send, outcome, pack=pack)
-    return outcome

@@ -15,9 +15,9 @@ from sirf_core.container.magic import Magic
 from sirf_core.container.opening import open_container
 from sirf_core.container.room import Room
 from sirf_core.errors import Damaged, NotFound, Refused
-from sirf_core.model import times
 from sirf_core.model.entry import Entry, merge, same_object
 from sirf_core.operations.jobs import packable
+from sirf_core.operations.transfer import unplaced
 from sirf_core.results import Finding, WriteResult
 from sirf_core.store import Medium, Store
 from sirf_core.units import count
@@ -41,17 +41,11 @@ class CopyResult(WriteResult, kw_only=True):
     """In a dry run of spanning: this medium, and as many empty ones like it as it takes."""
 
 
-def arriving(theirs: Entry, now: str) -> Entry:
-    """Return an entry without what belongs to the copy it comes from."""
-    return replace(theirs, stored_as=None, offset=None, moves=0, checked=now, condition=None)
-
-
 class CopyPlan:
     def __init__(
         self, origin: Container, destination: Container, result: CopyResult, *, removals: bool
     ) -> None:
         self._result, self._follow_removals = result, removals
-        self.destination = destination
         self.objects = EntryMap()
         """As the source has them."""
         self.removals = EntryMap()
@@ -59,7 +53,7 @@ class CopyPlan:
         self.spans = False
         self._bare, self._updates = EntryMap(), EntryMap()
         self._kept = self._stay_removed = 0
-        held, now, undigested = EntryMap(destination.contents), times.now(), 0
+        held, undigested = EntryMap(destination.contents), 0
         for theirs in origin.contents:
             if theirs.role not in _TRAVELS:
                 continue
@@ -69,7 +63,7 @@ class CopyPlan:
                 self.objects.put(_with_size(origin.store, theirs))
                 undigested += not digests.usable(theirs.digests)
             else:
-                self._bare.put(arriving(theirs, now))
+                self._bare.put(unplaced(theirs))
         for number, note in (
             (self._kept, "removed from the source, but kept here; --removals removes them too"),
             (self._stay_removed, "removed from the destination earlier, and not brought back"),
@@ -103,10 +97,6 @@ class CopyPlan:
             elif theirs.removed:
                 self.removals.put(replace(current, removed=theirs.removed))
 
-    @property
-    def has_work(self) -> bool:
-        return bool(self.objects or self._bare or self._updates or self.removals)
-
     def overhead(self, room: Room) -> int:
         """Return the cost of all that must go, however few files do."""
         history = (entry for entry in self.objects if entry.role in _HISTORY)
@@ -117,21 +107,22 @@ class CopyPlan:
         """Leave out what there is no room for, and count it as remaining."""
         if spanning:
             self.spans = True
-            self.objects = EntryMap(e for e in self.objects if spanning.lacks(e, self.destination))
+            self.objects = EntryMap(e for e in self.objects if spanning.lacks(e))
         files = [entry.version_id for entry in self.objects if entry.role not in _HISTORY]
         if not room.take(self.overhead(room)):
             self._result.remaining += len(self.objects) + len(self._bare) + len(self._updates)
             self.clear()
             return
-        if spanning:
-            chosen = spanning.choose(map(self.objects.__getitem__, files), room)
-        else:
-            entries = map(self.objects.__getitem__, files)
-            chosen = {
-                e.version_id
-                for e in entries
-                if room.take(room.cost(e, packed=pack and packable(e)))
-            }
+        chosen = {
+            entry.version_id
+            for entry in map(self.objects.__getitem__, files)
+            if (spanning is None or spanning.takes(entry))
+            and room.take(room.cost(entry, packed=pack and packable(entry)))
+        }
+        if files and not chosen:  # history alone is not worth the last of the room
+            self._result.remaining += len(files)
+            self.objects, self._bare = EntryMap(), EntryMap()
+            return
         if len(chosen) < len(files):
             self._result.remaining += len(files) - len(chosen)
             self.left_out = [self.objects[key].name for key in files if key not in chosen]
@@ -175,13 +166,11 @@ def preview(
         destination.require_sound()
         result, xml = CopyResult(), destination.magic.catalog_key.endswith("xml")
         plan = CopyPlan(origin, destination, result, removals=removals)
-        room = Room(destination.medium.space, destination.catalog_size, xml=xml)
+        room = Room(destination.medium.space, destination.catalog_size or None, xml=xml)
         if spanning:
-            result.tapes_needed = spanning.tapes_needed(destination, xml=xml)
+            result.tapes_needed = spanning.survey(destination, xml=xml)
         plan.fit(room, spanning, pack=pack)
     content = [entry.size or 0 for entry in plan.objects if entry.role == "content"]
     result.files, result.bytes_stored = len(content), sum(content)
     result.updated, result.removed = len(plan.take_updates()), len(plan.removals)
-    result.notes += [f"{count(result.remaining, 'object')} would not fit"] * bool(result.remaining)
-    result.remaining = 0
     return result

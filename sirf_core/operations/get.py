@@ -119,9 +119,9 @@ def chosen_versions(
         if errors:
             raise errors[0][1]
         selection.require_all()
-    for name, error in errors:
-        if name in wanted or isinstance(error, UnknownVersion):
-            result.findings.append(Finding(name, None, "failed", str(error)))
+    for name, why in errors:
+        if name in wanted or isinstance(why, UnknownVersion):
+            result.findings.append(Finding(name, None, "failed", str(why)))
     for text in selection.unmatched:
         result.findings.append(Finding(text, None, "failed", "the container holds no such name"))
     if superseded:

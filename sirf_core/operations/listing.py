@@ -81,7 +81,7 @@ def info(location: Location) -> ContainerInfo:
 
 def describe(container: Container) -> ContainerInfo:
     description, medium = container.description, container.medium
-    specification, span = description.information.specification, description.storage.span
+    specification = description.information.specification
     result = ContainerInfo(
         location=container.name,
         id=description.id,
@@ -89,14 +89,14 @@ def describe(container: Container) -> ContainerInfo:
         collection=description.collection_name,
         collection_id=description.collection_id,
         state=container.state.name,
-        specification=specification and specification.identifier,
+        specification=specification.identifier if specification else None,
         format=int(container.magic.members["sirfStorageFormat"])
         if container.magic.is_ours
         else None,
         medium=medium.kind,
         label=medium.label,
         free_bytes=medium.space.free if medium.space else None,
-        span_number=int(span.number) if span and span.number and span.number.isdecimal() else None,
+        span_number=description.span_number,
     )
     kinds: dict[str, tuple[int, str]] = {}
     composites = Versions()

@@ -114,7 +114,7 @@ class Verification:
         self.good: dict[str, str] = {}
         """The method that checked each good version."""
         self._bad: dict[str, str] = {}
-        self._problems: list[Finding] = []
+        self.problems: list[Finding] = []
         self._members: dict[str, list[str]] = {}
         self._order: list[str] = []
         self._in_turn: Sequence[str] = ()
@@ -260,7 +260,7 @@ class Verification:
         result, unsaved = self._result, self._unsaved
         self.good.update(checked.good)
         self._bad.update(checked.bad)
-        self._problems += checked.findings
+        self.problems += checked.findings
         result.bytes_transferred += checked.transferred
         unsaved.good.update(checked.good)
         unsaved.bad.update(checked.bad)
@@ -273,7 +273,7 @@ class Verification:
             result.notes.append(note)
 
     def _account_for_the_rest(self, gave_up: SirfError | None) -> None:
-        named = {finding.version_id for finding in self._problems}
+        named = {finding.version_id for finding in self.problems}
         rest = [
             key
             for key in self._order
@@ -287,8 +287,8 @@ class Verification:
         else:
             detail = f"the store stopped answering: {gave_up}" if gave_up else "its batch broke off"
             for key in (member for unit in rest for member in self._members.get(unit, [unit])):
-                self._problems.append(Finding(self.entries[key].name, key, "unchecked", detail))
-        if any(finding.status == "missing" for finding in self._problems):
+                self.problems.append(Finding(self.entries[key].name, key, "unchecked", detail))
+        if any(finding.status == "missing" for finding in self.problems):
             self._forgive_concurrent_removals()
 
     def _forgive_concurrent_removals(self) -> None:
@@ -300,7 +300,7 @@ class Verification:
                     if (was := self.entries.get(entry.version_id))
                     and (entry.removed or entry.key != was.key)
                 }
-                self._problems = [f for f in self._problems if f.version_id not in gone]
+                self.problems = [f for f in self.problems if f.version_id not in gone]
                 self._unsaved.findings = [
                     f for f in self._unsaved.findings if f.version_id not in gone
                 ]
@@ -339,7 +339,7 @@ class Verification:
 
     def _tally(self) -> None:
         result = self._result
-        result.findings += sorted(self._problems, key=lambda finding: finding.name)
+        result.findings += sorted(self.problems, key=lambda finding: finding.name)
         for finding in result.findings:
             setattr(result, finding.status, getattr(result, finding.status) + 1)
         for outcome, found in (("ok", self.good), ("damaged", self._bad)):
@@ -356,7 +356,7 @@ class Verification:
         if result.objects is not None:
             result.objects += [
                 ObjectCheck(f.name, f.version_id or "", f.status, None)
-                for f in self._problems
+                for f in self.problems
                 if f.status != "damaged"
             ]
             result.objects.sort(key=lambda item: item.name)

@@ -1,0 +1,52 @@
+# Every target sets up what it needs in a local environment.
+PYTHON ?= python3
+VENV ?= .venv
+FOLDER ?= fixtures/collection
+BIN := $(VENV)/bin
+INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
+
+.PHONY: demo test lint bench swift cdmi clean
+
+$(VENV)/.installed: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(INSTALL) --editable .
+	touch $@
+
+# pyfuse3 and the Storlets library are compiled here. Without them their tests skip, and say why.
+$(VENV)/.test: $(VENV)/.installed
+	$(INSTALL) --editable '.[test]'
+	if pkg-config --exists fuse3 2>/dev/null; then $(INSTALL) --editable '.[fuse]' || true; fi
+	-$(BIN)/python -m tests.servers.swift_server --prepare
+	touch $@
+
+$(VENV)/.lint: $(VENV)/.test
+	$(INSTALL) --editable '.[lint,fuse]'
+	touch $@
+
+demo: $(VENV)/.installed
+	@if [ -d .demo ]; then chmod -R u+rwX .demo && rm -rf .demo; fi; mkdir .demo
+	$(BIN)/sirf add .demo/box "$(FOLDER)" --exclude .demo
+	$(BIN)/sirf copy .demo/box ltfs-image:.demo/tape
+	$(BIN)/sirf verify .demo/tape --report .demo/report.html
+	$(BIN)/sirf get .demo/tape --to .demo/restored
+	@echo "See .demo/restored and .demo/report.html. The command is $(BIN)/sirf."
+
+test: $(VENV)/.test
+	$(BIN)/python -m pytest -q -n 2 --dist loadfile $(ARGS)
+
+lint: $(VENV)/.lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: $(VENV)/.test
+	$(BIN)/python -m benchmarks.run $(ARGS)
+
+swift: $(VENV)/.test
+	$(BIN)/python -m tests.servers.swift_server $(ARGS)
+
+cdmi: $(VENV)/.test
+	$(BIN)/python -m tests.servers.cdmi $(ARGS)
+
+clean:
+	rm -rf $(VENV) .demo .mypy_cache .pytest_cache .ruff_cache

@@ -1,0 +1,91 @@
+"""Commands of the finding aid."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import click
+
+import sirf_core
+from sirf_core.cli import common
+from sirf_core.cli.output import json_option, say, say_json, say_table, warn
+from sirf_core.units import count, format_size
+
+if TYPE_CHECKING:
+    from sirf_core.aid.search import Holder
+    from sirf_core.aid.status import CopyStatus
+
+_SHOWN_SHORT = 1000
+
+
+@click.command()
+@common.location_argument
+@click.option("--label", help="What it is called on the shelf; a tape's serial by default.")
+@click.option("--site", help="Where it is kept.")
+@click.option("--interval", metavar="TIME", help="Time between checks, such as 90d (default 1y).")
+@click.option("--accept", is_flag=True, help="Take a swapped or rolled-back one as it now is.")
+@json_option
+def track(location: str, as_json: bool, **options: Any) -> int:
+    """Enter a container in the finding aid."""
+    result = sirf_core.track(location, **options)
+    summary = f"tracking {result.label}: {count(result.objects, 'object')} of {result.collection}"
+    return common.conclude(result, as_json, summary)
+
+
+@click.command()
+@click.argument("which", metavar="LOC|LABEL", type=common.LOCATION)
+def untrack(which: str) -> None:
+    """Take a container out of the finding aid."""
+    sirf_core.untrack(which)
+
+
+@click.command()
+@click.argument("query", metavar="QUERY...", nargs=-1, required=True)
+@click.option(
+    "--by",
+    type=click.Choice(["name", "digest", "identifier", "format", "date"]),
+    help="Search only this field.",
+)
+@json_option
+def find(query: tuple[str, ...], by: Any, as_json: bool) -> None:
+    """Search all tracked containers, and say which hold each hit."""
+    hit = None
+    for hit in sirf_core.find(query, by=by):
+        if as_json:
+            say_json(hit)
+        else:
+            what = format_size(hit.size or 0) if hit.kind == "file" else hit.kind
+            say(f"{hit.name}  v{hit.version}  {what}  on {', '.join(map(_where, hit.copies))}")
+    if hit is None:
+        warn("nothing matches")
+
+
+def _where(holder: Holder) -> str:
+    facts = (holder.medium, holder.site, "offline" * (holder.online is False), holder.condition)
+    return f"{holder.label} ({', '.join(filter(None, facts))})"
+
+
+@click.command()
+@click.option("--copies", type=click.IntRange(1), default=1, metavar="N", help="Copies required.")
+@common.report_option
+@json_option
+def status(copies: int, report: str | None, as_json: bool) -> int:
+    """Show each collection's copies, checks and shortfalls."""
+    result = sirf_core.status(copies=copies, report=report)
+    for collection in () if as_json else result.collections:
+        size = format_size(collection.bytes)
+        say(f"{collection.name}: {count(collection.objects, 'object')}, {size}")
+        heading = ("  COPY", "MEDIUM", "SITE", "OBJECTS", "OLDEST CHECK", "STATE")
+        say_table([heading, *map(_copy_row, collection.copies)])
+        for item in collection.short[:_SHOWN_SHORT]:
+            say(f"  {item.verified_copies} of {copies} copies: {item.name} v{item.version}")
+        if len(collection.short) > _SHOWN_SHORT:
+            say(f"  and {len(collection.short) - _SHOWN_SHORT:,} more, which --json lists")
+        say()
+    return common.conclude(result, as_json, on_stdout=True)
+
+
+def _copy_row(copy: CopyStatus) -> tuple[str, ...]:
+    medium = copy.medium + (f" {copy.span_number} of a set" if copy.span_number else "")
+    oldest = (copy.oldest_check or "never")[:10]
+    return f"  {copy.label}", medium, copy.site, f"{copy.objects:,}", oldest, copy.summary

@@ -1,0 +1,133 @@
+"""Commands for history, retention and disposal."""
+
+from __future__ import annotations
+
+import sys
+from typing import Any
+
+import click
+
+import sirf_core
+from sirf_core.cli import common
+from sirf_core.cli.output import json_option, say, say_json, say_table
+from sirf_core.errors import Refused
+from sirf_core.units import count
+
+names_argument = click.argument("names", metavar="NAME...", nargs=-1, required=True)
+one_version = click.option("--version", type=click.IntRange(1), metavar="N", help="Only this one.")
+
+
+@click.command()
+@common.location_argument
+@click.argument("names", metavar="[NAME]...", nargs=-1)
+@click.option("--premis", is_flag=True, help="Print PREMIS 3 XML.")
+@json_option
+def log(location: str, names: tuple[str, ...], premis: bool, as_json: bool) -> int:
+    """Show the history of a container, or of an object's versions."""
+    if premis and as_json:
+        raise Refused("choose one of --premis and --json")
+    history = sirf_core.log(location, names, links=premis or as_json)
+    if premis:
+        sirf_core.write_premis(history, sys.stdout.buffer)
+    elif as_json:
+        for event in history.events:
+            say_json(event)
+    else:
+        if history.versions:
+            rows = [
+                (e.name, f"v{e.version}", e.created or "", e.version_id, _remarks(e))
+                for e in history.versions
+            ]
+            say_table([("NAME", "VERSION", "ADDED", "IDENTIFIER", "COMMENT"), *rows])
+            say()
+        events = [_event_row(event, history.container) for event in history.events]
+        say_table([("TIME", "COPY", "EVENT", "OUTCOME", "BY", "DETAIL"), *events])
+    return common.conclude(history, False)
+
+
+def _remarks(entry: sirf_core.Entry) -> str:
+    gone = entry.removed and f"removed by {entry.removed.agent}: {entry.removed.reason}"
+    return "; ".join(filter(None, (entry.message, gone or entry.protection())))
+
+
+def _event_row(event: sirf_core.LogEvent, here: str) -> tuple[str, ...]:
+    versions = ",".join(f"v{n}" for n in sorted({link.version for link in event.objects}))
+    return (
+        event.time[:19] + "Z",
+        "this" if event.container == here else "…" + event.container[-8:],
+        f"{event.type} {versions}".strip(),
+        event.outcome,
+        event.agents[0].id if event.agents else "",
+        event.detail,
+    )
+
+
+@click.command()
+@common.location_argument
+@names_argument
+@click.option("--until", metavar="DATE", help="Through this day (YYYY-MM-DD), or 'forever'.")
+@click.option("--for", "period", metavar="PERIOD", help="From now, such as 10y, 6mo or 90d.")
+@click.option("--forever", is_flag=True, help="Without end.")
+@one_version
+@json_option
+def retain(location: str, names: tuple[str, ...], as_json: bool, **options: Any) -> int:
+    """Block removal until a date. It can only be lengthened."""
+    given = list(
+        filter(None, (options["until"], options["period"], options["forever"] and "forever"))
+    )
+    if len(given) != 1:
+        raise Refused("give one of --until, --for and --forever")
+    result = sirf_core.retain(location, names, given[0], version=options["version"])
+    return common.conclude(result, as_json, f"retained {count(result.changed, 'version')}")
+
+
+@click.command()
+@common.location_argument
+@names_argument
+@click.option("--id", required=True, help="The hold's name, such as a case number.")
+@click.option("--release", is_flag=True, help="Release the hold.")
+@click.option("--reason", default="", help="Why, for the log.")
+@one_version
+@json_option
+def hold(
+    location: str, names: tuple[str, ...], release: bool, as_json: bool, **options: Any
+) -> int:
+    """Block removal until the hold is released."""
+    result = (sirf_core.release if release else sirf_core.hold)(location, names, **options)
+    verb = "released" if release else "held"
+    return common.conclude(result, as_json, f"{verb} {count(result.changed, 'version')}")
+
+
+@click.command()
+@common.location_argument
+@names_argument
+@click.option("--reason", required=True, help="Why, for the tombstone.")
+@one_version
+@click.option("--break-composites", is_flag=True, help="Allow removing a part of a bag.")
+@common.yes_option
+@json_option
+def rm(location: str, names: tuple[str, ...], yes: bool, as_json: bool, **options: Any) -> int:
+    """Remove all versions of a name, leaving tombstones."""
+    result = sirf_core.rm(location, names, confirm=None if yes else common.confirm, **options)
+    return common.conclude(result, as_json, f"removed {count(result.changed, 'version')}")
+
+
+@click.command()
+@common.location_argument
+@common.yes_option
+@json_option
+def finalize(location: str, yes: bool, as_json: bool) -> int:
+    """Close a container, so that nothing can be added."""
+    result = sirf_core.finalize(location, confirm=None if yes else common.confirm)
+    return common.conclude(result, as_json, f"finalized {location}")
+
+
+@click.command()
+@common.location_argument
+@click.option("--reason", default="the container was destroyed", help="Why, for the tombstones.")
+@common.yes_option
+@json_option
+def destroy(location: str, reason: str, yes: bool, as_json: bool) -> int:
+    """Remove everything in a container but its history."""
+    result = sirf_core.destroy(location, reason, confirm=None if yes else common.confirm)
+    return common.conclude(result, as_json, f"destroyed {count(result.changed, 'version')}")

@@ -1,0 +1,249 @@
+"""BagIt bags, versions 0.93 to 1.0. Nothing that a ``fetch.txt`` names is ever fetched."""
+
+from __future__ import annotations
+
+import codecs
+import os
+import re
+from collections.abc import Iterator
+from contextlib import closing
+from typing import NoReturn
+
+from sirf_core import digests
+from sirf_core.errors import NotFound, Refused
+from sirf_core.intake.file_tree import FileTree
+from sirf_core.intake.name_index import NameIndex
+from sirf_core.intake.source import Source
+from sirf_core.intake.supplied import Supplied
+from sirf_core.model import names
+from sirf_core.results import Finding, Problem, Result
+from sirf_core.streams import read_up_to
+
+_VERSIONS = ("0.93", "0.94", "0.95", "0.96", "0.97", "1.0")
+_MANIFEST = re.compile(r"(tag)?manifest-([^/]+)\.txt")
+_LINE = re.compile(r"\s*([0-9A-Fa-f]+)[ \t]+(.+)", re.DOTALL)
+_SYSTEM_FILES = (".DS_Store", "Thumbs.db")
+_LARGEST_TAG_FILE = 1 << 30
+
+
+def open_bag(
+    path: str, name: str | None, result: Result, *, follow_links: bool
+) -> tuple[Source, Supplied]:
+    """Check all of a bag but its digests, which are returned to be checked as it is stored.
+
+    A malformed bag is refused, absent files become findings, and warnings become notes.
+    """
+    source: Source
+    if not os.path.exists(path):
+        raise NotFound(f"{path}: there is no such bag")
+    if os.path.isdir(path):
+        source = FileTree([os.path.join(path, "")], name=name, follow_links=follow_links)
+    else:
+        from sirf_core.intake.archive import Archive
+
+        source = Archive(path, name, result)
+    try:
+        return source, _Bag(path, source, result).check()
+    except BaseException:
+        source.close()
+        raise
+
+
+class _Bag:
+    def __init__(self, path: str, source: Source, result: Result) -> None:
+        self._path, self._source, self._result = path, source, result
+        self._top = source.tops[0] + "/"
+        walked = Result()
+        self._entries = {e.name.removeprefix(self._top): e for e in source.walk(walked, None)}
+        if walked.findings:
+            raise Refused(f"{walked.findings[0].name}: {walked.findings[0].detail}")
+        self._index = NameIndex(name for name, e in self._entries.items() if e.kind == "file")
+        self._version, self._encoding = "", "utf-8"
+        self._to_fetch: set[str] = set()
+        self._excused = False
+
+    def _invalid(self, why: str) -> NoReturn:
+        raise Refused(f"{self._path} is not a valid bag: {why}")
+
+    def _warn(self, text: str) -> None:
+        if (note := f"warning: {text}") not in self._result.notes[-20:]:
+            self._result.notes.append(note)
+
+    def check(self) -> Supplied:
+        self._read_declaration()
+        if "data" not in self._entries or self._entries["data"].kind != "folder":
+            self._invalid("it has no data folder")
+        supplied = Supplied(originator="the bag's manifest", packaging=f"BagIt {self._version}")
+        self._read_fetch_list()
+        payload = {name for name in self._index.files if name.startswith("data/")}
+        listings = {}
+        for name in sorted(self._index.files):
+            if not (match := _MANIFEST.fullmatch(name)):
+                continue
+            if not (algorithm := digests.known_algorithm(match[2])):
+                self._warn(f"{name} is of an unknown algorithm, and was not checked")
+                continue
+            listed = self._read_manifest(name, algorithm, of_tags=bool(match[1]))
+            for file, value in listed.items():
+                supplied.digests.setdefault(self._top + file, {})[algorithm] = value
+            if not match[1]:
+                listings[name] = set(listed)
+        if not listings:
+            self._invalid("it has no payload manifest of a known algorithm")
+        # Before 1.0 it was enough for one manifest to list each file.
+        required = (
+            listings
+            if self._version == "1.0"
+            else {"any manifest": set().union(*listings.values())}
+        )
+        for name, files in required.items():
+            if extra := sorted(payload - files):
+                more = f" (and {len(extra) - 1} more)" * (len(extra) > 1)
+                self._invalid(f"{extra[0]}{more} is in the payload but not listed in {name}")
+        for name, entry in self._entries.items():
+            if entry.kind == "link":
+                self._warn(f"{name} is a link that no manifest covers; it is stored as a link")
+        supplied.objection = self._check_oxum(payload)
+        return supplied
+
+    def _bytes(self, name: str) -> bytes:
+        entry = self._entries[name]
+        if (entry.size or 0) > _LARGEST_TAG_FILE:
+            self._invalid(f"{name} is larger than 1 GiB")
+        try:
+            with closing(self._source.open(entry)) as file:
+                return read_up_to(file, _LARGEST_TAG_FILE)
+        except Problem as problem:
+            raise Refused(f"{self._path}: {name}: {problem}") from problem
+
+    def _lines(self, name: str) -> Iterator[tuple[int, str]]:
+        data = self._bytes(name)
+        try:
+            text = data.decode(self._encoding, "surrogateescape")
+        except (UnicodeError, LookupError) as error:
+            self._invalid(f"{name} is not in {self._encoding}: {error}")
+        if text.startswith("\ufeff"):
+            self._warn(f"{name} begins with a byte-order mark")
+        lines = re.split(r"\r\n|\n|\r", text.removeprefix("\ufeff"))
+        return ((number, line) for number, line in enumerate(lines, 1) if line.strip())
+
+    def _read_declaration(self) -> None:
+        if "bagit.txt" not in self._index.files:
+            self._invalid("bagit.txt is missing")
+        if self._bytes("bagit.txt").startswith((codecs.BOM_UTF8, codecs.BOM_LE, codecs.BOM_BE)):
+            self._invalid("bagit.txt begins with a byte-order mark (BOM)")
+        fields = [line.partition(":") for _, line in self._lines("bagit.txt")]
+        values = {label.strip(): value.strip() for label, _, value in fields}
+        for label in ("BagIt-Version", "Tag-File-Character-Encoding"):
+            if not values.get(label):
+                self._invalid(f"bagit.txt has no {label}")
+        self._version, encoding = values["BagIt-Version"], values["Tag-File-Character-Encoding"]
+        if self._version not in _VERSIONS:
+            self._invalid(f"bagit.txt gives the version '{self._version}', not one of 0.93 to 1.0")
+        if self._version == "1.0" and any(label != label.strip() for label, _, _ in fields):
+            self._invalid("bagit.txt has whitespace around a label")
+        try:
+            self._encoding = codecs.lookup(encoding).name
+        except (LookupError, ValueError):
+            self._invalid(f"bagit.txt gives the unknown encoding '{encoding}'")
+
+    def _in_scope(self, path: str, where: str, *, payload: bool) -> str:
+        if path.startswith("./"):
+            self._warn(f"{where.partition(',')[0]} has paths that begin with ./")
+            path = path[2:]
+        if not names.is_relative_path(path) or re.match(r"~|[A-Za-z]:[\\/]|\\|%\w+%\\", path):
+            self._invalid(f"{where}: the path {path} leads outside the bag")
+        if payload and not path.startswith("data/"):
+            self._invalid(f"{where}: the path {path} is outside the data folder")
+        return path
+
+    def _read_fetch_list(self) -> None:
+        for number, line in self._lines("fetch.txt") if "fetch.txt" in self._index.files else ():
+            if len(fields := line.split(None, 2)) != 3:
+                self._invalid(f"fetch.txt, line {number} is not a URL, a length and a path")
+            # The drafts allowed a leading slash here, for the root of the bag.
+            path = fields[2].removeprefix("/") if fields[2].startswith("/data/") else fields[2]
+            self._to_fetch.add(self._in_scope(path, f"fetch.txt, line {number}", payload=True))
+
+    def _read_manifest(self, name: str, algorithm: str, *, of_tags: bool) -> dict[str, str]:
+        """Return the digest of each listed file that is there."""
+        written: dict[str, str] = {}
+        length = digests.new_hash(algorithm).digest_size * 2
+        for number, line in self._lines(name):
+            where = f"{name}, line {number}"
+            if not (match := _LINE.fullmatch(line)) or len(match[1]) != length:
+                self._invalid(f"{where} is not a {algorithm} digest and a path")
+            value, path = match[1].lower(), match[2]
+            if path.startswith("*") and path not in self._index.files:
+                self._warn(f"{name} has the * of md5sum's binary mode before its paths")
+                path = path[1:]
+            path = self._in_scope(path, where, payload=not of_tags)
+            if path in written:
+                how = "the same digest" if written[path] == value else "different digests"
+                if written[path] != value or self._version == "1.0":
+                    self._invalid(f"{name} lists {path} twice, with {how}")
+                self._warn(f"{name} lists {path} twice, with {how}")
+            written[path] = value
+        listed: dict[str, str] = {}
+        absent = {}
+        for path, value in written.items():
+            if (file := self._file_meant(path)) is None:
+                absent[path] = value
+            elif listed.setdefault(file, value) != value:
+                self._invalid(f"{name} lists {file} under two spellings, with different digests")
+        for path, value in absent.items():
+            self._note_absent(name, path, listed.get(self._index.in_any_case(path) or "") == value)
+        return listed
+
+    def _file_meant(self, path: str) -> str | None:
+        decoded = _unescaped(path, "0A|0D|25")
+        # Before 1.0 the percent sign was not escaped, and tools differ on the rest.
+        older = [path, _unescaped(path, "0A|0D")]
+        for form in [decoded, *older] if self._version == "1.0" else [*older, decoded]:
+            if file := self._index.in_any_unicode_form(form):
+                if file != form:
+                    self._warn(f"{file} is listed in another Unicode form or encoding")
+                    self._excused = True
+                elif form == path != decoded:
+                    self._warn(f"{path} is listed without its percent sign escaped")
+                return file
+        return None
+
+    def _note_absent(self, manifest: str, path: str, has_twin: bool) -> None:
+        if has_twin or path.rpartition("/")[2] in _SYSTEM_FILES:
+            why = (
+                "differs only in case from a file with the same digest"
+                if has_twin
+                else "is a system file"
+            )
+            self._warn(f"{path} is listed in {manifest} and absent, but {why}")
+            self._excused = True
+            return
+        detail = f"the bag is incomplete: {manifest} lists it, but it is not there"
+        if path in self._to_fetch:
+            detail += "; fetch.txt names a source, but nothing is ever fetched"
+        elif path in self._entries and self._entries[path].kind == "link":
+            detail = "it is a link; --follow-links stores what it leads to"
+        findings = self._result.findings
+        if all(finding.name != self._top + path for finding in findings[-1000:]):
+            findings.append(Finding(self._top + path, None, "missing", detail))
+
+    def _check_oxum(self, payload: set[str]) -> Finding | None:
+        there = (sum(self._entries[name].size or 0 for name in payload), len(payload))
+        for name in self._index.files & {"bag-info.txt", "package-info.txt"}:
+            for _, line in self._lines(name):
+                if match := re.fullmatch(r"Payload-Oxum\s*:\s*(\S*)\s*", line, re.IGNORECASE):
+                    numbers = re.fullmatch(r"([0-9]{1,30})\.([0-9]{1,30})", match[1])
+                    if numbers and (int(numbers[1]), int(numbers[2])) == there:
+                        continue
+                    detail = (
+                        f"its Payload-Oxum is {match[1]}, but the payload is {there[0]}.{there[1]}"
+                    )
+                    if not self._excused:
+                        return Finding(self._top + name, None, "damaged", detail)
+                    self._warn(f"{name}: {detail}")
+        return None
+
+
+def _unescaped(path: str, codes: str) -> str:
+    return re.sub(f"%({codes})", lambda m: chr(int(m[1], 16)), path, flags=re.IGNORECASE)

@@ -1,0 +1,62 @@
+"""``diff``: how the catalogs of two copies differ."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+from sirf_core.container.entry_map import EntryMap
+from sirf_core.container.opening import Location
+from sirf_core.model.entry import Entry, same_object
+from sirf_core.operations.access import reading
+from sirf_core.results import Finding, Result
+
+_COMPARED = (
+    *("name", "retain_until", "active_holds", "mtime_ns", "mode", "format_id"),
+    *("packaging", "identifiers", "relations", "extensions"),
+)
+
+
+class DiffResult(Result, kw_only=True):
+    """Each finding's status is ``only in A``, ``only in B``, ``conflict`` or ``differs``."""
+
+    same: int = 0
+
+
+def diff(a: Location, b: Location) -> DiffResult:
+    """Compare what two catalogs say of every version. Stored bytes are for ``verify`` to check."""
+    result = DiffResult()
+    with reading(a, result.findings) as first, reading(b, result.findings) as second:
+        roles = ("content", "manifest")
+        others = EntryMap(entry for entry in second.contents if entry.role in roles)
+        for one in first.contents:
+            if one.role in roles:
+                other = others.get(one.version_id)
+                others.ids.pop(one.version_id, None)
+                found = list(_differences(one, other)) if other else list(_alone(one, "A"))
+                result.findings += found
+                result.same += other is not None and not found
+        result.findings += (finding for entry in others for finding in _alone(entry, "B"))
+    result.findings.sort(key=lambda finding: finding.name)
+    return result
+
+
+def _alone(entry: Entry, side: str) -> Iterator[Finding]:
+    what = "the tombstone of version" if entry.removed else "version"
+    yield Finding(entry.name, entry.version_id, f"only in {side}", f"{what} {entry.version}")
+
+
+def _differences(one: Entry, other: Entry) -> Iterator[Finding]:
+    if not same_object(one, other):
+        yield Finding(one.name, one.version_id, "conflict", "the same version has other digests")
+        return
+    details = []
+    if bool(one.removed) != bool(other.removed):
+        details.append(f"removed in {'A' if one.removed else 'B'} only")
+    elif not one.removed:
+        for field in _COMPARED:
+            if (here := getattr(one, field)) != (there := getattr(other, field)):
+                details.append(f"{field} is {here or None} in A and {there or None} in B")
+        sides = (("A", one), ("B", other))
+        details += [f"last found {e.condition} in {side}" for side, e in sides if e.condition]
+    if details:
+        yield Finding(one.name, one.version_id, "differs", "; ".join(details))

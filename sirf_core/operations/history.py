@@ -1,0 +1,149 @@
+"""``log``: the events of a container and of every container that it was copied from."""
+
+from __future__ import annotations
+
+from bisect import bisect_left, bisect_right
+from collections.abc import Iterator, Sequence
+from contextlib import closing
+from typing import Any
+
+from msgspec import Struct
+
+from sirf_core.container import layout
+from sirf_core.container.container import Container
+from sirf_core.container.entry_map import EntryMap
+from sirf_core.container.objects import problem_for
+from sirf_core.container.opening import Location
+from sirf_core.container.records import Record, is_own_record
+from sirf_core.container.versions import Selection
+from sirf_core.errors import Damaged, NotFound, Offline, Refused
+from sirf_core.model.entry import Entry
+from sirf_core.model.events import Agent, Event
+from sirf_core.operations.access import reading
+from sirf_core.operations.jobs import in_reading_order
+from sirf_core.results import Finding, Result
+
+
+class Link(Struct, frozen=True, gc=False):
+    name: str
+    version: int
+    version_id: str
+    message: str | None = None
+    """The comment that the version was added with."""
+    role: str = "outcome"
+
+
+class LogEvent(Struct, kw_only=True):
+    id: str
+    time: str
+    type: str
+    type_uri: str
+    outcome: str
+    detail: str
+    agents: list[Agent]
+    container: str
+    """The identifier of the copy in which it happened."""
+    commit: int
+    request: str
+    objects: list[Link] = []
+    extra: dict[str, Any] = {}
+
+
+class History(Result, kw_only=True):
+    container: str
+    versions: list[Entry] = []
+    events: list[LogEvent] = []
+    """Oldest first."""
+
+
+def log(location: Location, names: Sequence[str] | str = (), *, links: bool = True) -> History:
+    """Return the history of a container, or of every version of ``names``.
+
+    Without ``links`` neither versions nor the objects of events are listed, which is much less
+    for a large container.
+    """
+    findings: list[Finding] = []
+    with reading(location, findings) as container:
+        history = history_of(container, [names] if isinstance(names, str) else names, links=links)
+    history.findings[:0] = findings
+    return history
+
+
+def history_of(container: Container, wanted: Sequence[str], *, links: bool) -> History:
+    history = History(container=container.description.id)
+    if links or wanted:
+        selection = Selection(container, wanted, roles=("content", "manifest"))
+        selection.require_all()
+        history.versions = [entry for versions in selection for entry in versions]
+    reader = _Reader(history)
+    for record, own in _records(container, history):
+        with closing(record):
+            reader.read(record, history.container if own else record.header.container)
+    history.events = [event for event in reader.events() if event.objects or not wanted]
+    return history
+
+
+def _records(container: Container, history: History) -> Iterator[tuple[Record, bool]]:
+    found = container.contents.find(["log"])  # which is also how the role is written
+    logs = EntryMap(e for e in found if e.role == "log" and not e.removed)
+    for entry in map(logs.__getitem__, in_reading_order(container.store, logs)):
+        if not layout.RECORD.fullmatch(entry.version_id):
+            history.notes.append(f"sirf cat shows the audit log {entry.name}, of another form")
+            continue
+        try:
+            yield Record.fetch(container.store, entry.key), is_own_record(entry)
+        except (NotFound, Damaged, Offline, Refused) as error:
+            history.findings.append(problem_for(error).finding(entry))
+
+
+class _Reader:
+    def __init__(self, history: History) -> None:
+        self._links = {
+            e.version_id: Link(e.name, e.version, e.version_id, e.message) for e in history.versions
+        }
+        self._files = sorted(e.version_id for e in history.versions if e.kind == "file")
+        self._events: list[tuple[LogEvent, Event]] = []
+        # By container and version, the commits in which it arrived and left.
+        self._arrived: dict[tuple[str, str], int] = {}
+        self._left: dict[tuple[str, str], int] = {}
+
+    def read(self, record: Record, container: str) -> None:
+        sequence, current = record.header.sequence, None
+        for item in record.items():
+            if isinstance(item, Event):
+                shared = (
+                    "id",
+                    "time",
+                    "type",
+                    "type_uri",
+                    "outcome",
+                    "detail",
+                    "agents",
+                    "request",
+                )
+                fields = {name: getattr(item, name) for name in (*shared, "extra")}
+                current = LogEvent(**fields, container=container, commit=sequence)
+                self._events.append((current, item))
+            elif current and (link := self._links.get(item.version_id)):
+                current.objects.append(link)
+                place = (container, item.version_id)
+                when = self._left if item.removed else self._arrived
+                when[place] = min(sequence, when.get(place, sequence))
+
+    def events(self) -> Iterator[LogEvent]:
+        for shown, event in sorted(self._events, key=lambda pair: pair[1].time):
+            checked = [key for key in event.failed if key in self._links]
+            # A range takes in only what that container held at the time.
+            for first, last in event.checked:
+                inside = self._files[
+                    bisect_left(self._files, first) : bisect_right(self._files, last)
+                ]
+                checked += (key for key in inside if self._held(shown, key))
+            for key in checked:
+                link = self._links[key]
+                shown.objects.append(Link(link.name, link.version, key, link.message, "source"))
+            yield shown
+
+    def _held(self, event: LogEvent, key: str) -> bool:
+        place, later = (event.container, key), event.commit + 1
+        return self._arrived.get(place, later) <= event.commit < self._left.get(place, later)

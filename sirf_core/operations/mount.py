@@ -1,0 +1,45 @@
+"""``mount``: any container as a read-only folder."""
+
+from __future__ import annotations
+
+import logging
+import os
+from collections.abc import Callable
+from importlib.util import find_spec
+
+from sirf_core.container.opening import Location, store_at
+from sirf_core.errors import missing_extra
+from sirf_core.fuse.background import serve_in_background
+from sirf_core.operations.access import reading
+
+
+def mount(
+    location: Location, at: str | os.PathLike[str], *, foreground: bool = False
+) -> int | None:
+    """Show a container as it is now, until the folder is unmounted with ``fusermount3 -u``.
+
+    Returns the serving process's id once the mount is ready. With ``foreground`` this process
+    serves it, in its main thread.
+    """
+    if not find_spec("pyfuse3"):
+        raise missing_extra("mounting a container", "fuse")
+    with store_at(location) as store:
+        if foreground:
+            serve(store, os.path.realpath(at), lambda: None)
+            return None
+        return serve_in_background(serve, store.location, os.path.realpath(at))
+
+
+def serve(location: Location, at: str, ready: Callable[[], None]) -> None:
+    from sirf_core.fuse import session
+    from sirf_core.fuse.operations import Operations
+    from sirf_core.fuse.view import View
+
+    with reading(location) as container:
+        container.require_readable()
+        if container.faults:
+            logging.getLogger("sirf").warning("%s", container.fault_message())
+        session.require_mount_point(at, container.medium.path)
+        operations = Operations(container.store, View(container))
+        with session.mounted(operations, at, f"sirf:{container.description.id}", writable=False):
+            session.run(ready)

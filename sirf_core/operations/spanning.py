@@ -1,0 +1,130 @@
+"""Spreading a container over a set of tapes, one drive at a time.
+
+Every tape is a whole container with all folders, links and history, and names its set and its
+place in it. The finding aid remembers what the tapes on the shelf hold.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import TYPE_CHECKING
+
+from msgspec.structs import replace
+
+from sirf_core.aid import database, tracking
+from sirf_core.container.container import Container
+from sirf_core.container.room import Room
+from sirf_core.container.versions import Versions
+from sirf_core.errors import Refused
+from sirf_core.model import names
+from sirf_core.model.entry import Entry
+from sirf_core.model.sirf import SpanInformation
+from sirf_core.operations.jobs import packable
+from sirf_core.units import format_size
+
+if TYPE_CHECKING:
+    from sirf_core.operations.copy_plan import CopyResult
+
+_SHARED_OUT = ("content", "manifest")
+_Group = tuple[int, list[str]]
+
+
+class Spanning:
+    def __init__(self, origin: Container, name: str | None, *, pack: bool) -> None:
+        self._origin, self._pack = origin, pack
+        self.set_id = origin.description.collection_id + (
+            f"/{names.readable(name)}" if name else ""
+        )
+        self._members: dict[int, str] = {}
+        self._held: set[str] = set()
+        self._share: set[str] | None = None
+        self.complete = False
+
+    def survey(self, destination: Container, *, xml: bool) -> int:
+        """Decide what this medium takes. Return how many are needed, counting empty ones like it.
+
+        Refuses an object that no such medium could take.
+        """
+        span = destination.description.storage.span
+        if span and span.set_id != self.set_id:
+            raise Refused(f"{destination.name} belongs to another set; use another tape")
+        self._ask_aid(destination)
+        here = set(destination.contents.version_ids())
+        space, sharing = destination.medium.space, Versions()
+        empty = Room(space and replace(space, free=space.capacity), None, xml=xml)
+        room = Room(space, destination.catalog_size or None, xml=xml)
+        for entry in self._origin.contents:
+            if entry.role in _SHARED_OUT and entry.has_bytes:
+                if entry.version_id not in here and self.lacks(entry):
+                    sharing.add(entry)
+            elif entry.role in (*_SHARED_OUT, "log", "provenance"):
+                empty.left -= empty.cost(entry)
+                room.left -= room.cost(entry) * (entry.version_id not in here)
+        self.complete = bool(self._members) and not sharing.names and not span
+        if space is None:
+            return int(bool(sharing.names))
+        groups = list(self._groups(sharing, empty))
+        self._share, groups = _fill(groups, room.left)
+        needed = int(bool(self._share))
+        while groups:
+            groups, needed = _fill(groups, empty.left)[1], needed + 1
+        return needed
+
+    def _ask_aid(self, destination: Container) -> None:
+        with database.connect() as db:
+            where = "span_set = ? AND place != ?"
+            values = [self.set_id, tracking.place_of(destination)]
+            rows = db.execute(f"SELECT span_number, container_id FROM copies WHERE {where}", values)
+            self._members = {row[0] or 0: row[1] for row in rows}
+            held = db.execute(
+                "SELECT version_id FROM holdings JOIN copies ON copy = id"
+                f" WHERE {where} AND alert IS NULL AND condition IS NULL",
+                values,
+            )
+            self._held = {row[0] for row in held}
+
+    def _groups(self, sharing: Versions, empty: Room) -> Iterable[_Group]:
+        """Yield what should stay together: the versions of a name, if one tape can take them."""
+        for versions in sharing:
+            costs = [empty.cost(e, packed=self._pack and packable(e)) for e in versions]
+            if sum(costs) <= empty.left:
+                yield sum(costs), [entry.version_id for entry in versions]
+                continue
+            for entry, cost in zip(versions, costs, strict=True):
+                if cost > empty.left:
+                    raise Refused(
+                        f"{entry.name} ({format_size(entry.size or 0)}) is larger than the room on "
+                        f"an empty cartridge ({format_size(max(empty.left, 0))}); nothing was "
+                        "written"
+                    )
+                yield cost, [entry.version_id]
+
+    def lacks(self, entry: Entry) -> bool:
+        """Say whether the rest of the set leaves an object to this tape or a later one."""
+        return entry.role not in _SHARED_OUT or names.readable(entry.version_id) not in self._held
+
+    def takes(self, entry: Entry) -> bool:
+        return self._share is None or entry.version_id in self._share
+
+    def join(self, destination: Container, result: CopyResult) -> bool:
+        """Give a tape its place in the set. Say whether it had none yet."""
+        storage = destination.description.storage
+        new = storage.span is None
+        previous = [self._members[number] for number in sorted(self._members)]
+        number = max(self._members, default=0) + 1
+        storage.span = storage.span or SpanInformation(self.set_id, str(number), previous)
+        result.span_number = destination.description.span_number
+        return new
+
+
+def _fill(groups: list[_Group], room: int) -> tuple[set[str], list[_Group]]:
+    """Take groups in name order, passing over those that do not fit."""
+    taken: set[str] = set()
+    left = []
+    for cost, keys in groups:
+        if cost <= room:
+            room -= cost
+            taken.update(keys)
+        else:
+            left.append((cost, keys))
+    return taken, left

@@ -1,0 +1,140 @@
+"""Moving objects between stores: checked in flight, and read back before they are committed."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from contextlib import closing
+from functools import partial
+from operator import itemgetter
+
+from msgspec import Struct
+from msgspec.structs import replace
+
+from sirf_core import digests
+from sirf_core.container import layout, objects
+from sirf_core.container.entry_map import EntryMap
+from sirf_core.container.writer import Writer
+from sirf_core.model import times
+from sirf_core.model.entry import Entry
+from sirf_core.operations import jobs
+from sirf_core.operations.fixity import Method, Unit, check_batch, unit_size
+from sirf_core.operations.progress import Meter, OnProgress
+from sirf_core.operations.workers import Outcome, Workers
+from sirf_core.results import Finding
+from sirf_core.store import Store
+
+Move = tuple[Entry, Entry]
+"""Where the bytes are in the source, and the entry that they are to have in the destination."""
+
+destined = itemgetter(1)
+
+
+def unplaced(entry: Entry, moves: int = 0) -> Entry:
+    """Return an entry as it is when its bytes have just been stored under its own key."""
+    key = layout.key_for(entry.version_id)
+    stored_as = key if entry.has_bytes and key != entry.version_id else None
+    return replace(
+        entry, stored_as=stored_as, offset=None, moves=moves, checked=times.now(), condition=None
+    )
+
+
+def move_batch(source: Store, store: Store, pack: bool, batch: list[Move], meter: Meter) -> Outcome:
+    outcome = Outcome()
+    with closing(objects.Fetcher(source, (theirs for theirs, _ in batch))) as fetcher:
+
+        def send(sink: objects.Sink, move: Move) -> None:
+            theirs, entry = move
+            compare = objects.matching(entry)
+            # An object that came without a digest gets one, so that the copy can be checked.
+            algorithms = digests.usable(entry.digests) or [digests.DEFAULT]
+
+            def accept(size: int, found: dict[str, str]) -> None:
+                compare(size, found)
+                entry.size, entry.digests = size, entry.digests | found
+
+            stream = fetcher.open(theirs)
+            sink.put(entry, objects.hashed(stream, entry.size, algorithms, accept, meter.advance))
+
+        jobs.store_each(store, batch, destined, send, outcome, pack=pack)
+    return outcome
+
+
+class ReadBack(Struct, kw_only=True):
+    intact: EntryMap
+    findings: list[Finding] = []
+    agents: set[str] = set()
+    transferred: int = 0
+    offline: int = 0
+    """Entries in ``intact`` that went straight to storage which cannot be read back."""
+
+
+def read_back(
+    writer: Writer, workers: Workers, written: EntryMap, progress: OnProgress | None = None
+) -> ReadBack:
+    """Read what was written from the medium itself, in a pass of its own."""
+    result = ReadBack(intact=EntryMap())
+    if not written:
+        return result
+    writer.barrier()
+    members: dict[str, list[str]] = {}
+    whole, size = [], 0
+    for entry in written:
+        if entry.offset is None:
+            whole.append(entry.version_id)
+            size += entry.size or 0
+        else:
+            members.setdefault(entry.key, []).append(entry.version_id)
+    units: Iterable[Unit] = (
+        (written[key], [written[member] for member in members.get(key, ())])
+        for key in jobs.in_reading_order(writer.store, written, whole)
+    )
+    good: set[str] = set()
+    reasons: dict[str | None, Finding] = {}
+    for _, checked in workers.map(
+        partial(check_batch, writer.store, Method(fresh=True)),
+        workers.batches(units, unit_size),
+        Meter(progress, "reading back", size, len(whole)),
+        unit_size,
+    ):
+        if checked.error:
+            raise checked.error
+        good.update(checked.good)
+        reasons.update((finding.version_id, finding) for finding in checked.findings)
+        result.agents |= checked.agents
+        result.transferred += checked.transferred
+    for entry in written:
+        reason = reasons.get(entry.version_id)
+        # A member is only as good as its pack, which would otherwise stay damaged for ever.
+        if entry.version_id in good and (entry.offset is None or entry.key in good):
+            result.intact.put(entry)
+        elif _is_offline(reason or reasons.get(members.get(entry.version_id, [""])[0])):
+            result.intact.put(replace(entry, checked=None))
+            result.offline += entry.role != "pack"
+        elif entry.role != "pack":
+            status, why = (
+                (reason.status, reason.detail) if reason else ("damaged", "its pack is bad")
+            )
+            detail = f"the new copy failed its read-back: {why}"
+            result.findings.append(Finding(entry.name, entry.version_id, status, detail))
+    return result
+
+
+def _is_offline(finding: Finding | None) -> bool:
+    return finding is not None and finding.detail.startswith(objects.OFFLINE)
+
+
+def move_now(
+    writer: Writer, source: Store, moves: Iterable[Move], *, pack: bool
+) -> tuple[EntryMap, list[Finding]]:
+    """Move objects one at a time. Return those that read back, and what became of the others."""
+    written, findings = EntryMap(), []
+    with Workers([source, writer.store], 0, 0, jobs=1) as workers:
+        for batch in jobs.batches(workers, moves, destined, pack=pack):
+            outcome = move_batch(source, writer.store, pack, batch, Meter())
+            if outcome.error:
+                raise outcome.error
+            findings += outcome.findings
+            for entry in outcome.entries:
+                written.put(entry)
+        back = read_back(writer, workers, written)
+    return back.intact, findings + back.findings

@@ -1,0 +1,109 @@
+"""The page of ``verify --report``."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Collection, Iterable
+from contextlib import suppress
+from typing import TYPE_CHECKING
+
+from sirf_core.aid.status import status
+from sirf_core.container.container import Container
+from sirf_core.errors import SirfError
+from sirf_core.model import times
+from sirf_core.model.entry import Entry
+from sirf_core.reports.page import CopyRow, Group, Tally, write_page
+from sirf_core.reports.status_report import copy_rows
+from sirf_core.units import count, format_size
+
+if TYPE_CHECKING:
+    from sirf_core.operations.verify import VerifyResult
+
+_ACTIONS = {
+    "damaged": (
+        "Damaged",
+        "These no longer have the bytes that were stored. Mend them from another copy with sirf "
+        "repair, or as the detail says, and have the medium examined.",
+    ),
+    "missing": (
+        "Missing",
+        "These are gone from this copy. Restore them from another with sirf repair.",
+    ),
+    "unchecked": (
+        "Not checked",
+        "Nothing is known to be wrong with these. Remove the cause given, and run the check again.",
+    ),
+}
+
+
+def write_fixity_report(
+    path: str | os.PathLike[str],
+    container: Container,
+    entries: Iterable[Entry],
+    good: Collection[str],
+    result: VerifyResult,
+) -> None:
+    tally, now, description = Tally(), times.now(), container.description
+    bad = {finding.version_id for finding in result.findings if finding.status != "unchecked"}
+    objects, size, oldest = 0, 0, now
+    for entry in entries:
+        if entry.role == "content" and entry.has_bytes:
+            just_now = entry.version_id in good or entry.version_id in bad
+            checked = now if just_now else entry.checked if entry.digests else None
+            tally.age(checked)
+            tally.format(entry.media_type, entry.format_id, 1, entry.size or 0)
+            objects, size, oldest = (
+                objects + 1,
+                size + (entry.size or 0),
+                min(oldest, checked or ""),
+            )
+    if hurt := result.damaged + result.missing:
+        level, verdict = "bad", "Damage was found"
+        summary = f"{count(hurt, 'item')} damaged or missing; {count(result.ok, 'file')} intact."
+    elif result.unchecked:
+        level, verdict = "unsure", "The check is incomplete"
+        summary = f"{count(result.ok, 'file')} intact; {result.unchecked:,} could not be checked."
+    elif result.ok < objects:
+        level, verdict = "good", "Every file that was checked is intact"
+        summary = f"This run took {result.ok:,} of {count(objects, 'file')}, and found no change."
+    else:
+        level, verdict = "good", "Every file is intact"
+        summary = f"{count(result.ok, 'file')} hashed just now, with no change since storing."
+    medium, collection = container.medium, description.collection_name
+    label = medium.label or os.path.basename(container.name)
+    state = "damaged" if hurt else "good"
+    this = CopyRow(medium.kind, label, collection, "", objects, size, oldest or None, state)
+    methods = ", ".join(
+        f"{number:,} by {name}" for name, number in result.methods.items() if number
+    )
+    write_page(
+        path,
+        title=f"Fixity report on {collection} at {container.name}",
+        level=level,
+        verdict=verdict,
+        summary=summary,
+        figures=[
+            ("Intact", f"{result.ok:,}"),
+            ("Damaged", f"{result.damaged:,}"),
+            ("Missing", f"{result.missing:,}"),
+            ("Not checked", f"{result.unchecked:,}"),
+            *[("Left to later runs", f"{result.deferred:,}")] * bool(result.deferred),
+            ("Size", format_size(size)),
+        ],
+        groups=[
+            Group(*texts, [(f.name, f.detail) for f in result.findings if f.status == kind])
+            for kind, texts in _ACTIONS.items()
+        ],
+        tally=tally,
+        copies=_with_tracked_copies(this, container),
+        method=f"Files were checked by hashing all their bytes ({methods or 'none'}).",
+    )
+
+
+def _with_tracked_copies(this: CopyRow, container: Container) -> list[CopyRow]:
+    with suppress(SirfError):
+        for collection in status().collections:
+            if collection.id == container.description.collection_id:
+                is_tracked = any(copy.location == container.name for copy in collection.copies)
+                return copy_rows(collection) + [this] * (not is_tracked)
+    return [this]

@@ -1,0 +1,101 @@
+"""The page of ``status --report``."""
+
+from __future__ import annotations
+
+import os
+import sqlite3
+
+from sirf_core.aid.status import FILES, CollectionStatus, StatusResult
+from sirf_core.reports.page import CopyRow, Group, Tally, write_page
+from sirf_core.units import count, format_size
+
+_ACTIONS = {
+    "suspect": (
+        "Copies that are not what they were",
+        "Find out who replaced or changed the copy. Until then it is not counted.",
+    ),
+    "damaged": ("Copies with damaged files", "Mend each from another copy with sirf repair."),
+    "missing": ("Copies that have lost files", "Restore each from another copy with sirf repair."),
+    "overdue": (
+        "Copies overdue for a check",
+        "Fetch each if it is on a shelf, and run sirf verify.",
+    ),
+}
+
+
+def copy_rows(collection: CollectionStatus) -> list[CopyRow]:
+    return [
+        CopyRow(
+            c.medium,
+            c.label,
+            collection.name,
+            c.site,
+            c.objects,
+            c.bytes,
+            c.oldest_check,
+            c.summary,
+        )
+        for c in collection.copies
+    ]
+
+
+def write_status_report(
+    path: str | os.PathLike[str], db: sqlite3.Connection, result: StatusResult
+) -> None:
+    tally, live = Tally(), f"FROM holdings WHERE {FILES} AND NOT removed"
+    for minute, number in db.execute(f"SELECT substr(checked, 1, 16), count(*) {live} GROUP BY 1"):
+        tally.age(minute, number)
+    for media_type, format_id, number, size in db.execute(
+        "SELECT media_type, format_id, count(*), total(size) FROM"
+        f" (SELECT media_type, max(format_id) AS format_id, size {live} GROUP BY version_id)"
+        " GROUP BY 1, 2"
+    ):
+        tally.format(media_type, format_id, number, int(size))
+    collections, required = result.collections, result.required_copies
+    wanted = count(required, "verified copy", "verified copies")
+    short = [
+        (item.name, f"version {item.version} in {collection.name} has {item.verified_copies}")
+        for collection in collections
+        for item in collection.short
+    ]
+    groups = [
+        Group(*texts, [(f.name, f.detail) for f in result.findings if f.status == status])
+        for status, texts in _ACTIONS.items()
+    ]
+    action = "Check or mend the copies named above, if any, or make another with sirf copy."
+    groups.append(Group(f"Files with fewer than {wanted}", action, short))
+    objects, copies = sum(c.objects for c in collections), sum(len(c.copies) for c in collections)
+    if not collections:
+        level, verdict, summary = (
+            "unsure",
+            "Nothing is tracked",
+            "Enter containers with sirf track.",
+        )
+    elif short:
+        level, verdict = "bad", "Some files do not have enough copies"
+        summary = f"{len(short):,} of {count(objects, 'file')} have fewer than {wanted}."
+    else:
+        level = "unsure" if result.findings else "good"
+        verdict = (
+            "Some copies need attention" if result.findings else "Every file has enough copies"
+        )
+        summary = f"Each of {count(objects, 'file')} has at least {wanted}."
+    write_page(
+        path,
+        title="Preservation status",
+        level=level,
+        verdict=verdict,
+        summary=summary,
+        figures=[
+            ("Collections", f"{len(collections):,}"),
+            ("Containers", f"{copies:,}"),
+            ("Files", f"{objects:,}"),
+            ("Size", format_size(sum(c.bytes for c in collections))),
+            ("Short of copies", f"{len(short):,}"),
+        ],
+        groups=groups,
+        tally=tally,
+        copies=[row for collection in collections for row in copy_rows(collection)],
+        method="This is what the finding aid last saw; no container was read for it. A copy is "
+        "verified if its last check was good and is not overdue, on a shelf or not.",
+    )
