@@ -6,7 +6,7 @@ import sys
 USER = "" if sys.platform == "darwin" else "user."
 """What the system puts before the name of an LTFS extended attribute."""
 
-UNFINISHED = ".formatting"
+UNFINISHED = ".ltfs-formatting"
 """A file that is in an image only until its formatting is complete."""
 
 _SIGNS = ("0_0_R", "1_0_R", "0_2_R", "1_2_R", UNFINISHED)

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
 from sirf_core import durability
-from sirf_core.errors import Damaged, NotFound, from_os_error
+from sirf_core.errors import Damaged, NotFound, Refused, from_os_error
 from sirf_ltfs.format import locks, text
 from sirf_ltfs.format.cartridge import Items
 from sirf_ltfs.format.tape import Capacity, Partition, Tape, os_errors
@@ -95,6 +95,9 @@ class DirectoryTape(Tape):
         return self.name(partition, block, "R")
 
     def _fault(self, error: OSError, partition: int, block: int) -> Exception:
+        if error.errno == errno.EACCES:
+            # Some releases of the reference implementation make records that nobody may read.
+            return Refused(f"the records of {self.path} may not be read; try chmod -R u+r on it")
         if error.errno not in _LOST:
             return from_os_error(error, self.name(partition, block, "R"))
         why = "is missing" if error.errno == errno.ENOENT else f"is unreadable: {error.strerror}"

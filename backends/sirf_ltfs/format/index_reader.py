@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 
 from lxml import etree
 
-from sirf_ltfs.format import text
+from sirf_ltfs.format import index_lines, text
 from sirf_ltfs.format.index import (
     LOCKS,
     MAX_DEPTH,
@@ -77,7 +77,7 @@ def _faults() -> Iterator[None]:
     except KeyError as error:
         raise ValueError(f"<{error.args[0]}> is missing") from error
     except etree.LxmlError as error:
-        raise ValueError(f"it is not well-formed XML ({str(error).splitlines()[0]})") from error
+        raise ValueError(text.malformed(error)) from error
 
 
 class _Level:
@@ -95,7 +95,8 @@ class _Reader:
 
     def __init__(self, pieces: Iterable[bytes]) -> None:
         self._pieces = pieces
-        self._size = self._highest = 0
+        self._size = self._skipped = self._highest = 0
+        self._latest: str | None = None
         self._stack: list[_Level] = []
         self._root: tuple[str, Folder] | None = None
         self._mended: list[Finding] = []
@@ -116,7 +117,7 @@ class _Reader:
         )
         prolog: bytes | None = b""
         last_event = 0
-        for piece in self._pieces:
+        for piece in self._for_the_parser():
             self._size += len(piece)
             fault = None
             try:
@@ -142,6 +143,23 @@ class _Reader:
         parser.close()
         if prolog is not None:
             raise ValueError("it is not an LTFS index")
+
+    def _for_the_parser(self) -> Iterator[bytes]:
+        for piece in index_lines.split(self._pieces):
+            if isinstance(piece, bytes):
+                yield piece
+                continue
+            # Only the parser knows if these lines are entries or lie in, say, a comment. If it
+            # takes the first for one, so are the others.
+            self._latest = None
+            yield piece[0].string.encode()
+            if self._latest != piece[0][1] or self._old:
+                yield "".join(line.string for line in piece[1:]).encode()
+                continue
+            for name, node in map(index_lines.entry, piece[1:]):
+                self._highest = max(self._highest, node.uid)
+                self._enter(name, node)
+            self._skipped += sum(len(line.string) for line in piece[1:])
 
     def _begin(self, element: Element) -> None:
         if element.tag not in _ROOTS or element.getparent() is not None:
@@ -179,15 +197,19 @@ class _Reader:
         return parent.getparent() is self._stack[-1].element
 
     def _add(self, element: Element, name: str, node: Node) -> None:
+        level, self._latest = self._stack[-1], name
+        self._enter(name, node)
+        # The parser may still be adding to the text after this element, so it goes a turn later.
+        if level.spent is not None:
+            _remove(level.spent)
+        level.spent = element
+
+    def _enter(self, name: str, node: Node) -> None:
         level = self._stack[-1]
         if name in level.folder.children or name in ("", ".", "..") or "/" in name or "\0" in name:
             level.misfits.append((name, node))
         else:
             level.folder.put(name, node)
-        # The parser may still be adding to the text after this element, so it goes a turn later.
-        if level.spent is not None:
-            _remove(level.spent)
-        level.spent = element
 
     def _rename(self, level: _Level) -> None:
         """Keep entries whose names no file system could show, under names that it can."""
@@ -260,7 +282,11 @@ class _Reader:
         if self._root is None:
             raise KeyError("directory")
         index = Index(
-            head=head, name=self._root[0], root=self._root[1], mended=self._mended, size=self._size
+            head=head,
+            name=self._root[0],
+            root=self._root[1],
+            mended=self._mended,
+            size=self._size + self._skipped,
         )
         _keep(index.unknown, "", unknown)
         stated = self._highest if self._old else parse_number(fields["highestfileuid"].text)

@@ -69,7 +69,7 @@ def read_label(record: bytes) -> Label:
     try:
         top = etree.fromstring(record, parser)
     except etree.LxmlError as error:
-        raise ValueError(f"it is not well-formed XML ({str(error).splitlines()[0]})") from error
+        raise ValueError(text.malformed(error)) from error
     if top.tag != "ltfslabel":
         raise ValueError("it is not an LTFS label")
 

@@ -23,6 +23,12 @@ _SECOND = timedelta(seconds=1)
 _FIRST, _LAST = (datetime.min - _EPOCH) // _SECOND, (datetime.max - _EPOCH) // _SECOND
 
 
+def malformed(error: Exception) -> str:
+    """Word a parser's error, without a line number that means nothing on a tape."""
+    why = re.sub(r",? line \d+(, column \d+)?| \(<string>.*", "", str(error).partition("\n")[0])
+    return f"it is not well-formed XML ({why})"
+
+
 def check_text(text: str) -> str:
     """Return a name or link target, if every LTFS can hold its characters."""
     if found := _NEVER.search(text):

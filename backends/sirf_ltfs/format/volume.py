@@ -24,7 +24,7 @@ _PIECE = 1 << 20
 def open_tape(path: str) -> Tape:
     with os_errors(path):
         os.stat(path)
-        if os.path.isdir(path) and not os.listdir(path):
+        if os.path.isdir(path) and set(os.listdir(path)) <= {"lost+found"}:
             raise NotFound(f"{path} is an empty folder; sirf tape format makes it a tape image")
     if not is_image(path):
         raise Refused(f"{path} is not an LTFS tape image")

@@ -229,7 +229,9 @@ class Writer:
         rules, label = self.index.rules, self._label
 
         def movable(name: str, node: Node) -> bool:
-            return node in self._written and rules is not None and rules.match(name, node.length)
+            if node not in self._written or rules is None or not rules.match(name, node.length):
+                return False
+            return any(extent.partition == label.data for extent in node.extents)
 
         with ExitStack() as stack:
             stack.enter_context(os_errors(self.volume.path))

@@ -18,6 +18,7 @@ from typing import TYPE_CHECKING
 from sirf_core import errors
 from sirf_core.errors import Refused, SirfError, Unreachable, Unsupported, missing_extra
 from sirf_ltfs.format import locks
+from sirf_ltfs.format.label import CREATOR
 from sirf_ltfs.format.tape import os_errors
 
 if TYPE_CHECKING:
@@ -148,13 +149,15 @@ def unmount_image(at: str | os.PathLike[str]) -> None:
         raise Refused(f"no tape image is mounted at {point}")
     image, writable = mounts[point]
     lost = False
-    if writable:
-        try:
+    try:
+        if os.getxattr(point, "user.ltfs.softwareProduct") != CREATOR.split()[0].encode():
+            raise Refused(f"another LTFS mounted {point}; use umount, and wait for it to end")
+        if writable:
             os.setxattr(point, "user.ltfs.sync", b"1")
-        except OSError as error:
-            lost = error.errno == errno.ENOTCONN
-            if not lost:
-                raise errors.from_os_error(error, f"the index of {point}") from error
+    except OSError as error:
+        if error.errno not in (errno.ENOTCONN, errno.ECONNABORTED):
+            raise errors.from_os_error(error, f"the index of {point}") from error
+        lost = writable
     program = shutil.which("fusermount3") or "umount"
     command = [program, point] if program == "umount" else [program, "-u", point]
     done = subprocess.run(command, capture_output=True, text=True, errors="replace")

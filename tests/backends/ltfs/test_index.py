@@ -79,6 +79,36 @@ def test_unknown_elements_survive_a_rewrite(inside):
     assert re.search(re.escape(unknown) + rb"\s*" + end, written(index))
 
 
+def many_files():
+    nodes = {f"f {number}": Node.new(number + 2, number * 10**17) for number in range(80)}
+    for number, node in enumerate(nodes.values()):
+        node.readonly, node.length = number % 2 == 0, number
+        node.changed, node.modified, node.accessed, node.backed_up = range(number, number + 4)
+        node.extents = [Extent(0, "b", 7, 2 * number, number)] * (number % 3 > 0)
+        node.xattrs = (
+            {"k": b" v ", "l": "é".encode() if number % 7 == 0 else b"e"} if number % 5 else {}
+        )
+    return nodes
+
+
+def test_the_short_cut_reads_what_the_parser_reads():
+    nodes = many_files()
+    xml = written(index_of(**nodes))
+    for spelling in (xml, xml.replace(b"<file><name>", b"<file> <name>")):
+        index = read_index(in_pieces(spelling, 5000))
+        assert repr(dict(index.root.items())) == repr(nodes)
+        assert (index.highest_uid, index.size) == (81, len(spelling))
+
+
+@pytest.mark.parametrize(("before", "after"), [(b"<!--", b"-->"), (b"<other>", b"</other>")])
+def test_the_short_cut_takes_only_entries(before, after):
+    xml = written(index_of(**many_files()))
+    xml = xml.replace(b"<file><name>f 10<", before + b"\n<file><name>f 10<")
+    index = read_index([xml.replace(b"<file><name>f 20<", after + b"\n<file><name>f 20<")])
+    assert [*index.root.children] == [f"f {n}" for n in [*range(10), *range(20, 80)]]
+    assert (b"f 15" in written(index)) == (before == b"<other>")
+
+
 def test_tags_may_come_in_any_order():
     xml = one_file().decode()
     start, tree = xml.index("<creator>"), xml.index("<directory>")

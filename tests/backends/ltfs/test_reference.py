@@ -7,7 +7,7 @@ import subprocess
 
 import pytest
 
-from sirf_core.errors import Conflict, Full
+from sirf_core.errors import Conflict, Full, Refused
 from sirf_core.store import open_store
 from sirf_ltfs.tape import (
     Listing,
@@ -15,6 +15,7 @@ from sirf_ltfs.tape import (
     format_image,
     generations,
     pack_image,
+    unmount_image,
 )
 from tests.backends.ltfs.agreement import assert_ltfsck_changes_nothing, assert_mounts_as_we_read_it
 from tests.backends.ltfs.images import (
@@ -121,6 +122,8 @@ def test_the_mounted_store_commits_once_and_places_the_catalog(image, tmp_path):
                 assert store.get_metadata(f"log/{turn}") == {"md5sum": "00"}
         assert mount.ask("indexGeneration") == "3"
         assert xattrs(mount / "log/0") == {"user.ltfs.hash.md5sum": b"00"}
+        with pytest.raises(Refused, match="another LTFS"):
+            unmount_image(mount)
         with pytest.raises(Conflict, match="is mounted at"):
             commit(image, {"a": b"1"})
     assert [(e.name, e.partition) for e in Listing(image, ["catalog.xml"])] == [
