@@ -143,8 +143,8 @@ class Bucket:
             if not (os.environ.get(name, "").isprintable() and os.environ.get(name, "").isascii()):
                 raise Refused(f"{name} holds a line break or another stray character")
         config = Config(
-            connect_timeout=timeout(),
-            read_timeout=timeout(),
+            connect_timeout=timeout() or None,
+            read_timeout=timeout() or None,
             retries={"total_max_attempts": 1},
             max_pool_connections=self._connections,
             user_agent_extra=f"sirf/{__version__}",

@@ -23,6 +23,8 @@ def broken(error: BaseException, subject: str, bundle_variable: str) -> SirfErro
         )
     if isinstance(error, FileNotFoundError) or getattr(error, "library", "") in ("X509", "PEM"):
         return Refused(f"{bundle_variable} does not name a file of certificates in PEM form")
+    if isinstance(error, ssl.SSLError) and "PEM lib" in str(error):
+        return Refused("the client certificate or its key is not a file in PEM form")
     if isinstance(error, TimeoutError):
         return Transient(f"{subject}: no answer for {timeout():g} s")
     return Transient(f"{subject}: {getattr(error, 'strerror', None) or 'the connection broke off'}")

@@ -22,7 +22,7 @@ from sirf_core.units import format_size
 IN_MEMORY = 16 << 20
 """A larger part waits in a temporary file."""
 
-_BUFFERS = 64 << 20
+_BUFFERS = 48 << 20
 
 
 class Part:
@@ -84,7 +84,7 @@ class Limits(Struct, frozen=True, kw_only=True):
 
 
 class PartSender:
-    """Bounds the parts that all of a store's puts hold together: about 64 MiB, at least two."""
+    """Bounds the parts that all of a store's puts hold together: 48 MiB, but at least two."""
 
     def __init__(self, usual: int, streams: int) -> None:
         self._width = min(max(_BUFFERS // usual, 2), streams + 1)

@@ -121,6 +121,13 @@ def test_a_bucket_is_made_in_the_region(s3, s3_location, bucket, monkeypatch):
     assert s3.client().get_bucket_location(Bucket=bucket)["LocationConstraint"] == "eu-north-1"
 
 
+def test_a_time_out_of_zero_means_none(s3_location, monkeypatch):
+    monkeypatch.setenv("SIRF_TIMEOUT", "0")
+    with open_store(s3_location) as store:
+        store.create()
+        assert store.describe().kind == "s3"
+
+
 def test_a_ca_bundle(s3, s3_location, monkeypatch, tmp_path):
     authority = trustme.CA()
     authority.cert_pem.write_to_path(tmp_path / "ca.pem")

@@ -123,6 +123,12 @@ def test_damage_is_reported_by_name(material, swift_location, swift, box, where)
     assert result["ok"] == 1
 
 
+def test_a_byte_flipped_in_a_segment(material, swift_location, swift, box):
+    sirf("add", swift_location + SEGMENTED, material / "split.bin")
+    swift.flip_byte(box, swift.names(box, ".sirf-segments/")[1])
+    assert findings(sirf_json("verify", swift_location, code=1)) == {"split.bin": "damaged"}
+
+
 def test_a_garbled_reply_is_not_a_verdict(material, swift_location, proxy):
     sirf("add", swift_location, material / "plain.bin")
     garble = faults.edit(lambda answer: setattr(answer, "body", answer.body[:-20]))

@@ -145,3 +145,6 @@ def test_a_ca_bundle(swift, swift_location, set_env, tmp_path):
         authority.cert_pem.write_to_path(tmp_path / "ca.pem")
         assert round_trip(swift_location) == b"value"
         assert proxy.count("PUT", "/a") == 1
+        set_env({"OS_CERT": str(tmp_path / "ca.pem")})
+        with pytest.raises(Refused, match="client certificate or its key"):
+            round_trip(swift_location)

@@ -66,7 +66,7 @@ def test_all_puts_of_a_store_share_its_buffers():
 
     def on_send():
         sending.append(None)
-        if len(sending) >= 4:
+        if len(sending) >= 3:
             full.set()
         assert full.wait(60)
         time.sleep(0.002)
@@ -78,7 +78,7 @@ def test_all_puts_of_a_store_share_its_buffers():
 
     with ThreadPoolExecutor(8) as pool:
         list(pool.map(one, range(8)))
-    assert max(most) == 4
+    assert max(most) == 3
 
 
 def test_large_parts_wait_in_temporary_files(monkeypatch, tmp_path):
