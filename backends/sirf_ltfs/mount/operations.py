@@ -92,10 +92,7 @@ class Operations(pyfuse3.Operations):
 
     @_handler
     def lookup(self, parent: int, name: bytes, ctx: object) -> EntryAttributes:
-        folder = self._folder(parent)
-        if name in (b".", b".."):
-            return self._entry(folder if name == b"." else self._tree.parent(folder))
-        return self._entry(self._tree.lookup(folder, _text(name)), name)
+        return self._entry(self._tree.lookup(self._folder(parent), _text(name)), name)
 
     @_handler
     def getattr(self, inode: int, ctx: object) -> EntryAttributes:
@@ -135,9 +132,9 @@ class Operations(pyfuse3.Operations):
     def readdir(self, fh: int, start: int, token: pyfuse3.ReaddirToken) -> None:
         folder, names = self._listings[fh]
         if start == 0:
-            names[:] = folder.children
+            names[:] = ".", "..", *folder.children
         for at in range(start, len(names)):
-            if names[at] in folder.children:
+            if at < 2 or names[at] in folder.children:
                 name = pyfuse3.FileNameT(names[at].encode())
                 entry = self._entry(self._tree.lookup(folder, names[at]), name)
                 if not pyfuse3.readdir_reply(token, name, entry, at + 1):

@@ -47,10 +47,12 @@ class Tree:
         free, capacity = (n // room.block * POSITION_COST for n in (room.free, room.capacity))
         return Free(free, capacity, room.block)
 
-    def parent(self, folder: Folder) -> Folder:
+    def _parent(self, folder: Folder) -> Folder:
         return self._parents.get(folder, self.root)
 
     def lookup(self, folder: Folder, name: str) -> Node:
+        if name in (".", ".."):
+            return folder if name == "." else self._parent(folder)
         name = text.normal(name)
         node = folder.pin(name)
         if node is None:
@@ -207,7 +209,7 @@ class Tree:
     def _depth(self, folder: Folder) -> int:
         depth = 0
         while folder is not self.root:
-            folder, depth = self.parent(folder), depth + 1
+            folder, depth = self._parent(folder), depth + 1
         return depth
 
 

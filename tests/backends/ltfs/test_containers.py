@@ -14,6 +14,7 @@ from tests.backends.ltfs.agreement import assert_mounts_as_we_read_it
 from tests.backends.ltfs.images import (
     build,
     codes,
+    contents,
     data_records,
     everything,
     generation,
@@ -68,6 +69,15 @@ def test_an_add_is_one_generation_and_a_repeat_is_none(image, tmp_path):
     for _ in range(2):
         sirf_core.add(image, [folder])
         assert generation(image) == start + 1
+
+
+def test_rm_says_that_it_erases_nothing(image, tmp_path):
+    sirf_core.add(f"ltfs-image:{image}", [files(tmp_path / "in", 1, 100)])
+    before = generation(image)
+    said = sirf("rm", image, "in/f0000", "--reason", "test", "--yes").stderr
+    assert "frees no space and erases nothing" in said
+    assert noise(100) not in contents(image).values()
+    assert noise(100) in contents(image, before).values()
 
 
 def assert_holds_part_of(place, folder, tmp_path):
