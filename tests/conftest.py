@@ -4,8 +4,9 @@ import tarfile
 import pytest
 from hypothesis import HealthCheck, settings
 
-pytest.register_assert_rewrite("sirf_core.store.contract", "tests.support")
+pytest.register_assert_rewrite("sirf_core.store.contract", "tests.support", "tests.boxes")
 
+from tests.boxes import noise, write  # noqa: E402
 from tests.support import shared  # noqa: E402
 
 pytest_plugins = [f"tests.servers.{name}_fixtures" for name in ("swift", "s3", "cdmi")]
@@ -38,3 +39,18 @@ def corpus(tmp_path_factory):
     with tarfile.open(shared("data/corpus/format-corpus.tar.gz")) as archive:
         archive.extractall(target, filter="tar")
     return target / "corpus"
+
+
+@pytest.fixture
+def box(request, tmp_path):
+    """An unused location: a folder, unless the test is given a kind of store as a parameter."""
+    kind = getattr(request, "param", "folder")
+    if kind in ("folder", "tape"):
+        return {"folder": "", "tape": "ltfs-image:"}[kind] + str(tmp_path / "box")
+    return request.getfixturevalue(f"{kind}_location")
+
+
+@pytest.fixture
+def source(tmp_path):
+    """A folder called ``docs`` with three files."""
+    return write(tmp_path / "docs", {"a.txt": "alpha", "b.txt": "bravo!", "sub/c.bin": noise(3000)})

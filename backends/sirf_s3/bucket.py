@@ -29,8 +29,8 @@ from sirf_core.errors import (
     Unreachable,
     Unsupported,
 )
+from sirf_core.store.remote.network import broken
 from sirf_core.store.retry import retry, timeout
-from sirf_swift.transfer.network import broken
 
 # Shared, because reading S3's description anew would cost each store a quarter of a second.
 _MODELS = botocore.loaders.create_loader()

@@ -30,9 +30,9 @@ from sirf_core.store import (
     Store,
     check_key,
 )
-from sirf_swift.transfer.address import Address
-from sirf_swift.transfer.parts import Limits, Part, PartSender, Pieces
-from sirf_swift.transfer.ranges import open_range
+from sirf_core.store.remote.address import Address
+from sirf_core.store.remote.parts import Limits, Part, PartSender, Pieces
+from sirf_core.store.remote.ranges import open_range
 
 try:
     from sirf_s3.bucket import Bucket, NoSuchUpload, PastTheEnd, headers_of

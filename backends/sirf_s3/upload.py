@@ -10,9 +10,9 @@ from contextlib import suppress
 from typing import Any
 
 from sirf_core.errors import Conflict, NotFound, Transient
+from sirf_core.store.remote.parts import Part
 from sirf_core.store.retry import retry
 from sirf_s3.bucket import Bucket, NoSuchUpload
-from sirf_swift.transfer.parts import Part
 
 
 class Upload:

@@ -20,10 +20,10 @@ from msgspec import Struct
 
 from sirf_core.errors import NotFound, Refused, Transient, Unreachable, Unsupported
 from sirf_core.store import RemoteHash, chunks
+from sirf_core.store.remote.parts import Part
 from sirf_core.store.retry import retry
 from sirf_swift import segments
 from sirf_swift.account import NEWEST, Account, name, size_of
-from sirf_swift.transfer.parts import Part
 from sirf_swift.transport import Reply
 
 _MODULE = "sirf_fixity"

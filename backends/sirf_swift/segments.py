@@ -19,9 +19,9 @@ from msgspec import Struct
 
 from sirf_core.errors import Damaged, NotFound, Refused, Transient
 from sirf_core.store import Leftover, check_key, chunks
+from sirf_core.store.remote.parts import Part
 from sirf_core.store.retry import retry
 from sirf_swift.account import NEWEST, Account, etag, name
-from sirf_swift.transfer.parts import Part
 from sirf_swift.transport import Body, Reply
 
 T = TypeVar("T")

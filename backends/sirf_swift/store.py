@@ -23,14 +23,14 @@ from sirf_core.store import (
     Store,
     check_key,
 )
+from sirf_core.store.remote.address import Address
+from sirf_core.store.remote.parts import Limits, Part, PartSender, Pieces
+from sirf_core.store.remote.ranges import open_range
 from sirf_core.store.retry import retry
 from sirf_swift import segments
 from sirf_swift.account import NEWEST, Account, LargeObjects, etag, name, size_of
 from sirf_swift.fixity import FixityStorlet
 from sirf_swift.metadata import CONTAINER, OBJECT, from_headers, to_headers
-from sirf_swift.transfer.address import Address
-from sirf_swift.transfer.parts import Limits, Part, PartSender, Pieces
-from sirf_swift.transfer.ranges import open_range
 from sirf_swift.transport import Body, Reply
 
 _FORM = "swift://CONTAINER"

@@ -18,8 +18,8 @@ from swiftclient.client import HTTPConnection
 from sirf_core._version import __version__
 from sirf_core.errors import Refused, SirfError, Transient, Unreachable
 from sirf_core.store import chunks
+from sirf_core.store.remote.network import broken
 from sirf_core.store.retry import timeout
-from sirf_swift.transfer.network import broken
 
 T = TypeVar("T")
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import sys
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
@@ -17,6 +18,8 @@ if TYPE_CHECKING:
     from concurrent.futures import Executor
 
     from sirf_core.results import Result
+
+_SAME_CAUSE = 10
 
 # A Path completes as a file name in the shell, and leaves every other location as it is.
 LOCATION = click.Path(readable=False)
@@ -43,9 +46,17 @@ def conclude(result: Result, as_json: bool, *summary: str, on_stdout: bool = Fal
     """Print a result and return the exit code. ``on_stdout`` is for findings that are the point."""
     if as_json:
         say_json(result)
+    tell, causes = say if on_stdout else warn, Counter[str]()
     for finding in () if as_json else result.findings:
-        status = "not checked" if finding.status == "unchecked" else finding.status
-        (say if on_stdout else warn)(f"{status}: {finding.name}: {finding.detail}")
+        if finding.status != "unchecked":
+            tell(f"{finding.status}: {finding.name}: {finding.detail}")
+            continue
+        causes[finding.detail] += 1
+        if causes[finding.detail] <= _SAME_CAUSE:
+            tell(f"not checked: {finding.name}: {finding.detail}")
+    for cause, number in causes.items():
+        if number > _SAME_CAUSE:
+            tell(f"not checked: {number - _SAME_CAUSE:,} more, which --json lists: {cause}")
     for line in () if as_json else summary:
         say(line)
     for note in result.notes:

@@ -5,13 +5,14 @@ Each side writes its lease before it looks for the other's, so at least one of t
 
 from __future__ import annotations
 
+import hashlib
 import os
+import re
 import threading
 import time
 from contextlib import closing, suppress
+from functools import cache
 from typing import Literal
-
-import msgspec
 
 from sirf_core.container import layout
 from sirf_core.errors import Conflict, NotFound, SirfError
@@ -25,16 +26,10 @@ _held_here: set[str] = set()
 Purpose = Literal["write", "clean", "repack"]
 
 
-class _Holder(msgspec.Struct):
-    machine: str
-    pid: int
-    renewed: float
-
-
 class Lease:
     def __init__(self, store: Store, purpose: Purpose) -> None:
         self._store = store
-        self.key = f"{layout.WORK}{purpose}-{os.urandom(12).hex()}.json"
+        self.key = f"{layout.WORK}{purpose}-{_machine()}-{os.getpid()}-{os.urandom(8).hex()}"
         self._done = threading.Event()
         self._renewer = threading.Thread(target=self._keep_renewing, daemon=True)
 
@@ -44,8 +39,7 @@ class Lease:
         self._renewer.start()
 
     def _renew(self) -> None:
-        holder = _Holder(_machine(), os.getpid(), time.time())
-        self._store.put(self.key, msgspec.json.encode(holder))
+        self._store.put(self.key, b"%d\n" % time.time())
 
     def _keep_renewing(self) -> None:
         while not self._done.wait(_RENEW_EVERY):
@@ -79,26 +73,23 @@ class Lease:
 
 
 def is_live(store: Store, key: str) -> bool:
+    """A lease's key names its machine and process, and it holds the time it was last renewed."""
+    if match := re.search(f"-{_machine()}-([0-9]{{1,9}})-", key):
+        if int(match[1]) == os.getpid():
+            return key in _held_here
+        with suppress(PermissionError):
+            try:
+                os.getpgid(int(match[1]))
+            except ProcessLookupError:
+                return False
     try:
         with closing(store.open(key, fresh=True)) as reader:
-            holder = msgspec.json.decode(read_up_to(reader, 4096), type=_Holder)
+            text = read_up_to(reader, 32)
+        whole = text.endswith(b"\n") and text.strip().isdigit()
+        renewed = int(text) if whole else store.stat(key).modified or time.time()
     except NotFound:
         return False
-    except ValueError:  # caught half written
-        with suppress(NotFound):
-            return time.time() - (store.stat(key).modified or 0) < LIFETIME
-        return False
-    if holder.machine != _machine():
-        return time.time() - holder.renewed < LIFETIME
-    if holder.pid == os.getpid():
-        return key in _held_here
-    try:
-        os.getpgid(holder.pid)
-    except (ProcessLookupError, OverflowError):
-        return False
-    except PermissionError:
-        pass
-    return time.time() - holder.renewed < LIFETIME
+    return time.time() - renewed < LIFETIME
 
 
 def remove_dead(store: Store) -> None:
@@ -107,8 +98,10 @@ def remove_dead(store: Store) -> None:
             store.delete(key)
 
 
+@cache
 def _machine() -> str:
     """Name the space in which process numbers mean the same."""
+    name = os.uname().nodename
     with suppress(OSError), open("/proc/sys/kernel/random/boot_id") as boot:
-        return f"{boot.read().strip()} {os.readlink('/proc/self/ns/pid')}"
-    return os.uname().nodename
+        name += f"{boot.read()} {os.readlink('/proc/self/ns/pid')}"
+    return hashlib.sha256(os.fsencode(name)).hexdigest()[:16]

@@ -51,13 +51,13 @@ def read_magic(store: Store) -> Magic | None:
     except NotFound:
         pass
     except Damaged as error:
-        fault = CatalogError(f"{layout.MAGIC} is damaged: {error}")
+        fault = CatalogError(f"the magic object is damaged: {error}")
     metadata = store.get_metadata(None) if store.capabilities.root_metadata else {}
     members = {name: metadata[name.lower()] for name in _NAMES if name.lower() in metadata}
     if "sirfCatalogId" in members:
         magic = _checked(members)
         if fault or magic.is_ours:
-            magic.fault = str(fault or f"{layout.MAGIC} is missing")
+            magic.fault = str(fault or "the magic object's file is missing")
         return magic
     if fault:
         raise fault

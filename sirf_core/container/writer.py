@@ -264,32 +264,34 @@ def _require_state(container: Container, states: Collection[State]) -> None:
 
 def _is_unclaimed(store: Store, create: bool) -> bool:
     """Say whether a container has yet to be started here, and refuse if none may be."""
-    try:
-        store.describe()
-        if read_magic(store) or layout.list_records(store):
-            return False
-    except NotFound:
-        pass
-    except CatalogError:
-        return create and _holds_only_a_torn_magic(store)
+    if _is_claimed(store):
+        return False
     if not create:
         raise no_container(store)
-    occupant = next(filter(layout.is_occupant, store.list()), None)
+    occupants = filter(layout.is_occupant, store.list())
+    occupant = next((key for key in occupants if not _is_torn_magic(store, key)), None)
     if occupant is None:
         return True
-    with suppress(CatalogError):
-        if read_magic(store) is None:  # unless another writer has started one just now
-            raise Refused(
-                f"{store.location.removeprefix('folder:')} holds other things (such as "
-                f"{occupant}) and is not a SIRF container; choose an empty or new location"
-            )
-    return _holds_only_a_torn_magic(store)
-
-
-def _holds_only_a_torn_magic(store: Store) -> bool:
-    if any(key != layout.MAGIC for key in filter(layout.is_occupant, store.list())):
+    if _is_claimed(store):  # by another writer, just now
         return False
-    with closing(store.open(layout.MAGIC, fresh=True)) as reader:
+    raise Refused(
+        f"{store.location.removeprefix('folder:')} holds other things (such as {occupant}) and is "
+        "not a SIRF container; choose an empty or new location"
+    )
+
+
+def _is_claimed(store: Store) -> bool:
+    with suppress(NotFound, CatalogError):
+        store.describe()
+        if read_magic(store):
+            return True
+    return bool(layout.list_records(store))
+
+
+def _is_torn_magic(store: Store, key: str) -> bool:
+    if key != layout.MAGIC:
+        return False
+    with closing(store.open(key, fresh=True)) as reader:
         return Magic.new(layout.catalog_key(store)).to_bytes().startswith(read_up_to(reader, SIZE))
 
 

@@ -158,9 +158,8 @@ def _finish_bag(
     lines = [f"{digests.digest(declaration, [algorithm])[algorithm]}  bagit.txt\n".encode()]
     for name, pieces in tags.items():
         durability.write_new_file(os.path.join(folder, name), pieces)
-        lines.append(
-            f"{_hash_file(os.path.join(folder, name), algorithm).digests[algorithm]}  {name}\n".encode()
-        )
+        value = _hash_file(os.path.join(folder, name), algorithm).digests[algorithm]
+        lines.append(f"{value}  {name}\n".encode())
     durability.write_new_file(os.path.join(folder, f"tagmanifest-{algorithm}.txt"), lines)
     durability.write_new_file(os.path.join(folder, "bagit.txt"), [declaration])
     if links := sum(entry.kind == "link" for entry in entries):

@@ -146,7 +146,8 @@ class _Checker:
             return False
         if where == "auto" and (entry.size or 0) < self._remote_from:
             return False
-        if entry.role not in ("content", "pack") and (entry.size or 0) < self._remote_from:
+        is_own = entry.role not in ("content", "pack") and entry.original is None
+        if is_own and (entry.size or 0) < self._remote_from:
             return False
         # xxHash is not in the standard library, and a stronger digest makes it needless.
         asked = [n for n in algorithms if not n.startswith("xxh") or n not in entry.digests]

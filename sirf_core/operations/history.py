@@ -142,6 +142,7 @@ class _Reader:
             for key in checked:
                 link = self._links[key]
                 shown.objects.append(Link(link.name, link.version, key, link.message, "source"))
+            shown.objects.sort(key=lambda link: (link.name, link.version))
             yield shown
 
     def _held(self, event: LogEvent, key: str) -> bool:

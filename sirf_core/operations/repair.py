@@ -222,7 +222,7 @@ class _Mending:
 
     def conclude(self) -> None:
         result = self._result
-        for key, finding in self._bad.items():
+        for key, finding in sorted(self._bad.items(), key=lambda item: (item[1].name, item[0])):
             if source := self._mended.get(key):
                 result.repaired.append(Repair(finding.name, key, finding.status, source))
             elif result.dry_run and self._entries[key].role == "pack":

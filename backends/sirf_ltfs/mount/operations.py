@@ -6,38 +6,18 @@ import errno
 import logging
 import os
 import stat
-from collections.abc import Callable, Coroutine, Sequence
-from functools import wraps
+from collections.abc import Sequence
 from itertools import count
-from typing import Any, ParamSpec, TypeVar
 
 import pyfuse3
-from pyfuse3 import EntryAttributes, FileHandleT, FileInfo, FUSEError, InodeT, XAttrNameT
+from pyfuse3 import EntryAttributes, FileHandleT, FileInfo, InodeT, XAttrNameT
 
-from sirf_core.errors import Full, SirfError
+from sirf_core.fuse.session import handler
 from sirf_ltfs.format.index import Folder, Node
 from sirf_ltfs.mount.tree import Tree, refusal
 
 _log = logging.getLogger("sirf")
-_P = ParamSpec("_P")
-_T = TypeVar("_T")
 _NANOSECONDS = 1 << 63
-
-
-def _handler(method: Callable[_P, _T]) -> Callable[_P, Coroutine[Any, Any, _T]]:
-    """Turn errors into error numbers. One that escaped would end the mount."""
-
-    @wraps(method)
-    async def handle(*args: _P.args, **kwargs: _P.kwargs) -> _T:
-        try:
-            return method(*args, **kwargs)
-        except OSError as error:
-            raise FUSEError(error.errno or errno.EIO) from None
-        except SirfError as error:
-            _log.warning("%s", error)
-            raise FUSEError(errno.ENOSPC if isinstance(error, Full) else errno.EIO) from None
-
-    return handle
 
 
 def _text(name: bytes) -> str:
@@ -90,15 +70,15 @@ class Operations(pyfuse3.Operations):
             entry.entry_timeout = 0
         return entry
 
-    @_handler
+    @handler
     def lookup(self, parent: int, name: bytes, ctx: object) -> EntryAttributes:
         return self._entry(self._tree.lookup(self._folder(parent), _text(name)), name)
 
-    @_handler
+    @handler
     def getattr(self, inode: int, ctx: object) -> EntryAttributes:
         return self._entry(self._nodes[inode])
 
-    @_handler
+    @handler
     def setattr(
         self,
         inode: int,
@@ -118,17 +98,17 @@ class Operations(pyfuse3.Operations):
         )
         return self._entry(node)
 
-    @_handler
+    @handler
     def readlink(self, inode: int, ctx: object) -> pyfuse3.FileNameT:
         return pyfuse3.FileNameT((self._nodes[inode].target or "").encode())
 
-    @_handler
+    @handler
     def opendir(self, inode: int, ctx: object) -> FileHandleT:
         handle, folder = next(self._spare), self._folder(inode)
         self._listings[handle] = folder, []
         return FileHandleT(handle)
 
-    @_handler
+    @handler
     def readdir(self, fh: int, start: int, token: pyfuse3.ReaddirToken) -> None:
         folder, names = self._listings[fh]
         if start == 0:
@@ -140,11 +120,11 @@ class Operations(pyfuse3.Operations):
                 if not pyfuse3.readdir_reply(token, name, entry, at + 1):
                     return
 
-    @_handler
+    @handler
     def releasedir(self, fh: int) -> None:
         del self._listings[fh]
 
-    @_handler
+    @handler
     def open(self, inode: int, flags: int, ctx: object) -> FileInfo:
         if flags & os.O_TRUNC:
             self._tree.truncate(self._nodes[inode], 0)
@@ -152,7 +132,7 @@ class Operations(pyfuse3.Operations):
             self._tree.may_change(self._nodes[inode], adding=True)
         return FileInfo(fh=FileHandleT(inode), keep_cache=False)
 
-    @_handler
+    @handler
     def create(
         self, parent: int, name: bytes, mode: int, flags: int, ctx: object
     ) -> tuple[FileInfo, EntryAttributes]:
@@ -161,47 +141,47 @@ class Operations(pyfuse3.Operations):
         entry = self._entry(node, name)
         return FileInfo(fh=FileHandleT(entry.st_ino), keep_cache=False), entry
 
-    @_handler
+    @handler
     def mkdir(self, parent: int, name: bytes, mode: int, ctx: object) -> EntryAttributes:
         return self._entry(self._tree.create(self._folder(parent), _text(name), "folder"), name)
 
-    @_handler
+    @handler
     def symlink(self, parent: int, name: bytes, target: bytes, ctx: object) -> EntryAttributes:
         node = self._tree.create(self._folder(parent), _text(name), "link", _text(target))
         return self._entry(node, name)
 
-    @_handler
+    @handler
     def link(self, inode: int, parent: int, name: bytes, ctx: object) -> EntryAttributes:
         raise refusal(errno.EPERM)
 
-    @_handler
+    @handler
     def mknod(self, parent: int, name: bytes, mode: int, rdev: int, ctx: object) -> EntryAttributes:
         if not stat.S_ISREG(mode):
             raise refusal(errno.EPERM)
         return self._entry(self._tree.create(self._folder(parent), _text(name), "file"), name)
 
-    @_handler
+    @handler
     def read(self, fh: int, offset: int, size: int) -> bytes:
         return self._tree.read(self._nodes[fh], offset, size)
 
-    @_handler
+    @handler
     def write(self, fh: int, offset: int, data: bytes) -> int:
         self._tree.write(self._nodes[fh], offset, data)
         return len(data)
 
-    @_handler
+    @handler
     def release(self, fh: int) -> None:
         pass
 
-    @_handler
+    @handler
     def unlink(self, parent: int, name: bytes, ctx: object) -> None:
         self._tree.remove(self._folder(parent), _text(name))
 
-    @_handler
+    @handler
     def rmdir(self, parent: int, name: bytes, ctx: object) -> None:
         self._tree.remove(self._folder(parent), _text(name))
 
-    @_handler
+    @handler
     def rename(
         self, parent: int, name: bytes, to: int, new: bytes, flags: int, ctx: object
     ) -> None:
@@ -210,7 +190,7 @@ class Operations(pyfuse3.Operations):
         folders = self._folder(parent), self._folder(to)
         self._tree.rename(folders[0], _text(name), folders[1], _text(new), replace=not flags)
 
-    @_handler
+    @handler
     def statfs(self, ctx: object) -> pyfuse3.StatvfsData:
         free, answer = self._tree.free(), pyfuse3.StatvfsData()
         answer.f_bsize = answer.f_frsize = free.block
@@ -222,19 +202,19 @@ class Operations(pyfuse3.Operations):
         answer.f_namemax = 255
         return answer
 
-    @_handler
+    @handler
     def getxattr(self, inode: int, name: bytes, ctx: object) -> bytes:
         return self._tree.get_attribute(self._nodes[inode], _key(name, errno.ENODATA))
 
-    @_handler
+    @handler
     def setxattr(self, inode: int, name: bytes, value: bytes, ctx: object) -> None:
         self._tree.set_attribute(self._nodes[inode], _key(name, errno.ENOTSUP), value)
 
-    @_handler
+    @handler
     def removexattr(self, inode: int, name: bytes, ctx: object) -> None:
         self._tree.remove_attribute(self._nodes[inode], _key(name, errno.ENODATA))
 
-    @_handler
+    @handler
     def listxattr(self, inode: int, ctx: object) -> Sequence[XAttrNameT]:
         node = self._nodes[inode]
         keys = () if node.target is not None else node.xattrs

@@ -3,23 +3,21 @@
 from __future__ import annotations
 
 import errno
-import json
 import logging
 import os
 import shutil
-import signal
 import subprocess
-import sys
 from collections.abc import Callable
 from contextlib import ExitStack, closing
+from functools import partial
 from importlib.util import find_spec
 from typing import TYPE_CHECKING
 
 from sirf_core import errors
-from sirf_core.errors import Refused, SirfError, Unreachable, Unsupported, missing_extra
+from sirf_core.errors import Refused, SirfError, Unreachable, missing_extra
+from sirf_core.fuse.background import serve_in_background
 from sirf_ltfs.format import locks
 from sirf_ltfs.format.label import CREATOR
-from sirf_ltfs.format.tape import os_errors
 
 if TYPE_CHECKING:
     from sirf_ltfs.mount.tree import Tree
@@ -48,28 +46,14 @@ def mount_image(
     if foreground:
         serve(*paths, read_only, generation, ready=lambda: None)
         return None
-    command = [sys.executable, "-P", "-m", __package__, json.dumps([*paths, read_only, generation])]
-    with subprocess.Popen(
-        command, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, cwd="/"
-    ) as starter:
-        lines = starter.communicate()[0].decode(errors="replace").splitlines()
-    said = [line for line in lines if not line.startswith("[")]
-    for kind, value in (json.loads(line) for line in lines if line.startswith("[")):
-        if kind == "ready":
-            return int(value)
-        if kind != "warning":
-            raise getattr(errors, kind)("; ".join([*said[-1:], value]))
-        _log.warning("%s", value)
-    raise Unreachable(f"{paths[0]} could not be mounted: {said[-1] if said else 'no reason given'}")
+    return serve_in_background(serve, *paths, read_only, generation)
 
 
 def serve(
     image: str, at: str, read_only: bool, generation: int | None, ready: Callable[[], None]
 ) -> None:
     """Serve a mount until it is unmounted or signalled, then write its index."""
-    import pyfuse3
-    import trio
-
+    from sirf_core.fuse import session
     from sirf_ltfs.format.volume import Volume
     from sirf_ltfs.format.writer import Writer
     from sirf_ltfs.mount.operations import Operations
@@ -85,61 +69,28 @@ def serve(
                 volume = stack.enter_context(Volume(image))
         else:
             read_only = True
-        _check_mount_point(image, at)
+        session.require_mount_point(at, image)
         if not read_only and not (volume.locked and volume.survey.findings):
             writer = stack.enter_context(closing(Writer(volume)))
             writer.recover()
             last.enter_context(locks.mounted(image, at))
         tree = Tree(volume, writer)
-        source = image.replace("\\", "\\\\").replace(",", "\\,")
-        options = {"default_permissions", f"fsname=ltfs:{source}", "rw" if writer else "ro"}
-        try:
-            pyfuse3.init(Operations(tree), at, options)
-        except RuntimeError as error:
-            raise Unsupported(
-                f"{at} could not be mounted; FUSE needs /dev/fuse and the fuse3 package"
-            ) from error
-        try:
-            trio.run(_run, tree, ready)
-        finally:
+        with session.mounted(Operations(tree), at, f"ltfs:{image}", writable=writer is not None):
             try:
-                tree.sync()
+                session.run(ready, partial(_sync_now_and_then, tree))
             finally:
-                pyfuse3.close()
+                tree.sync()
 
 
-def _check_mount_point(image: str, at: str) -> None:
-    if f"{at}/".startswith(f"{image}/"):
-        raise Refused(f"{at} is inside the image; mount it elsewhere")
-    with os_errors(at):
-        os.makedirs(at, exist_ok=True)
-        if os.listdir(at) or at in locks.mounts():
-            raise Refused(f"{at} is in use; mount the image on an empty folder")
-
-
-async def _run(tree: Tree, ready: Callable[[], None]) -> None:
-    import pyfuse3
+async def _sync_now_and_then(tree: Tree) -> None:
     import trio
 
-    async def sync_now_and_then() -> None:
-        while True:
-            await trio.sleep(SYNC_EVERY)
-            try:
-                tree.sync()
-            except SirfError as error:
-                _log.warning("%s", error)
-
-    async def stop_on_signal() -> None:
-        with trio.open_signal_receiver(signal.SIGINT, signal.SIGTERM, signal.SIGHUP) as signals:
-            ready()
-            await anext(signals)
-        nursery.cancel_scope.cancel()
-
-    async with trio.open_nursery() as nursery:
-        nursery.start_soon(sync_now_and_then)
-        nursery.start_soon(stop_on_signal)
-        await pyfuse3.main(max_tasks=1)
-        nursery.cancel_scope.cancel()
+    while True:
+        await trio.sleep(SYNC_EVERY)
+        try:
+            tree.sync()
+        except SirfError as error:
+            _log.warning("%s", error)
 
 
 def unmount_image(at: str | os.PathLike[str]) -> None:

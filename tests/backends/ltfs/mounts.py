@@ -11,7 +11,6 @@ from pathlib import Path
 
 import pytest
 
-from sirf_ltfs.format.locks import mounts
 from tests.support import SIRF, need
 
 
@@ -61,7 +60,7 @@ def serving(command, at):
         process = subprocess.Popen([*map(str, command)], stdout=output, stderr=output)
     try:
         deadline = time.monotonic() + 60
-        while str(at) not in mounts():
+        while f" {at} " not in Path("/proc/self/mountinfo").read_text().replace("\\040", " "):
             assert process.poll() is None and time.monotonic() < deadline, log.read_text()
             time.sleep(0.01)
         yield Mount(at, process)

@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.backends.swift.memory import peak_memory, sparse_file
+from tests.memory import peak_memory, sparse_file
 from tests.servers import fault_proxy as faults
 from tests.servers.fault_suite import DATA, LARGE
 from tests.support import sirf, sirf_json, sirf_lines, tree

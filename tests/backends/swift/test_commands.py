@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.backends.swift.memory import peak_memory, sparse_file
+from tests.memory import peak_memory, sparse_file
 from tests.servers import fault_proxy as faults
 from tests.support import SIRF, shared, sirf, sirf_json, sirf_lines, tree
 

@@ -9,8 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sirf_core.errors import Unreachable, Unsupported
-from sirf_swift.transfer import parts
-from sirf_swift.transfer.parts import Limits, PartSender, Pieces
+from sirf_core.store.remote import parts
+from sirf_core.store.remote.parts import Limits, PartSender, Pieces
 
 
 class Kept:

@@ -1,0 +1,131 @@
+"""A store that dies at a chosen call, and takes with it what was not yet durable."""
+
+from contextlib import contextmanager, nullcontext
+
+from msgspec.structs import replace
+
+from sirf_core.errors import NotFound
+from sirf_core.store import Store, chunks, open_store
+from sirf_core.streams import PieceReader
+
+MOMENTS = ("before", "half", "after")
+
+
+class Crash(BaseException):
+    """The process is gone: no handler runs, and no later call reaches the store."""
+
+
+class FaultyStore(Store):
+    """With ``careless`` it acts as the worst of servers: no lock, and overwrites in place."""
+
+    def __init__(self, location, stop=None, moment=None, *, careless=False):
+        self._inner = open_store(location)
+        super().__init__(self._inner.location)
+        self._stop, self._moment, self._careless = stop, moment, careless
+        self.calls, self._dead, self._unsynced = 0, False, []
+
+    @property
+    def capabilities(self):
+        found = replace(self._inner.capabilities, streams=1, local=False)
+        return replace(found, locks=False) if self._careless else found
+
+    def _die(self):
+        if not self._dead and self._inner.capabilities.local and not self.capabilities.ordered:
+            for key in self._unsynced:  # as after a power cut
+                self._inner.put(key, b"")
+        self._dead = True
+        raise Crash
+
+    def _call(self, action, half=None):
+        if self._dead:
+            raise Crash
+        self.calls += 1
+        if self.calls != self._stop:
+            return action()
+        if self._moment == "half" and half:
+            return half()
+        try:
+            if self._moment != "before":
+                action()
+        finally:
+            self._die()
+
+    def _half_of(self, items):
+        yield from items[: len(items) // 2]
+        self._die()
+
+    def put(self, key, source, *, atomic=False, **options):
+        try:
+            is_new = not self._inner.stat(key)
+        except NotFound:
+            is_new = True
+
+        def whole():
+            self._inner.put(key, source, atomic=atomic, **options)
+            if is_new and not atomic and not self._careless:
+                self._unsynced.append(key)
+
+        def half():
+            data = b"".join(chunks(source))
+            if self._careless or (is_new and not atomic):
+                self._inner.put(key, data[: len(data) // 2])
+                self._die()
+            pieces = self._half_of([data[: len(data) // 2], data[len(data) // 2 :]])
+            self._inner.put(key, PieceReader(pieces), atomic=atomic, **options)
+
+        self._call(whole, half)
+
+    def open(self, key, **options):
+        def half():
+            reader = self._inner.open(key, **options)
+            cut = PieceReader(self._half_of([reader.read(1), b""]))
+            cut.close = reader.close
+            return cut
+
+        return self._call(lambda: self._inner.open(key, **options), half)
+
+    def list(self, folder=""):
+        def half():
+            return self._half_of([*self._inner.list(folder)])
+
+        return self._call(lambda: iter([*self._inner.list(folder)]), half)
+
+    def sync(self):
+        def action():
+            if self.capabilities.ordered:  # elsewhere durability is simulated, which is quicker
+                self._inner.sync()
+            self._unsynced.clear()
+
+        self._call(action)
+
+    def delete(self, key):
+        self._unsynced = [other for other in self._unsynced if other != key]
+        self._call(lambda: self._inner.delete(key))
+
+    @contextmanager
+    def lock(self):
+        self._call(lambda: None)
+        with nullcontext() if self._careless else self._inner.lock():
+            yield
+
+    def describe(self):
+        return self._call(self._inner.describe)
+
+    def create(self):
+        self._call(self._inner.create)
+
+    def stat(self, key):
+        return self._call(lambda: self._inner.stat(key))
+
+    def get_metadata(self, key):
+        return self._call(lambda: self._inner.get_metadata(key))
+
+    def set_metadata(self, key, metadata):
+        self._call(lambda: self._inner.set_metadata(key, metadata))
+
+    def close(self):
+        self._inner.close()
+
+    @property
+    def is_durable(self):
+        return not self._unsynced

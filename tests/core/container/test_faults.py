@@ -1,0 +1,141 @@
+"""Each writing command is stopped before, half-way through and after every store call."""
+
+import os
+import shutil
+from contextlib import suppress
+
+import pytest
+
+import sirf_core
+from sirf_core.errors import NotFound
+from sirf_core.store import open_store
+from tests.boxes import flip, lose, snapshot, write
+from tests.core.container.faults import MOMENTS, Crash, FaultyStore
+
+SECRET = b"what is to be removed"
+
+
+def state(location):
+    """Return all that a user can see: the state, and every version with its condition."""
+    try:
+        info = sirf_core.info(location)
+    except NotFound:
+        return None
+    assert info.findings == []
+    if info.state == "DESTROYED":
+        return "DESTROYED"
+    bad = {f.version_id or f.name for f in sirf_core.verify(location, record=False).findings}
+    listed = list(sirf_core.ls(location, versions=True, removed=True))
+    assert bad <= {entry.version_id for entry in listed}
+    versions = {
+        (e.name, e.version, *e.digests.values(), not e.removed, e.version_id in bad) for e in listed
+    }
+    return (info.state, versions) if versions else None
+
+
+def scenario(name, tmp_path, location):
+    """Prepare a location, and return the command to be stopped."""
+    docs = write(tmp_path / "docs", {"a": "alpha", "b": SECRET, "c": "charlie"})
+    other, pack = tmp_path / "other", name.endswith("packed")
+    if name == "first add":
+        return lambda store: sirf_core.add(store, docs)
+    sirf_core.add(other, docs)
+    sirf_core.copy(other, location, pack=pack)
+    write(docs, {"a": "alpha, again", "d": "delta"})
+    sirf_core.add(other, docs)
+    if name.startswith("repair"):
+        flip(location, "docs/a")
+        pack or lose(location, "docs/c")
+    return {
+        "add": lambda store: sirf_core.add(store, docs, pack=pack),
+        "copy": lambda store: sirf_core.copy(other, store, pack=pack),
+        "rm": lambda store: sirf_core.rm(store, "docs/b", "asked for"),
+        "repair": lambda store: sirf_core.repair(store, other),
+        "finalize": sirf_core.finalize,
+        "destroy": sirf_core.destroy,
+    }[name.split()[0]]
+
+
+COMMANDS = [
+    *("first add", "add", "copy", "rm", "repair", "finalize", "destroy"),
+    *("add packed", "copy packed", "rm packed", "repair packed"),
+]
+
+
+@pytest.mark.parametrize("kind", ["folder", "tape", "careless"])
+@pytest.mark.parametrize("name", COMMANDS)
+def test_a_command_stopped_anywhere_leaves_the_old_or_new_state(
+    name, kind, in_memory, record_property
+):
+    folder, saved = in_memory / "box", in_memory / "saved"
+    location = f"ltfs-image:{folder}" if kind == "tape" else str(folder)
+    command = scenario(name, in_memory, location)
+    if folder.exists():
+        shutil.copytree(folder, saved)
+
+    def store(stop=None, moment=None):
+        return FaultyStore(location, stop, moment, careless=kind == "careless")
+
+    old = state(location)
+    with store() as counting:
+        assert command(counting).exit_code == 0
+        assert counting.is_durable
+    new = state(location)
+    assert new != old
+    record_property("fault points", counting.calls * len(MOMENTS))
+    for stop in range(1, counting.calls + 1):
+        for moment in MOMENTS:
+            shutil.rmtree(folder)
+            if saved.exists():
+                shutil.copytree(saved, folder)
+            with store(stop, moment) as faulty, suppress(Crash):
+                command(faulty)
+            with store() as fresh:
+                seen = state(fresh)
+                if name == "repair" and seen not in (old, new):  # objects are mended one by one
+                    assert seen[1] <= old[1] | new[1], (stop, moment)
+                else:
+                    assert seen in (old, new), (stop, moment)
+                assert command(fresh).exit_code == 0, (stop, moment)
+            assert state(location) == new, (stop, moment)
+            if name.startswith(("rm", "destroy")) and kind != "tape":
+                assert not any(SECRET in data for data in snapshot(location).values()), (
+                    stop,
+                    moment,
+                )
+
+
+@pytest.fixture
+def in_memory(tmp_path):
+    """A folder where syncing costs nothing, if there is one."""
+    if not os.access("/dev/shm", os.W_OK):
+        yield tmp_path
+        return
+    import tempfile
+    from pathlib import Path
+
+    with tempfile.TemporaryDirectory(dir="/dev/shm") as folder:
+        yield Path(folder)
+
+
+@pytest.mark.parametrize("box", ["swift", "cdmi", "s3"], indirect=True)
+def test_on_servers_too(box, tmp_path):
+    """Here one container lives through it all: each run is stopped one call later."""
+    docs = write(tmp_path / "docs", {"a": "alpha"})
+    sirf_core.add(box, docs)
+    with open_store(box) as plain:
+        for stop in range(1, 100):
+            write(docs, {"a": f"version for {stop}"})
+            with FaultyStore(box, stop, MOMENTS[stop % 3]) as faulty:
+                try:
+                    sirf_core.add(faulty, docs)
+                except Crash:
+                    pass
+                else:
+                    break
+            assert sirf_core.add(plain, docs).exit_code == 0
+        assert stop > 10
+        assert [e.version for e in sirf_core.ls(plain, "docs/a", versions=True)] == [
+            *range(1, stop + 2)
+        ]
+        assert sirf_core.verify(plain).findings == []

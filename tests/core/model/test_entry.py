@@ -1,0 +1,22 @@
+from hypothesis import given
+
+from sirf_core.model.entry import merge
+from tests.core.entries import states_of_one_version as states
+
+
+@given(states, states, states)
+def test_merging_does_not_depend_on_order(a, b, c):
+    assert merge(a, a) == a
+    assert merge(a, b) == merge(b, a)
+    assert merge(merge(a, b), c) == merge(a, merge(b, c))
+
+
+@given(states, states)
+def test_merging_never_weakens_protection_or_undoes_a_removal(a, b):
+    merged = merge(a, b)
+    assert (merged.retain_until or "") >= (a.retain_until or "")
+    assert bool(merged.removed) == bool(a.removed or b.removed)
+    released = {(hold.id, hold.placed) for hold in b.holds if hold.released}
+    for hold in a.holds:
+        if not hold.released and (hold.id, hold.placed) not in released:
+            assert hold.id in merged.active_holds
