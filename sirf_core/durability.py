@@ -75,7 +75,10 @@ def drop_cache(fd: int, offset: int = 0, length: int = 0) -> None:
 
 
 def write_all(fd: int, pieces: Iterable[bytes]) -> None:
-    """Write every piece, starting write-back early so that the final sync has little to do."""
+    """Write every piece, starting write-back early so that the final sync has little to do.
+
+    What has reached the disk is let go, which spares the cache and reuses its pages.
+    """
     written = started = 0
     for piece in pieces:
         done = os.write(fd, piece)
@@ -83,7 +86,7 @@ def write_all(fd: int, pieces: Iterable[bytes]) -> None:
             done += os.write(fd, memoryview(piece)[done:])
         written += done
         if written - started >= _WRITE_BACK:
-            drop_cache(fd, started, written - started)
+            drop_cache(fd, max(written - 16 * _WRITE_BACK, 0))
             started = written
 
 

@@ -3,11 +3,17 @@
 from __future__ import annotations
 
 import os
+import sys
 
 
 def aid_path() -> str:
-    if not (home := os.environ.get("SIRF_HOME")):
-        from platformdirs import user_data_dir
+    return os.path.join(os.environ.get("SIRF_HOME") or _data_folder(), "finding-aid.sqlite")
 
-        home = user_data_dir("sirf-storage")
-    return os.path.join(home, "finding-aid.sqlite")
+
+def _data_folder() -> str:
+    if sys.platform == "linux" and "XDG_DATA_HOME" not in os.environ:
+        # What platformdirs answers, without the tenth of a short command that it takes to import.
+        return os.path.expanduser("~/.local/share/sirf-storage")
+    from platformdirs import user_data_dir
+
+    return user_data_dir("sirf-storage")

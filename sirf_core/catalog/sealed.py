@@ -17,13 +17,14 @@ from sirf_core.catalog.codec import head_line, read_catalog
 from sirf_core.catalog.lines import LineCodec
 from sirf_core.catalog.syntax import Syntax, syntax_of
 from sirf_core.errors import CatalogError
-from sirf_core.model import names
+from sirf_core.model import names, times
 from sirf_core.model.entry import Entry
 from sirf_core.model.sirf import Catalog
 from sirf_core.store import CHUNK
 
 _SEAL = "sha256:"
 _PLAIN = re.compile(rb"[0-9A-Za-z./-]+").fullmatch
+_IS_STAMP = re.compile(times.STAMP.encode()).fullmatch
 FEW = 6
 """How many texts are still found faster by searching than by reading every entry."""
 
@@ -123,10 +124,18 @@ class SealedCatalog:
     def version_id(self, line: bytes) -> str:
         """Return a line's version identifier, without decoding the line where that is safe."""
         before, after = self.syntax.VERSION_ID
-        value = line.rpartition(before)[2].removesuffix(after)
+        value = line[line.rfind(before) + len(before) :].removesuffix(after)
         if _PLAIN(value):
             return value.decode()
         return self.codec.decode(line).version_id
+
+    def checked_at(self, line: bytes, time: str) -> bytes | None:
+        """Return a line after a good check, or None if more than its date may have to change."""
+        before, mark, after = line.partition(self.syntax.LAST_CHECK)
+        was = after[: len(time)]
+        if not _IS_STAMP(was) or b"condition" in after:
+            return None
+        return b"".join((before, mark, max(was, time.encode()), after[len(time) :]))
 
     def close(self) -> None:
         self._file.close()

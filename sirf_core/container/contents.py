@@ -75,11 +75,17 @@ class Contents:
         yield from self._added
 
     def _with_checks(self, entry: Entry) -> Entry:
-        for time, event in self._checks:
-            condition = event.failed.get(entry.version_id)
-            if (condition or event.covers(entry.version_id)) and time >= (entry.checked or ""):
-                return replace(entry, checked=time, condition=condition)
+        if check := self._last_check(entry.version_id, entry.checked or ""):
+            return replace(entry, checked=check[0], condition=check[1])
         return entry
+
+    def _last_check(self, version_id: str, since: str) -> tuple[str, str | None] | None:
+        """Return the time and outcome of a version's newest check, unless it is older."""
+        for time, event in self._checks:
+            condition = event.failed.get(version_id)
+            if time >= since and (condition or event.covers(version_id)):
+                return time, condition
+        return None
 
     def blocks(self, syntax: Syntax) -> Iterator[bytes]:
         """Yield the lines of an up-to-date catalog. Those that stay the same are not decoded."""
@@ -103,8 +109,13 @@ class Contents:
             yield block
 
     def _line(self, catalog: SealedCatalog, line: bytes, merged: set[str]) -> bytes:
-        if not self._checks and catalog.version_id(line) not in self._changed.ids:
-            return line
+        version_id = catalog.version_id(line)
+        if version_id not in self._changed.ids:
+            check = self._last_check(version_id, "") if self._checks else None
+            if check is None:
+                return line
+            if check[1] is None and (stamped := catalog.checked_at(line, check[0])):
+                return stamped
         entry = catalog.codec.decode(line)
         current = self._with_checks(self._with_change(entry, merged))
         return line if current is entry else catalog.codec.encode(current)

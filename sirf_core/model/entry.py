@@ -51,7 +51,8 @@ class Tombstone(Struct, frozen=True, order=True):
     reason: str
 
 
-class Entry(Struct, kw_only=True, omit_defaults=True, gc=False):
+# Not keyword-only, which would make it several times slower to send to a worker.
+class Entry(Struct, omit_defaults=True, gc=False):
     """Treat it as read-only. docs/format.md says what each field means."""
 
     version_id: str

@@ -16,6 +16,7 @@ from sirf_core.model import names, times
 from sirf_core.model.identifiers import new_identifier
 
 VOCABULARY = "http://id.loc.gov/vocabulary/preservation/eventType"
+_FIRST = itemgetter(0)
 _CODES = {
     "creation": "cre",
     "ingestion": "ing",
@@ -61,7 +62,7 @@ class Event(Struct, kw_only=True, omit_defaults=True):
     extra: dict[str, Any] = {}
 
     def covers(self, version_id: str) -> bool:
-        index = bisect_right(self.checked, version_id, key=itemgetter(0))
+        index = bisect_right(self.checked, version_id, key=_FIRST)
         return index > 0 and version_id <= self.checked[index - 1][1]
 
 

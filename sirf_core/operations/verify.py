@@ -246,8 +246,7 @@ class Verification:
                     records.append(key)
                     return
                 if not deadline or time.time() <= deadline or key == self._method.first:
-                    members = [self.entries[member] for member in self._members.get(key, ())]
-                    yield entry, sorted(members, key=lambda member: member.offset or 0)
+                    yield entry, self._members_of(key) if key in self._members else []
 
         while True:
             records: list[str] = []
@@ -255,6 +254,10 @@ class Verification:
             if not records or not self._chain:
                 return
             self._take(self._chain.read(self.entries[records[0]]))
+
+    def _members_of(self, pack: str) -> list[Entry]:
+        members = map(self.entries.__getitem__, self._members[pack])
+        return sorted(members, key=lambda member: member.offset or 0)
 
     def _take(self, checked: Checked) -> None:
         result, unsaved = self._result, self._unsaved

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import errno
-import logging
 import os
 import stat
 from collections.abc import Sequence
@@ -16,7 +15,6 @@ from sirf_core.fuse.session import handler
 from sirf_ltfs.format.index import Folder, Node
 from sirf_ltfs.mount.tree import Tree, refusal
 
-_log = logging.getLogger("sirf")
 _NANOSECONDS = 1 << 63
 
 
