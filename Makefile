@@ -5,11 +5,13 @@ FOLDER ?= fixtures/collection
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 
-.PHONY: demo test lint bench swift cdmi clean
+.PHONY: demo test lint bench scale swift cdmi clean
 
 $(VENV)/.installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
+	$(INSTALL) --upgrade pip
 	$(INSTALL) --editable .
+	$(BIN)/python -m compileall -q sirf_core backends
 	touch $@
 
 # pyfuse3 and the Storlets library are compiled here. Without them their tests skip, and say why.
@@ -41,6 +43,9 @@ lint: $(VENV)/.lint
 
 bench: $(VENV)/.test
 	$(BIN)/python -m benchmarks.run $(ARGS)
+
+scale: $(VENV)/.installed
+	$(BIN)/python -m benchmarks.scale $(ARGS)
 
 swift: $(VENV)/.test
 	$(BIN)/python -m tests.servers.swift_server $(ARGS)

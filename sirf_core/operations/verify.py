@@ -18,6 +18,7 @@ from sirf_core.container.records import Change, is_own_record
 from sirf_core.container.versions import Selection
 from sirf_core.digests import parse_algorithms
 from sirf_core.errors import Refused, SirfError, Unreachable
+from sirf_core.model.entry import Entry
 from sirf_core.model.events import new_event
 from sirf_core.operations import check_log
 from sirf_core.operations.access import reading, tell_aid

@@ -1,0 +1,77 @@
+import errno
+import hashlib
+import os
+import subprocess
+
+import pytest
+
+import sirf_core
+from tests.backends.ltfs.mounts import need_fuse, serving
+from tests.boxes import entry, every_store, flip, lose, noise, replace, snapshot, write
+from tests.support import SIRF, shared, sirf, tree
+
+
+def mounted(box, at):
+    need_fuse()
+    return serving([SIRF, "mount", "--foreground", box, at], at)
+
+
+@every_store
+def test_a_container_under_its_original_names(box, source, tmp_path):
+    (source / "link").symlink_to("a.txt")
+    (source / "empty").mkdir()
+    sirf_core.add(
+        box, write(source, {b"\xe9\n": "odd", "large": noise(3 << 20), "zero": ""}), pack=True
+    )
+    sirf_core.add(box, write(source, {"a.txt": "second"}))
+    before = snapshot(box)
+    with mounted(box, tmp_path / "mnt") as at:
+        assert tree(at / "docs") == tree(source)
+        assert (at / ".versions/docs/a.txt/1").read_text() == "alpha"
+        assert (
+            os.getxattr(at / "docs/a.txt", "user.sirf.version_id").decode()
+            == entry(box, "docs/a.txt").version_id
+        )
+        assert (
+            os.getxattr(at / "docs/a.txt", "user.sirf.sha256").decode()
+            == hashlib.sha256(b"second").hexdigest()
+        )
+        assert "user.sirf.logical_id" in os.listxattr(at / "docs/a.txt")
+        with open(at / "docs/large", "rb", 0) as file:
+            for offset in (2_000_000, 17, (3 << 20) - 5):
+                assert os.pread(file.fileno(), 9, offset) == noise(3 << 20)[offset:][:9]
+        with pytest.raises(OSError, match="Read-only"):
+            (at / "docs/new").touch()
+    assert snapshot(box) == before
+
+
+def test_a_full_read_of_a_damaged_object_fails(box, tmp_path):
+    sizes = {"small": 10, "large": 3 << 20, "short": 300_000, "long": 8192, "gone": 10, "good": 10}
+    sirf_core.add(box, write(tmp_path / "in", {name: noise(size) for name, size in sizes.items()}))
+    flip(box, "in/small")
+    flip(box, "in/large")
+    replace(box, entry(box, "in/short").key, noise(300_000)[:1000])
+    replace(box, entry(box, "in/long").key, noise(8192) + b"!")
+    lose(box, "in/gone")
+    with mounted(box, tmp_path / "mnt") as at:
+        for name in [*sizes.keys() - {"good"}] * 2:
+            with pytest.raises(OSError) as failure:
+                (at / f"in/{name}").read_bytes()
+            assert failure.value.errno == errno.EIO
+        with open(at / "in/large", "rb", 0) as file, pytest.raises(OSError, match="Input/output"):
+            os.pread(file.fileno(), 100, (3 << 20) - 100)
+        assert (at / "in/good").read_bytes() == noise(10)
+
+
+def test_a_mount_in_the_background_is_ready_on_return(tmp_path):
+    need_fuse()
+    box = shared("data/sirf/opensirf-container-full")
+    assert (
+        "no SIRF container" in sirf("mount", tmp_path / "absent", tmp_path / "mnt", code=2).stderr
+    )
+    sirf("mount", box, tmp_path / "mnt")
+    try:
+        assert (tmp_path / "mnt/report.txt").read_bytes() == (box / "report-2.0").read_bytes()
+        assert "in use" in sirf("mount", box, tmp_path / "mnt", code=2).stderr
+    finally:
+        subprocess.run(["fusermount3", "-u", tmp_path / "mnt"], check=True)
