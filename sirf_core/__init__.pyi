@@ -50,7 +50,7 @@ from .operations.track import untrack as untrack
 from .operations.validate import ValidateResult as ValidateResult
 from .operations.validate import Violation as Violation
 from .operations.validate import validate as validate
-from .operations.verify import VerifyResult as VerifyResult
+from .operations.verification import VerifyResult as VerifyResult
 from .operations.verify import verify as verify
 from .reports.premis import write_premis as write_premis
 from .results import Finding as Finding

@@ -23,6 +23,10 @@ def folder_fd(path: str) -> Iterator[int]:
         os.close(fd)
 
 
+def is_within(path: str | os.PathLike[str], folder: str) -> bool:
+    return (os.path.realpath(path) + "/").startswith(os.path.realpath(folder) + "/")
+
+
 def sync_folder(path: str) -> None:
     """Make a folder's list of names durable."""
     with folder_fd(path) as fd:

@@ -7,6 +7,8 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING
 
+from msgspec.structs import replace
+
 from sirf_core.errors import Conflict, Damaged, NotFound, Refused
 from sirf_core.store import Medium, Readable, Reader, Space, Stat, Store, check_key, chunks
 from sirf_ltfs import conventions
@@ -45,7 +47,10 @@ class ImageStore(Store):
             free=room.free, capacity=room.capacity, block=room.block, per_object=room.per_file
         )
         uuid = volume.label.uuid
-        return conventions.medium(self._path, volume.serial, uuid, space, volume.read_only())
+        medium = conventions.medium(self._path, volume.serial, uuid, space, volume.read_only())
+        # A writer mends what can be mended before it adds anything.
+        damage = () if self._writer else volume.damage
+        return replace(medium, faults=tuple(f"{found}; run sirf tape check" for found in damage))
 
     def create(self) -> None:
         from sirf_ltfs.format.blank import format_image

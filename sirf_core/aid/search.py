@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 import re
 import sqlite3
 from collections.abc import Iterator, Sequence
@@ -12,7 +11,7 @@ from typing import Literal
 from msgspec import Struct
 
 from sirf_core.aid import database
-from sirf_core.aid.tracking import fold
+from sirf_core.aid.tracking import fold, is_present
 from sirf_core.errors import Refused
 from sirf_core.model import names, times
 
@@ -109,7 +108,7 @@ def is_online(row: sqlite3.Row) -> bool | None:
     """A mount point is there whichever cartridge is in the drive, so it says nothing."""
     if row["path"] is None or row["location"].startswith(b"ltfs:"):
         return None
-    return os.path.exists(row["path"])
+    return is_present(row["path"])
 
 
 def as_time(checked: str | None) -> str | None:
@@ -124,5 +123,5 @@ def _holder(row: sqlite3.Row) -> Holder:
         location=names.from_bytes(row["location"]),
         online=is_online(row),
         last_check=as_time(row["checked"]),
-        condition=row["condition"],
+        condition=row["condition"] or ("suspect" if row["alert"] else None),
     )

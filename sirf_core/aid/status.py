@@ -46,7 +46,8 @@ class CopyStatus(Struct, kw_only=True):
             "objects lost": self.missing,
             "overdue": self.overdue,
         }
-        words = [mark for mark, true in marks.items() if true] or ["good"]
+        words = [mark for mark, true in marks.items() if true]
+        words = words or ["good"] * (self.state != "DESTROYED")
         words += ["offline"] * (self.online is False)
         return ", ".join(words + [self.state.lower()] * (self.state != "ACTIVE"))
 
@@ -65,6 +66,8 @@ class CollectionStatus(Struct, kw_only=True):
     bytes: int = 0
     copies: list[CopyStatus] = []
     short: list[Shortfall] = []
+    lingering: int = 0
+    """Objects that were removed from one copy, and that others still hold."""
 
 
 class StatusResult(Result, kw_only=True):
@@ -96,6 +99,11 @@ def status(*, copies: int = 1, report: str | os.PathLike[str] | None = None) -> 
         for collection in result.collections:
             _count_copies(db, collection, copies)
             result.findings += _findings(collection, copies)
+            if collection.lingering:
+                result.notes.append(
+                    f"{collection.name}: {count(collection.lingering, 'object')} removed from one "
+                    "copy but still in others; sirf diff names them, and they are not counted"
+                )
         if not collections:
             result.notes.append("the finding aid is empty; enter containers with sirf track")
         if report is not None:
@@ -129,19 +137,26 @@ def _copy(db: sqlite3.Connection, row: sqlite3.Row, since: str) -> CopyStatus:
 
 
 def _count_copies(db: sqlite3.Connection, collection: CollectionStatus, required: int) -> None:
-    """Count, in every tracked container, each object that no copy of the collection disposed of."""
+    """Count the copies, in any tracked container, of each object that is meant to be kept.
+
+    Removing an object from one copy disposes of it. Destroying a copy only retires a medium.
+    """
     rows = db.execute(
         f"""
         SELECT name, version, version_id, size, (
             SELECT count(*) FROM holdings AS h JOIN copies ON h.copy = id JOIN due USING (copy)
             WHERE h.version_id = o.version_id AND h.created = o.created AND NOT h.removed
                 AND h.condition IS NULL AND h.checked >= since AND alert IS NULL
-        ) FROM holdings AS o JOIN copies ON copy = id WHERE collection_id = ? AND {FILES}
-        GROUP BY version_id, created HAVING NOT max(removed) ORDER BY name, version
+        ), max(removed) FROM holdings AS o JOIN copies ON copy = id
+        WHERE collection_id = ? AND {FILES} AND state != 'DESTROYED'
+        GROUP BY version_id, created HAVING NOT min(removed) ORDER BY name, version
         """,
         [collection.id],
     )
-    for name, version, version_id, size, verified in rows:
+    for name, version, version_id, size, verified, disposed_of in rows:
+        if disposed_of:
+            collection.lingering += 1
+            continue
         collection.objects += 1
         collection.bytes += size or 0
         if verified < required:

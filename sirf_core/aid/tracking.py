@@ -47,6 +47,26 @@ def tracked(db: sqlite3.Connection, container: Container) -> sqlite3.Row | None:
     return rows[0] if rows else None
 
 
+def is_present(path: bytes) -> bool:
+    """An empty folder is taken for a mount point without its disk."""
+    try:
+        with os.scandir(path) as found:
+            return any(found)
+    except OSError:
+        return os.path.isfile(path)
+
+
+def note_absence(db: sqlite3.Connection, location: str) -> str | None:
+    """Flag what was tracked at a location that now holds no container, unless it is offline."""
+    found = db.execute("SELECT * FROM copies WHERE location = ?", [names.to_bytes(location)])
+    for row in found.fetchall():
+        if row["medium"] != "tape" and (row["path"] is None or is_present(row["path"])):
+            alert = "the container is no longer there"
+            db.execute("UPDATE copies SET alert = ? WHERE id = ?", [alert, row["id"]])
+            return str(row["label"])
+    return None
+
+
 def enter(db: sqlite3.Connection, container: Container) -> sqlite3.Row:
     """Return a container's row, making an empty one if it has none."""
     medium, container_id = container.medium, container.description.id

@@ -25,13 +25,13 @@ from sirf_core.model import times
 from sirf_core.model.entry import Entry
 from sirf_core.model.sirf import ObjectInformation
 
-_PLAIN = r'(?!null["<])[^"\\<>&]+'
+_PLAIN = r'(?!null["<])[^"\\<>&\x00-\x1f]+'
 _NUMBER = r"0|-?[1-9][0-9]{0,18}"
 _VARYING = {
     **dict.fromkeys(("version_id", "logical_id", "name", "parent_id"), _PLAIN),
     **dict.fromkeys(("target", "media_type", "format_id", "stored_as"), _PLAIN),
     **dict.fromkeys(("created", "checked"), times.STAMP),
-    **dict.fromkeys(("version", "size", "mtime_ns", "ctime_ns", "offset"), _NUMBER),
+    **dict.fromkeys(("version", "size", "mtime_ns", "fingerprint", "offset"), _NUMBER),
 }
 _varying = attrgetter(*_VARYING)
 _fixed = attrgetter(*(f for f in Entry.__struct_fields__ if f not in (*_VARYING, "digests")))

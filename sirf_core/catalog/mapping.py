@@ -40,7 +40,7 @@ _KEYS = {
     "version": "version",
     "size": "size",
     "mtime_ns": "mtimeNs",
-    "ctime_ns": "ctimeNs",
+    "fingerprint": "fingerprint",
     "mode": "mode",
     "media_type": "mediaType",
     "format_id": "formatId",

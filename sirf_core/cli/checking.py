@@ -90,7 +90,7 @@ def recover(location: str, as_json: bool, **options: bool) -> int:
     lines = ["rebuilt the magic object"] * result.magic_rebuilt
     if result.catalog_rebuilt:
         lines.append(
-            f"rebuilt the catalog: {result.from_records:,} entries from commit records, "
+            f"rebuilt the catalog: {count(result.from_records, 'entry', 'entries')} from records, "
             f"{result.from_catalog:,} from the old catalog, {result.from_objects:,} from objects"
         )
     lines += [f"wrote off {count(result.written_off, 'record')}"] * bool(result.written_off)
@@ -138,5 +138,5 @@ def validate(location: str, as_json: bool) -> int:
         assert isinstance(item, sirf_core.Violation)
         say(f"{item.status} {item.code} (clause {item.clause}): {item.name}: {item.detail}")
     totals = ((result.objects, "object"), (result.errors, "error"), (result.warnings, "warning"))
-    say(", ".join(count(*total) for total in totals))
+    say(", ".join(count(*total) for total in totals) + "; sirf verify checks the bytes")
     return result.exit_code

@@ -78,7 +78,7 @@ def retain(location: str, names: tuple[str, ...], as_json: bool, **options: Any)
     if len(given) != 1:
         raise Refused("give one of --until, --for and --forever")
     result = sirf_core.retain(location, names, given[0], version=options["version"])
-    return common.conclude(result, as_json, f"retained {count(result.changed, 'version')}")
+    return common.conclude(result, as_json, f"retained {count(result.changed, 'entry', 'entries')}")
 
 
 @click.command()
@@ -95,7 +95,7 @@ def hold(
     """Block removal until the hold is released."""
     result = (sirf_core.release if release else sirf_core.hold)(location, names, **options)
     verb = "released" if release else "held"
-    return common.conclude(result, as_json, f"{verb} {count(result.changed, 'version')}")
+    return common.conclude(result, as_json, f"{verb} {count(result.changed, 'entry', 'entries')}")
 
 
 @click.command()
@@ -109,7 +109,7 @@ def hold(
 def rm(location: str, names: tuple[str, ...], yes: bool, as_json: bool, **options: Any) -> int:
     """Remove all versions of a name, leaving tombstones."""
     result = sirf_core.rm(location, names, confirm=None if yes else common.confirm, **options)
-    return common.conclude(result, as_json, f"removed {count(result.changed, 'version')}")
+    return common.conclude(result, as_json, f"removed {count(result.changed, 'entry', 'entries')}")
 
 
 @click.command()
@@ -124,10 +124,12 @@ def finalize(location: str, yes: bool, as_json: bool) -> int:
 
 @click.command()
 @common.location_argument
-@click.option("--reason", default="the container was destroyed", help="Why, for the tombstones.")
+@click.option("--reason", default="no reason was given", help="Why, for the tombstones.")
 @common.yes_option
 @json_option
 def destroy(location: str, reason: str, yes: bool, as_json: bool) -> int:
     """Remove everything in a container but its history."""
     result = sirf_core.destroy(location, reason, confirm=None if yes else common.confirm)
-    return common.conclude(result, as_json, f"destroyed {count(result.changed, 'version')}")
+    return common.conclude(
+        result, as_json, f"destroyed {count(result.changed, 'entry', 'entries')}"
+    )

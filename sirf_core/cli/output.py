@@ -47,6 +47,8 @@ def say_json(value: object) -> None:
 
     try:
         text = msgspec.json.encode(value).decode()
+        if not text.isascii() and sys.stdout.encoding.lower() not in ("utf-8", "utf8"):
+            text.encode("ascii")  # which raises, so that JSON's own escapes are used
     except UnicodeEncodeError:
         import json
 

@@ -66,8 +66,10 @@ def add(location: str, paths: tuple[str, ...], as_json: bool, **options: Any) ->
     with progress_bar() as progress:
         if "-" in paths:
             name, digests = options.pop("name"), options.pop("digests")
-            if len(paths) > 1 or not name or any(options.values()):
-                raise Refused("standard input is added alone, with --name and metadata options")
+            if len(paths) > 1 or not name:
+                raise Refused("standard input is added alone, and needs --name")
+            if other := next((option for option, value in options.items() if value), None):
+                raise Refused(f"--{other.replace('_', '-')} does not apply to standard input")
             result = sirf_core.add_stream(
                 location,
                 sys.stdin.buffer,

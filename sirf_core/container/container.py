@@ -54,6 +54,12 @@ class Container:
         """What tells this state from any other: the last commits, or else the catalog's digest."""
         return " ".join(sorted(self.description.last_commits)) or self.catalog_mark
 
+    @property
+    def landmark(self) -> str:
+        """The key of an object that this container has and, where possible, no other does."""
+        readable = self.description.last_commits & set(layout.list_records(self.store))
+        return max(readable, default=self.magic.catalog_key)
+
     def require_sound(self) -> None:
         if self.faults:
             raise CatalogError(self.fault_message())

@@ -1,5 +1,6 @@
-"""Leases: how writers and the clean-up see each other on a store that cannot lock.
+"""Leases: how writers see each other on a store that cannot lock.
 
+Writers that add can work at once. One that removes or closes must be alone.
 Each side writes its lease before it looks for the other's, so at least one of them gives way.
 """
 
@@ -7,35 +8,48 @@ from __future__ import annotations
 
 import hashlib
 import os
+import random
 import re
 import threading
 import time
 from contextlib import closing, suppress
 from functools import cache
-from typing import Literal
 
 from sirf_core.container import layout
 from sirf_core.errors import Conflict, NotFound, SirfError
 from sirf_core.store import Store
+from sirf_core.store.retry import timeout
 from sirf_core.streams import read_up_to
 
 _RENEW_EVERY = 60.0
+_PATIENCE = 20.0
 LIFETIME = 15 * 60.0
 _held_here: set[str] = set()
 
-Purpose = Literal["write", "clean", "repack"]
-
 
 class Lease:
-    def __init__(self, store: Store, purpose: Purpose) -> None:
-        self._store = store
+    def __init__(self, store: Store, *, alone: bool) -> None:
+        self._store, self._alone = store, alone
+        purpose = "alone" if alone else "write"
         self.key = f"{layout.WORK}{purpose}-{_machine()}-{os.getpid()}-{os.urandom(8).hex()}"
         self._done = threading.Event()
         self._renewer = threading.Thread(target=self._keep_renewing, daemon=True)
 
     def take(self) -> None:
+        """Wait a little for writers that this one cannot work beside, then raise ``Conflict``."""
+        give_up = time.monotonic() + min(timeout(), _PATIENCE)
         _held_here.add(self.key)
         self._renew()
+        while self._has_rival():
+            self._store.delete(self.key)
+            if time.monotonic() > give_up:
+                other = "another writer" if self._alone else "a removal, clean-up or closing"
+                raise Conflict(
+                    f"{other} is at work in {self._store.location}; try again when it is done"
+                    " (one that died on another machine counts for 15 minutes)"
+                )
+            time.sleep(random.uniform(0.1, 1))  # at random, so that two rivals do not meet again
+            self._renew()
         self._renewer.start()
 
     def _renew(self) -> None:
@@ -56,10 +70,9 @@ class Lease:
                 "uncommitted objects; run the command again"
             ) from None
 
-    def rivals(self, purpose: Purpose) -> list[str]:
-        """Return the live leases of others."""
+    def _has_rival(self) -> bool:
         keys = [key for key in self._store.list(layout.WORK) if key != self.key]
-        return [key for key in keys if f"/{purpose}-" in key and is_live(self._store, key)]
+        return any(is_live(self._store, key) for key in keys if self._alone or "/alone-" in key)
 
     def release(self, *, leave: bool) -> None:
         """``leave`` keeps the lease as the sign of a commit that was cut off."""

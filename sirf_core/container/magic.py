@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 import json
 from contextlib import closing
 from typing import Any
@@ -103,6 +104,9 @@ def require_format(found: object) -> None:
 
 
 def write_magic(store: Store, magic: Magic) -> None:
-    store.put(layout.MAGIC, magic.to_bytes(), atomic=True)
+    data = magic.to_bytes()
+    store.put(
+        layout.MAGIC, data, metadata={"sha256sum": hashlib.sha256(data).hexdigest()}, atomic=True
+    )
     if store.capabilities.root_metadata:
         store.set_metadata(None, {n: str(magic.members[n]) for n in _NAMES if n in magic.members})

@@ -3,7 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
 from typing import Protocol, Self
+
+from msgspec.structs import replace
 
 from sirf_core import digests
 from sirf_core.errors import Damaged, NotFound, Offline, Refused, SirfError
@@ -89,6 +92,14 @@ class Fetcher:
             reader.close()
 
 
+def with_size(store: Store, entry: Entry) -> Entry:
+    """Return an entry with its size, which other software's catalogs do not give."""
+    if entry.size is None and entry.has_bytes:
+        with suppress(NotFound, Damaged, Refused):
+            return replace(entry, size=store.stat(entry.key).size)
+    return entry
+
+
 def problem_for(error: SirfError) -> Problem:
     if isinstance(error, NotFound):
         return Problem("missing", f"the stored object is gone ({error})")
@@ -152,7 +163,11 @@ class LooseSink:
 
     def put(self, entry: Entry, data: bytes | Readable) -> None:
         before = metadata_for(self._store, entry)
-        self._store.put(entry.key, data, size=entry.size, metadata=before)
+        # A server keeps what is put atomically at hand, even where files go offline.
+        atomic = (
+            entry.role in ("log", "provenance", "manifest") and not self._store.capabilities.local
+        )
+        self._store.put(entry.key, data, size=entry.size, metadata=before, atomic=atomic)
         # The digests of a stream are known only now.
         if not isinstance(data, bytes) and self._store.capabilities.object_metadata:
             after = metadata_for(self._store, entry)

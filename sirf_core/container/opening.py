@@ -115,7 +115,9 @@ def _load(container: Container, tries: int = 3) -> Container:
             fault = Finding(key, None, "damaged", f"the catalog is damaged: {error}")
         return _from_records(container, fault, excused=excused)
     container.catch_up()
-    container.faults += container.record_faults(container.lost)
+    # Only a server can have torn a record. Elsewhere one that cannot be read has rotted.
+    lost = container.unreadable if container.store.capabilities.locks else container.lost
+    container.faults += container.record_faults(lost)
     return container
 
 

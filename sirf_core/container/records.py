@@ -19,7 +19,7 @@ from sirf_core.container.entry_map import EntryMap
 from sirf_core.container.magic import require_format
 from sirf_core.errors import CatalogError, Refused
 from sirf_core.model import times
-from sirf_core.model.entry import Entry
+from sirf_core.model.entry import PROVISIONAL, Entry
 from sirf_core.model.events import Event
 from sirf_core.store import Store, chunks
 from sirf_core.streams import scratch_file, spool
@@ -136,6 +136,23 @@ class Record:
 
 def is_own_record(entry: Entry) -> bool:
     return entry.role == "log" and layout.RECORD.fullmatch(entry.key) is not None
+
+
+def lost_record(key: str) -> Entry:
+    """Return the entry of a record that is known only by its key, and was never applied."""
+    return Entry(
+        version_id=key,
+        logical_id=key,
+        name=f"commit record {layout.sequence_of(key)}",
+        role="log",
+        created=times.now(),
+        digests={"sha256": key.partition("-")[2].removesuffix(".jsonl")},
+        revision=PROVISIONAL,
+    )
+
+
+def is_unapplied(entry: Entry | None) -> bool:
+    return entry is not None and is_own_record(entry) and entry.revision < 0 and not entry.removed
 
 
 def _blocks(header: Header, changes: Iterable[Change]) -> Iterator[bytes]:

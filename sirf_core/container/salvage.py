@@ -21,7 +21,7 @@ from sirf_core.container.foreign import read_unsealed
 from sirf_core.container.records import Record
 from sirf_core.errors import CatalogError, Damaged, NotFound
 from sirf_core.model import names, times
-from sirf_core.model.entry import Entry, Role
+from sirf_core.model.entry import PROVISIONAL, Entry, Role
 from sirf_core.store import Store
 
 NAMELESS = "recovered"
@@ -98,6 +98,7 @@ def entry_from_object(store: Store, key: str) -> Entry:
         "digests": {
             n: text[f"{n}sum"].lower() for n in digests.CATALOG_NAMES if text.get(f"{n}sum")
         },
+        "revision": PROVISIONAL,
         "stored_as": key if key != version_id else None,
     }
     entry = msgspec.convert(fields, Entry)

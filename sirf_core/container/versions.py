@@ -96,7 +96,7 @@ class Selection:
         self.versions = Versions()
         self.only: dict[str, set[str]] = {}
         """For a name that was picked by a version's identifier, the versions that were."""
-        self.unmatched = [text.removeprefix("./").rstrip("/") or text for text in wanted]
+        self.unmatched = [names.from_os(t.removeprefix("./").rstrip("/") or t) for t in wanted]
         if not wanted:
             self.versions = Versions(self._entries(None))
             return
@@ -110,9 +110,11 @@ class Selection:
 
     def require_all(self) -> None:
         if self.unmatched:
+            advice = "sirf ls shows what it holds"
+            if number := self._container.description.span_number:
+                advice = f"it is tape {number} of a set, and sirf find says which tape has a name"
             raise NotFound(
-                f"{self._container.name} holds nothing named {self.unmatched[0]}; "
-                "sirf ls shows what it holds"
+                f"{self._container.name} holds nothing named {self.unmatched[0]}; {advice}"
             )
 
     def __iter__(self) -> Iterator[list[Entry]]:

@@ -14,10 +14,11 @@ from sirf_core.container import layout, own_objects
 from sirf_core.container.container import Container
 from sirf_core.container.description import Description
 from sirf_core.container.entry_map import EntryMap
-from sirf_core.container.leases import Lease, Purpose, remove_dead
+from sirf_core.container.leases import Lease, remove_dead
 from sirf_core.container.magic import SIZE, Magic, read_magic, write_magic
 from sirf_core.container.opening import no_container, open_container
 from sirf_core.container.records import Change, Header, Record
+from sirf_core.digests import HashingReader
 from sirf_core.errors import CatalogError, Conflict, Damaged, NotFound, Refused, SirfError
 from sirf_core.model import names, times
 from sirf_core.model.events import new_event
@@ -52,11 +53,16 @@ class Writer:
         if container.unsealed:
             changes, described = (self._adoption(), *changes), True
         tree = description.for_record() if described else None
+        state = description.state
         self.barrier()
         if self.lease:
             self.lease.confirm()
             if not self.creating:  # writers that make a container at once each start it
                 container.catch_up()
+            if description.state is not state:  # a listing that lagged hid the other's lease
+                raise Conflict(
+                    f"{container.name} became {description.state.name.lower()} meanwhile"
+                )
         for change in changes:
             change.event.request = self._request
         named = [layout.sequence_of(key) for key in description.last_commits]
@@ -104,22 +110,6 @@ class Writer:
         failed, self.failed = self.failed, True
         self.store.sync()
         self.failed, self._unsynced = failed, False
-
-    @contextmanager
-    def alone(self, purpose: Purpose) -> Iterator[None]:
-        """Keep out others with the same purpose, where the store's lock does not do so already."""
-        if self.lease is None:
-            yield
-            return
-        lease = Lease(self.store, purpose)
-        try:
-            lease.take()
-            if lease.rivals(purpose):
-                raise Conflict(f"another {purpose} of {self.container.name} is running; try again")
-            self.container.catch_up()
-            yield
-        finally:
-            lease.release(leave=False)
 
     def delete(self, key: str) -> None:
         self._unsynced = True
@@ -174,7 +164,13 @@ class Writer:
         stream = PieceReader(write_sealed(syntax, head, container.contents.blocks(syntax)))
         start = read_up_to(stream, SMALL)
         source = start if len(start) < SMALL else PieceReader(chain([start], chunks(stream)))
-        self.store.put(key, source, atomic=True, expect=tag)
+        if not (self.store.capabilities.ordered and self.store.capabilities.object_metadata):
+            self.store.put(key, source, atomic=True, expect=tag)
+            return
+        # So that the tape's own tools can check it too. Both changes reach one index.
+        hashing = HashingReader(PieceReader(chunks(source)), ["sha256"])
+        self.store.put(key, hashing, atomic=True, expect=tag)
+        self.store.set_metadata(key, {"sha256sum": hashing.digests["sha256"]})
 
 
 @contextmanager
@@ -192,16 +188,23 @@ def exclusive(store: Store) -> Iterator[None]:
 
 @contextmanager
 def committing(
-    container: Container, purpose: Purpose = "write", *, finish: bool = True
+    container: Container,
+    states: Collection[State] = tuple(State),
+    *,
+    alone: bool = False,
+    finish: bool = True,
 ) -> Iterator[Writer]:
-    """Yield a writer for a container whose store is locked, and ``finish`` its work afterwards."""
+    """Yield a writer for a container whose store is locked, and ``finish`` its work afterwards.
+
+    ``alone`` keeps all other writers out, also on a store that cannot lock.
+    """
     store = container.store
-    writer = Writer(container, None if store.capabilities.locks else Lease(store, purpose))
+    writer = Writer(container, None if store.capabilities.locks else Lease(store, alone=alone))
     try:
         if writer.lease:
             writer.lease.take()
-            if purpose == "write" and writer.lease.rivals("clean"):
-                raise Conflict(f"sirf gc is cleaning {container.name}; try again when it is done")
+            container.catch_up()
+        _require_state(container, states)
         try:
             yield writer
         except (SirfError, KeyboardInterrupt):
@@ -226,7 +229,7 @@ def open_writer(
     create: bool = False,
     like: Description | None = None,
     name: str | None = None,
-    purpose: Purpose = "write",
+    alone: bool = False,
 ) -> Iterator[Writer]:
     """Lock and open a sound container for writing.
 
@@ -243,11 +246,11 @@ def open_writer(
             write_magic(store, Magic.new(layout.catalog_key(store)))
         container = stack.enter_context(closing(open_container(store)))
         container.require_sound()
-        unfinished = container.state is State.INITIALIZING and not container.catalog_size
-        if not (unfinished and create):
-            _require_state(container, states)
-        writer = stack.enter_context(committing(container, purpose))
-        if unfinished:
+        if create and container.state is State.INITIALIZING and not container.catalog_size:
+            states = (*states, State.INITIALIZING)
+        _require_state(container, states)
+        writer = stack.enter_context(committing(container, states, alone=alone))
+        if container.state is State.INITIALIZING:
             _initialize(writer, like, name)
         if not container.catalog_size:
             writer.finish()

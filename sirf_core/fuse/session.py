@@ -14,6 +14,7 @@ from typing import Any, ParamSpec, TypeVar
 import pyfuse3
 import trio
 
+from sirf_core.durability import is_within
 from sirf_core.errors import Full, Refused, SirfError, Unsupported, from_os_error
 
 P = ParamSpec("P")
@@ -39,7 +40,7 @@ def handler(method: Callable[P, T]) -> Callable[P, Coroutine[Any, Any, T]]:
 
 def require_mount_point(at: str, source: str | None) -> None:
     """Make the folder if need be. Refuse one that is in use, or is inside what it would show."""
-    if source and f"{at}/".startswith(f"{os.path.realpath(source)}/"):
+    if source and is_within(at, source):
         raise Refused(f"{at} is inside {source}; mount it elsewhere")
     try:
         os.makedirs(at, exist_ok=True)

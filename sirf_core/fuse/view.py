@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import logging
-from contextlib import suppress
 
 from sirf_core import digests
 from sirf_core.container import objects
 from sirf_core.container.container import Container
 from sirf_core.container.entry_map import Shelf, Ticket
 from sirf_core.container.versions import Selection, latest
-from sirf_core.errors import Damaged, NotFound, Refused
+from sirf_core.errors import Damaged
 from sirf_core.model import names
 from sirf_core.model.entry import Entry
 from sirf_core.store import CHUNK, Reader, Store
@@ -22,7 +21,7 @@ ROOT = 1
 
 class View:
     """Nodes are numbered from ``ROOT``. ``.versions/NAME/N`` is version N of each name that has
-    more than one."""
+    more than one, or that lay in a folder which has since become a file."""
 
     def __init__(self, container: Container) -> None:
         self._store, self._shelf = container.store, Shelf()
@@ -34,9 +33,9 @@ class View:
         for versions in selection:
             if (newest := latest(versions)) is None:
                 continue
-            if not names.is_relative_path(newest.name) or not self._place(newest.name, newest):
-                logging.getLogger("sirf").warning("%s cannot be shown as a path", newest.name)
-            elif len(versions) > 1:
+            if not names.is_relative_path(newest.name):
+                logging.getLogger("sirf").warning("%s is no path; sirf cat reads it", newest.name)
+            elif not self._place(newest.name, newest) or len(versions) > 1:
                 for entry in versions:
                     if not entry.removed and entry.kind != "folder":
                         self._place(f"{older}/{entry.name}/{entry.version}", entry)
@@ -54,11 +53,8 @@ class View:
         return True
 
     def _add(self, parent: int, name: bytes, entry: Entry | None) -> int:
-        if entry and entry.kind == "file" and entry.size is None:
-            with suppress(NotFound, Damaged, Refused):
-                entry.size = self._store.stat(entry.key).size
         node = self.children[parent][name] = len(self._tickets)
-        self._tickets.append(entry and self._shelf.put(entry))
+        self._tickets.append(entry and self._shelf.put(objects.with_size(self._store, entry)))
         if entry is None or entry.kind == "folder":
             self.children[node] = {}
         return node

@@ -182,7 +182,8 @@ def _state(seen: os.stat_result) -> tuple[int, int, int]:
 def _describe(entry: Entry, seen: os.stat_result) -> None:
     entry.mtime_ns, entry.mode = seen.st_mtime_ns, stat.S_IMODE(seen.st_mode)
     if stat.S_ISREG(seen.st_mode):
-        entry.size, entry.ctime_ns = seen.st_size, seen.st_ctime_ns
+        entry.size = seen.st_size
+        entry.fingerprint = (seen.st_ctime_ns + seen.st_ino * 0x9E3779B97F4A7C15) % (1 << 62)
 
 
 def checked_name(name: str) -> str:

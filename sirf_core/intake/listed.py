@@ -24,6 +24,7 @@ _HEX = re.compile(r"[0-9A-Fa-f]+")
 class Listed(Struct, frozen=True):
     path: str
     algorithm: str
+    """Empty if the line gives no digest."""
     value: str
     """Empty if the list itself records that the file failed a check."""
     where: str

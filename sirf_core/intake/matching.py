@@ -61,14 +61,15 @@ def supplied_by_list(
     A listed file that is absent becomes a finding. ``roots`` gives each top name's local path.
     """
     path = _history_file(path)
-    index = NameIndex(entry.name for entry in source.walk(Result(), None) if entry.kind == "file")
+    kinds = {entry.name: entry.kind for entry in source.walk(Result(), None)}
+    index = NameIndex(name for name, kind in kinds.items() if kind == "file")
     folder = os.path.dirname(os.path.abspath(path))
     in_history = os.path.basename(folder) == "ascmhl"
     home = os.path.dirname(folder) if in_history else folder
     bases = [*(_stored_name(where, roots) for where in (home, os.getcwd())), *roots, ""]
     prefixes = list(dict.fromkeys(base for base in bases if base is not None))
     readings = [
-        _Reading(used, list(_located(items, prefixes, index)), notes)
+        _Reading(used, list(_located(items, prefixes, index, notes)), notes)
         for used, items, notes in _parsed(path, algorithm, encoding)
     ]
     best = max(readings, key=lambda reading: len(reading.found))
@@ -82,11 +83,17 @@ def supplied_by_list(
     if best.encoding and len(best.found) == len(best.lines):
         result.notes.append(f"{path} is not valid UTF-8; its names match as {best.encoding}")
 
-    supplied = Supplied(originator=names.readable(names.from_os(os.path.basename(path))))
+    called = "the ASC MHL history" if path.endswith("ascmhl_chain.xml") else os.path.basename(path)
+    supplied = Supplied(originator=names.readable(names.from_os(called)))
     itself, excluded, beyond = _stored_name(path, roots), exclusion_test(exclude), set()
     reported = set()
     for item, meant, file in best.lines:
-        if file is None and _is_left_out(item, meant, home, roots, excluded):
+        if not item.algorithm:
+            if file is None and meant not in kinds:
+                result.notes.append(
+                    f"{item.where} gives no digest for {item.path}, which is absent"
+                )
+        elif file is None and _is_left_out(item, meant, home, roots, excluded):
             beyond.add(meant)
         elif (file is None or not item.value) and meant not in reported:
             reported.add(meant)
@@ -100,7 +107,7 @@ def supplied_by_list(
     if not supplied.digests and not reported:
         raise Refused(f"{path} gives no digest for any file that is being added")
     history = f"{_stored_name(folder, roots)}/" if in_history else "\0"
-    left_out = index.files - {file for _, _, file in best.lines} - {itself}
+    left_out = index.files - {file for item, _, file in best.lines if item.algorithm} - {itself}
     return supplied, sorted(name for name in left_out if not name.startswith(history))
 
 
@@ -110,6 +117,8 @@ def _finding(item: Listed, file: str | None, guessed_encoding: str | None) -> Fi
     detail = f"{item.where} lists it, but it is not among the files"
     if guessed_encoding and not item.path.isascii():
         detail += "; the list is not UTF-8, so give its encoding with --checksums-encoding"
+    elif item.path.endswith(("...", "…")):
+        detail += "; PowerShell has shortened the name, so save the list with Export-Csv"
     elif "?" in item.path or "\ufffd" in item.path:
         detail += "; its name seems to have lost characters when the list was saved"
     return Finding(item.path, None, "missing", detail)
@@ -187,7 +196,7 @@ def _decoded(data: bytes, encoding: str | None, path: str) -> Iterator[tuple[str
 
 
 def _located(
-    items: list[Listed], prefixes: list[str], index: NameIndex
+    items: list[Listed], prefixes: list[str], index: NameIndex, notes: list[str]
 ) -> Iterator[tuple[Listed, str, str | None]]:
     """Yield each line with the name that it means, and the file of that name if there is one.
 
@@ -201,6 +210,9 @@ def _located(
         product(range(shared + 1), prefixes),
         key=lambda rule: sum(bool(_locate(i.path, rule[0], rule[1], index)[1]) for i in sample),
     )
+    dropped = "/".join(folders[0][:strip])
+    if dropped and not re.match(r"[/\\]|[A-Za-z]:", items[0].path):
+        notes.append(f"the list's {dropped}/ was taken to mean {prefix or '.'}/")
     for item in items:
         yield item, *_locate(item.path, strip, prefix, index)
 

@@ -21,8 +21,9 @@ _COMMENT = ("#", ";", "//")
 # Best first.
 _PATH_HEADINGS = (
     *("relativepath", "relpath", "filepath", "fullpath", "path", "pathname", "fullname"),
-    *("filename", "file", "name"),
+    *("folder", "folderpath", "directory", "directoryname", "dir"),
 )
+_NAME_HEADINGS = ("filename", "file", "name")
 _DIGEST_HEADINGS = ("hash", "checksum", "digest", "fixity", "hashvalue", "checksumvalue", "value")
 _ALGORITHM_HEADINGS = ("algorithm", "alg", "hashalgorithm", "checksumalgorithm", "checksumtype")
 
@@ -96,6 +97,7 @@ class _Table(Struct):
     path: int
     digests: dict[int, str | None]
     algorithm: int | None = None
+    name: int | None = None
 
 
 def _find_table(lines: list[str]) -> _Table | None:
@@ -115,14 +117,18 @@ def _find_table(lines: list[str]) -> _Table | None:
 
 def _headed(cells: list[str], delimiter: str, number: int) -> _Table | None:
     headings = ["".join(filter(str.isalnum, cell)).lower() for cell in cells]
-    path = next((headings.index(name) for name in _PATH_HEADINGS if name in headings), None)
+    path, file = (
+        next((headings.index(name) for name in known if name in headings), None)
+        for known in (_PATH_HEADINGS, _NAME_HEADINGS)
+    )
+    path, file = (file, None) if path is None else (path, file)
     found = {column: algorithm_named(cell) for column, cell in enumerate(cells)}
     found = {column: name for column, name in found.items() if name}
     found = found or {c: None for c, name in enumerate(headings) if name in _DIGEST_HEADINGS}
     if path is None or not found:
         return None
     named = next((c for c, name in enumerate(headings) if name in _ALGORITHM_HEADINGS), None)
-    return _Table(delimiter, number + 1, len(cells), path, found, named)
+    return _Table(delimiter, number + 1, len(cells), path, found, named, file)
 
 
 def _unheaded(cells: list[str], delimiter: str, number: int) -> _Table | None:
@@ -155,9 +161,22 @@ def _table_rows(
                 )
             cells += [""] * (table.width - len(cells))
             tag = cells[table.algorithm].strip() if table.algorithm is not None else ""
-            for column, algorithm in table.digests.items():
-                if cells[column].strip():
-                    algorithm = algorithm or (_known(tag, where) if tag else default)
-                    yield listed(cells[table.path], algorithm, cells[column], where)
+            path = _path_in(cells, table)
+            given = {c: name for c, name in table.digests.items() if cells[c].strip()}
+            for column, algorithm in given.items():
+                prefix, _, value = cells[column].rpartition(":")
+                if named := prefix or (tag if algorithm is None else ""):
+                    algorithm = _known(named, where)
+                yield listed(path, algorithm or default, value, where)
+            if path and not given:
+                yield Listed(path, "", "", where)
     except csv.Error as error:
         raise Refused(f"{name}, line {table.first_row + rows.line_num}: {error}") from error
+
+
+def _path_in(cells: list[str], table: _Table) -> str:
+    """Where a table has two columns, the first may be the whole path or only the folder."""
+    path, name = cells[table.path], "" if table.name is None else cells[table.name]
+    if not name.strip() or re.split(r"[/\\]", path.strip())[-1] == name.strip():
+        return path
+    return f"{path}/{name}" if path.strip() else name

@@ -11,6 +11,9 @@ from sirf_core.model import times
 
 T = TypeVar("T", bound=Any)
 
+PROVISIONAL = -(1 << 30)
+"""The revision of an entry that ``recover`` pieced together. A recorded one overrules it."""
+
 Kind = Literal["file", "folder", "link"]
 Role = Literal["content", "manifest", "provenance", "log", "pack", "readme", "salvage"]
 
@@ -70,7 +73,7 @@ class Entry(Struct, omit_defaults=True, gc=False):
     target: str | None = None
 
     mtime_ns: int | None = None
-    ctime_ns: int | None = None
+    fingerprint: int | None = None
     mode: int | None = None
     media_type: str | None = None
     format_id: str | None = None
@@ -118,7 +121,7 @@ class Entry(Struct, omit_defaults=True, gc=False):
 
 _DESCRIPTION = (
     "revision",
-    "ctime_ns",
+    "fingerprint",
     "mtime_ns",
     "mode",
     "media_type",
@@ -134,6 +137,8 @@ def merge(old: Entry, new: Entry) -> Entry:
     Apart from the last check, the result does not depend on the order, so writers that did not
     see each other, and copies that drifted apart, come to the same entry. Protection only grows.
     """
+    if old.revision < 0 <= new.revision:
+        old, new = new, old
     described = max(old, new, key=_description_rank)
     placed = max(old, new, key=lambda entry: (entry.moves, entry.key, entry.offset or 0))
     checked = new if (new.checked or "") > (old.checked or "") else old

@@ -25,7 +25,10 @@ def from_bytes(raw: bytes) -> str:
 
 def from_os(name: str) -> str:
     """Return the name for a string from the operating system, whatever the locale."""
-    return name if name.isascii() else from_bytes(os.fsencode(name))
+    try:
+        return name if name.isascii() else from_bytes(os.fsencode(name))
+    except UnicodeEncodeError:  # it did not come from there
+        return name
 
 
 def readable(name: str) -> str:

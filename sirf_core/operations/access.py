@@ -5,14 +5,15 @@ from __future__ import annotations
 import logging
 import os
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from typing import TYPE_CHECKING, Any
 
 from sirf_core.aid.home import aid_path
 from sirf_core.container.container import Container
 from sirf_core.container.opening import Location, open_container, store_at
-from sirf_core.errors import SirfError
+from sirf_core.errors import NotFound, SirfError
 from sirf_core.results import Finding
+from sirf_core.store import Store
 
 if TYPE_CHECKING:
     from sirf_core.container.writer import Writer
@@ -23,7 +24,7 @@ _log = logging.getLogger("sirf")
 @contextmanager
 def reading(location: Location, findings: list[Finding] | None = None) -> Iterator[Container]:
     """Open a container as far as it can be read, adding what is wrong with it to ``findings``."""
-    with store_at(location) as store, closing(open_container(store)) as container:
+    with store_at(location) as store, closing(_open(store)) as container:
         alert = tell_aid(container)
         if findings is not None:
             for number, fault in enumerate(container.faults):
@@ -49,6 +50,19 @@ def writing(location: Location, **options: Any) -> Iterator[Writer]:
         yield writer
         writer.finish()
         tell_aid(writer.container)
+
+
+def _open(store: Store) -> Container:
+    try:
+        return open_container(store)
+    except NotFound:
+        if os.path.exists(aid_path()):
+            from sirf_core.aid import database, tracking
+
+            with suppress(SirfError), database.connect() as db:
+                if label := tracking.note_absence(db, store.location.removeprefix("folder:")):
+                    _log.warning("the finding aid had the container %s here", label)
+        raise
 
 
 def tell_aid(

@@ -37,23 +37,21 @@ class Budget(Struct, frozen=True):
                     f"'{text}' is not a budget; give a size (500G), a time (2h) or a share (10%)"
                 ) from None
 
-    def choose(self, ordered: Sequence[str], size_of: Callable[[str], int]) -> Sequence[str]:
-        """Return the first of these that the budget covers, and always at least one.
+    def covers(self, ordered: Sequence[str], size_of: Callable[[str], int]) -> int:
+        """Return how many of these the budget covers, and always at least one.
 
         A size is never exceeded otherwise. A share is always reached, so that n runs of 1/n cover
         everything.
         """
         if self.seconds is not None:
-            return ordered
+            return len(ordered)
         # An empty file costs a request too.
-        weights = [max(size_of(key), 1) for key in ordered]
-        total, spent = sum(weights), 0
-        for number, weight in enumerate(weights):
-            if self.size is not None:
-                enough = spent + weight > self.size
-            else:
-                enough = spent >= total * (self.share or 1) - 1e-6
+        share = sum(max(size_of(key), 1) for key in ordered) * self.share if self.share else 0
+        spent = 0
+        for number, key in enumerate(ordered):
+            weight = max(size_of(key), 1)
+            enough = spent >= share - 1e-6 if self.size is None else spent + weight > self.size
             if number and enough:
-                return ordered[:number]
+                return number
             spent += weight
-        return ordered
+        return len(ordered)

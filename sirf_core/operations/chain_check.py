@@ -84,7 +84,8 @@ class ChainCheck:
     def notes(self) -> list[str]:
         container = self._container
         return [
-            f"{key} cannot be read ({why}) and nothing builds on it: a commit was cut off there"
+            f"{key} cannot be read ({why}) and nothing builds on it. If a commit was cut off, "
+            "sirf recover --write-off clears it"
             for key, why in container.unreadable.items()
             if not container.faults
         ]

@@ -64,8 +64,8 @@ def commit_checks(container: Container, changes: Iterable[Change], *, last: bool
 
     with exclusive(container.store):
         container.catch_up()
-        if container.state is not State.ACTIVE or container.lost:
-            raise Refused("the container changed its state during the check")
-        with committing(container, finish=last) as writer:
+        if container.lost:
+            raise Refused("a commit record was lost during the check")
+        with committing(container, [State.ACTIVE], finish=last) as writer:
             if changes := list(changes):
                 writer.commit(*changes, checkpoint=not last)

@@ -14,7 +14,7 @@ from sirf_core.container.entry_map import EntryMap
 from sirf_core.container.opening import Location
 from sirf_core.container.records import Change
 from sirf_core.container.salvage import stored_keys
-from sirf_core.errors import Conflict, NotFound, Refused
+from sirf_core.errors import NotFound, Refused
 from sirf_core.model.events import new_event
 from sirf_core.model.states import State
 from sirf_core.operations.access import reading, tell_aid, writing
@@ -43,11 +43,13 @@ def gc(location: Location, *, delete: bool = False, grace: str = "1d") -> GcResu
             container.require_sound()
             return _survey(container, seconds, None)
     states = (State.ACTIVE, State.FINALIZED, State.DESTROYED)
-    with writing(location, states=states, purpose="clean") as writer:
+    with writing(location, states=states, alone=True) as writer:
         container = writer.container
-        if writer.lease and writer.lease.rivals("write"):
-            raise Conflict(f"a writer is at work in {container.name}; try again when it is done")
-        container.catch_up()
+        if container.unreadable:
+            raise Refused(
+                f"{min(container.unreadable)} cannot be read, so what it committed may look like "
+                "leftovers; run sirf recover --write-off first"
+            )
         if alert := tell_aid(container):
             raise Refused(f"{container.name}: {alert}; its leftovers may be all that is left")
         result = _survey(container, seconds, writer.delete)
@@ -64,9 +66,9 @@ def _survey(container: Container, grace: float, delete: Callable[[str], None] | 
     store, result = container.store, GcResult()
     # Clocks differ and some keep only seconds, so no grace must mean no test of age at all.
     before = time.time() - grace if grace else float("inf")
-    strays = {*stored_keys(store), *container.unreadable} - {container.magic.catalog_key}
-    ours = set(container.unreadable)
-    needed: set[str] = set()
+    strays = {*stored_keys(store), *layout.list_records(store)} - {container.magic.catalog_key}
+    ours: set[str] = set()
+    needed = set(container.unreadable)
     for entry in container.contents:
         if entry.key in strays and entry.kind == "file":
             (needed if entry.has_bytes or entry.protection() else ours).add(entry.key)

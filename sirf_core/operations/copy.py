@@ -14,6 +14,7 @@ from sirf_core.container.own_objects import store_provenance
 from sirf_core.container.records import Change
 from sirf_core.container.room import Room
 from sirf_core.container.writer import Writer
+from sirf_core.durability import is_within
 from sirf_core.errors import Refused
 from sirf_core.model import names
 from sirf_core.model.events import Agent, new_event
@@ -22,7 +23,7 @@ from sirf_core.operations.access import reading, tell_aid, writing
 from sirf_core.operations.copy_plan import CopyPlan, CopyResult, preview
 from sirf_core.operations.progress import Meter, OnProgress
 from sirf_core.operations.transfer import destined, move_batch, read_back, unplaced
-from sirf_core.operations.workers import Outcome, Workers
+from sirf_core.operations.workers import Outcome, Workers, require_shareable
 from sirf_core.results import Finding
 from sirf_core.units import count, format_size
 
@@ -56,6 +57,11 @@ def copy(
         origin.require_readable()
         if store.location == origin.store.location:
             raise Refused("the source and the destination are the same container")
+        inside = origin.medium.path if store.capabilities.local else None
+        if inside and is_within(store.location.partition(":")[2], inside):
+            raise Refused("the destination is inside the source, which is only ever read")
+        if executor is not None:
+            require_shareable([origin.store, store])
         spanning = None
         if span:
             from sirf_core.operations.spanning import Spanning
@@ -73,7 +79,7 @@ def copy(
                 return result
             if looked.remaining and not looked.files and not looked.updated:
                 return replace(looked, tapes_needed=None)
-        with writing(store, create=True, like=origin.description) as writer:
+        with writing(store, create=True, like=origin.description, alone=removals) as writer:
             plan = CopyPlan(origin, writer.container, result, removals=removals)
             plan.fit(Room.of(writer.container), spanning, pack=pack)
             described = spanning is not None and spanning.join(writer.container, result)
@@ -113,7 +119,9 @@ class _Transfer:
     ) -> None:
         source, store, wanted = self._origin.store, self._writer.store, self._plan.objects
         size, self._progress = sum(entry.size or 0 for entry in wanted), progress
-        with Workers([source, store], len(wanted), size, jobs=width, executor=executor) as workers:
+        with Workers(
+            [self._origin, self._writer.container], len(wanted), size, jobs=width, executor=executor
+        ) as workers:
             self._workers = workers
             ordered = map(wanted.__getitem__, job_steps.in_reading_order(source, wanted))
             moves = ((theirs, unplaced(theirs)) for theirs in ordered)

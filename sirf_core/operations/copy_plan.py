@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from contextlib import closing, suppress
+from contextlib import closing
 from typing import TYPE_CHECKING
 
 from msgspec.structs import replace
@@ -12,9 +12,10 @@ from sirf_core.container import layout
 from sirf_core.container.container import Container
 from sirf_core.container.entry_map import EntryMap
 from sirf_core.container.magic import Magic
+from sirf_core.container.objects import with_size
 from sirf_core.container.opening import open_container
 from sirf_core.container.room import Room
-from sirf_core.errors import Damaged, NotFound, Refused
+from sirf_core.errors import NotFound
 from sirf_core.model.entry import Entry, merge, same_object
 from sirf_core.operations.jobs import packable
 from sirf_core.operations.transfer import unplaced
@@ -60,7 +61,7 @@ class CopyPlan:
             if mine := held.get(theirs.version_id):
                 self._compare(mine, theirs)
             elif theirs.has_bytes:
-                self.objects.put(_with_size(origin.store, theirs))
+                self.objects.put(with_size(origin.store, theirs))
                 undigested += not digests.usable(theirs.digests)
             else:
                 self._bare.put(unplaced(theirs))
@@ -141,13 +142,6 @@ class CopyPlan:
     def take_updates(self) -> EntryMap:
         updates, self._updates = self._updates, EntryMap()
         return updates
-
-
-def _with_size(store: Store, entry: Entry) -> Entry:
-    if entry.size is None:
-        with suppress(NotFound, Damaged, Refused):
-            return replace(entry, size=store.stat(entry.key).size)
-    return entry
 
 
 def preview(

@@ -3,17 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import Any
 
 from sirf_core.container.entry_map import EntryMap
 from sirf_core.container.opening import Location
+from sirf_core.model import times
 from sirf_core.model.entry import Entry, same_object
 from sirf_core.operations.access import reading
 from sirf_core.results import Finding, Result
 
-_COMPARED = (
-    *("name", "retain_until", "active_holds", "mtime_ns", "mode", "format_id"),
-    *("packaging", "identifiers", "relations", "extensions"),
-)
+_COMPARED = {
+    **{
+        name: name
+        for name in ("name", "mode", "packaging", "identifiers", "relations", "extensions")
+    },
+    "retain_until": "retention",
+    "active_holds": "holds",
+    "mtime_ns": "modified",
+    "format_id": "format",
+}
 
 
 class DiffResult(Result, kw_only=True):
@@ -55,8 +63,17 @@ def _differences(one: Entry, other: Entry) -> Iterator[Finding]:
     elif not one.removed:
         for field in _COMPARED:
             if (here := getattr(one, field)) != (there := getattr(other, field)):
-                details.append(f"{field} is {here or None} in A and {there or None} in B")
+                label = _COMPARED[field]
+                details.append(f"{label}: {_shown(field, here)} in A, {_shown(field, there)} in B")
         sides = (("A", one), ("B", other))
         details += [f"last found {e.condition} in {side}" for side, e in sides if e.condition]
     if details:
         yield Finding(one.name, one.version_id, "differs", "; ".join(details))
+
+
+def _shown(field: str, value: Any) -> str:
+    if isinstance(value, list | tuple):
+        return ", ".join(str(getattr(item, "value", item)) for item in value) or "none"
+    if value is not None and field == "mtime_ns":
+        return f"{times.from_nanoseconds(value).removesuffix('Z')}.{value % 10**9:09}Z"
+    return "none" if value is None else f"{value:04o}" if field == "mode" else str(value)

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from contextlib import nullcontext
 
 from msgspec.structs import replace
 
+from sirf_core.container import layout
 from sirf_core.container.container import Container
 from sirf_core.container.entry_map import EntryMap
 from sirf_core.container.opening import Location
-from sirf_core.container.records import Change
+from sirf_core.container.records import Change, is_unapplied
 from sirf_core.container.versions import Selection
 from sirf_core.container.writer import Writer
 from sirf_core.errors import Refused
@@ -25,7 +25,6 @@ from sirf_core.operations.protection import (
     ChangeResult,
     Confirm,
     as_names,
-    as_others_left_them,
     ask,
     checked_text,
     every_version,
@@ -60,13 +59,13 @@ def rm(
     composite that stays, nothing is removed.
     """
     result, stone = ChangeResult(), tombstone(checked_text(reason, "the reason"))
-    with writing(location) as writer:
+    with writing(location, alone=True) as writer:
         container = writer.container
         chosen = every_version(Selection(container, as_names(names), patterns=False), version)
         for manifest in _broken_manifests(container, chosen, allowed=break_composites):
             chosen.put(manifest)
         live = EntryMap(entry for entry in chosen if not entry.removed)
-        _require_unprotected(live)
+        _require_unprotected(container, live)
         if live:
             ask(confirm, f"Remove {_summary(live)} from {container.name}? This cannot be undone.")
         else:
@@ -84,7 +83,12 @@ def _summary(entries: EntryMap) -> str:
     return f"{count(len(entries), 'version')} ({size}) of {what}"
 
 
-def _require_unprotected(entries: Iterable[Entry]) -> None:
+def _require_unprotected(container: Container, entries: Iterable[Entry]) -> None:
+    if lost := next(filter(is_unapplied, container.contents.find([layout.LOG])), None):
+        raise Refused(
+            f"{lost.name} is lost, and may have placed a hold; take it from a copy with sirf "
+            "repair, or accept its loss with sirf recover --write-off"
+        )
     for entry in entries:
         if why := entry.protection():
             raise Refused(f"{entry.name} (version {entry.version}) cannot be removed: {why}")
@@ -122,24 +126,16 @@ def dispose(
     """
     erases = writer.store.capabilities.erases
     stones = doomed if news is None else EntryMap(map(doomed.__getitem__, news))
-    packed = erases and any(entry.offset is not None for entry in doomed)
-    with writer.alone("repack") if packed else nullcontext():
-        changes = [Change(new_event("deletion", detail), stones)] if stones else []
-        keys = {e.key: e.version_id for e in doomed if e.kind == "file" and e.offset is None}
-        if packed:
-            packs, moved = _repack(writer, doomed)
-            keys |= {pack: pack for pack in packs}
-            if moved:
-                changes.append(Change(new_event("refreshment", "wrote packs again"), moved))
-        if changes:
-            writer.commit(*changes)
-        for entry in as_others_left_them(writer, doomed):
-            keys.pop(entry.key, None)
-            detail = (
-                f"another writer protected it at the same moment; its bytes stay in {entry.key}"
-            )
-            result.findings.append(Finding(entry.name, entry.version_id, "conflict", detail))
-        erase(writer, keys)
+    changes = [Change(new_event("deletion", detail), stones)] if stones else []
+    keys = {entry.key for entry in doomed if entry.kind == "file" and entry.offset is None}
+    if erases and any(entry.offset is not None for entry in doomed):
+        packs, moved = _repack(writer, doomed)
+        keys |= packs
+        if moved:
+            changes.append(Change(new_event("refreshment", "wrote packs again"), moved))
+    if changes:
+        writer.commit(*changes)
+    erase(writer, keys, result)
     if stones and not erases:
         result.notes.append(NOT_ERASED)
     return len(stones)
@@ -147,43 +143,49 @@ def dispose(
 
 def _repack(writer: Writer, doomed: EntryMap) -> tuple[set[str], EntryMap]:
     """Return the packs that hold doomed bytes, and the entries that change if they are to go."""
-    contents = writer.container.contents
-    packs = {
-        e.key for e in contents.find(list(doomed.ids)) if e.version_id in doomed.ids and e.offset
-    }
-    survivors, retired = EntryMap(), []
-    for entry in contents.find(sorted(packs)):
-        if entry.role == "pack" and entry.version_id in packs and not entry.removed:
-            retired.append(
-                replace(entry, removed=tombstone("written again without removed members"))
-            )
-        elif entry.key in packs and entry.has_bytes and entry.version_id not in doomed.ids:
-            survivors.put(entry)
+    spent = {entry.key for entry in doomed if entry.offset is not None}
+    survivors, packs, in_use = EntryMap(), EntryMap(), set()
+    for entry in writer.container.contents:
+        if entry.role == "pack" and not entry.removed:
+            packs.put(entry)
+        elif entry.offset is not None and entry.has_bytes and entry.version_id not in doomed.ids:
+            in_use.add(entry.key)
+            if entry.key in spent:
+                survivors.put(entry)
+    # Racing copies can leave a pack that no entry uses, with the same bytes in it.
+    spent |= packs.ids.keys() - in_use
     order = sorted(survivors.ids, key=lambda key: (survivors[key].key, survivors[key].offset))
     moves = (
         (entry, unplaced(entry, entry.moves + 1)) for entry in map(survivors.__getitem__, order)
     )
     moved, findings = move_now(writer, writer.store, moves, pack=True)
     if findings:
-        raise Refused(
-            f"{findings[0].name} shares a pack with what is to be removed, and is "
-            f"{findings[0].status} ({findings[0].detail}); repair it, or remove it too"
-        )
-    for pack in retired:
-        moved.put(pack)
-    return packs, moved
+        for entry in moved:
+            if entry.role == "pack":
+                writer.delete(entry.key)
+        name, status, detail = findings[0].name, findings[0].status, findings[0].detail
+        advice = "make it readable" if status == "unchecked" else "repair it, or remove it too"
+        raise Refused(f"{name} shares a pack with what is to be removed, but {detail}; {advice}")
+    stone = tombstone("written again without removed members")
+    for key in sorted(spent & packs.ids.keys()):
+        moved.put(replace(packs[key], removed=stone))
+    return spent, moved
 
 
-def erase(writer: Writer, keys: Iterable[str]) -> None:
-    """Delete stored objects, but never one that a catalog from elsewhere lets two entries share."""
-    doomed = set(keys)
-    container = writer.container
+def erase(writer: Writer, keys: Iterable[str], result: Result) -> None:
+    """Delete stored objects, but none that any entry still needs or protects."""
+    doomed, container = set(keys), writer.container
     if not doomed:
         return
     for entry in container.contents.find(sorted(doomed)):
-        if entry.has_bytes:
-            doomed.discard(entry.key)
-    for key in sorted(doomed - {"magic.json", container.magic.catalog_key}):
+        if entry.key in doomed and (entry.has_bytes or entry.protection()):
+            doomed.remove(entry.key)
+            if entry.removed:  # only a listing that lagged lets a hold and a removal cross
+                detail = (
+                    f"it has a tombstone, but {entry.protection()}; its bytes stay in {entry.key}"
+                )
+                result.findings.append(Finding(entry.name, entry.version_id, "conflict", detail))
+    for key in sorted(doomed - {layout.MAGIC, container.magic.catalog_key}):
         try:
             check_key(key)
         except Refused:
@@ -193,7 +195,7 @@ def erase(writer: Writer, keys: Iterable[str]) -> None:
 
 def destroy(
     location: Location,
-    reason: str = "the container was destroyed",
+    reason: str = "no reason was given",
     *,
     confirm: Confirm | None = None,
 ) -> ChangeResult:
@@ -202,7 +204,9 @@ def destroy(
     If anything is retained or held, nothing is removed.
     """
     result, stone = ChangeResult(), tombstone(checked_text(reason, "the reason"))
-    with writing(location, states=(State.ACTIVE, State.FINALIZED, State.DESTROYED)) as writer:
+    with writing(
+        location, states=(State.ACTIVE, State.FINALIZED, State.DESTROYED), alone=True
+    ) as writer:
         container = writer.container
         roles = ("content", "manifest", "pack", "salvage")
         everything = EntryMap(entry for entry in container.contents if entry.role in roles)
@@ -210,7 +214,7 @@ def destroy(
             result.notes.append("it had been destroyed already")
         else:
             live = EntryMap(entry for entry in everything if not entry.removed)
-            _require_unprotected(live)
+            _require_unprotected(container, live)
             content = EntryMap(entry for entry in live if entry.role == "content")
             ask(
                 confirm,
@@ -221,8 +225,7 @@ def destroy(
             event = new_event("deletion", f"destroyed the container: {reason}")
             writer.commit(Change(event, stones), described=True)
             result.changed = len(content)
-        spared = {entry.key for entry in as_others_left_them(writer, everything)}
-        erase(writer, {entry.key for entry in everything if entry.kind == "file"} - spared)
+        erase(writer, (entry.key for entry in everything if entry.kind == "file"), result)
         if not writer.store.capabilities.erases:
             result.notes.append(NOT_ERASED)
     return result

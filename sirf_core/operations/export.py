@@ -110,7 +110,7 @@ def _with_digest(
     lacking = [entry.version_id for entry in files if algorithm not in entry.digests]
     size = sum(files[key].size or 0 for key in lacking)
     units: Iterable[Unit] = ((files[key], []) for key in in_reading_order(store, files, lacking))
-    with Workers([store], len(lacking), size, jobs=jobs) as workers:
+    with Workers([container], len(lacking), size, jobs=jobs) as workers:
         work = partial(check_batch, store, Method(add=(algorithm,)))
         meter = Meter(progress, "hashing", size, len(lacking))
         for _, checked in workers.map(work, workers.batches(units, unit_size), meter, unit_size):

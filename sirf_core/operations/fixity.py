@@ -36,6 +36,13 @@ class Method(Struct, frozen=True, kw_only=True):
     first: str | None = None
     """An entry that is checked even after the deadline, so that every job gets somewhere."""
 
+    def has_time_for(self, entry: Entry) -> bool:
+        return (
+            time.time() <= (self.deadline or float("inf"))
+            or entry.version_id == self.first
+            or entry.role not in ("content", "pack")
+        )
+
 
 class Checked(Outcome, kw_only=True):
     """``entries`` are those that gained a digest."""
@@ -59,12 +66,8 @@ def check_batch(store: Store, method: Method, units: list[Unit], meter: Meter) -
     with closing(objects.Fetcher(store, everything, fresh=method.fresh)) as fetcher:
         checker = _Checker(store, method, fetcher, meter, checked)
         for entry, members in units:
-            if (
-                method.deadline
-                and time.time() > method.deadline
-                and entry.version_id != method.first
-            ):
-                break
+            if method.deadline and not method.has_time_for(entry):
+                continue
             try:
                 checker.check_unit(entry, members)
                 failures = 0

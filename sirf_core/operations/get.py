@@ -88,6 +88,10 @@ def get(
         raise Refused("name what to restore when asking for a version or a composite")
     with reading(location, result.findings) as container:
         container.require_readable()
+        if (number := container.description.span_number) and not wanted:
+            result.notes.append(
+                f"this is tape {number} of a set; get the others into the same folder"
+            )
         choose = composite_parts if composite else chosen_versions
         entries = choose(container, wanted, version, result)
         restore(container, entries, to, result, overwrite, keep_damaged, jobs, progress)
@@ -164,7 +168,7 @@ def restore(
 ) -> None:
     """Write entries, given in name order, beneath a folder."""
     path, store = os.path.abspath(to), container.store
-    if container.medium.path and _is_within(path, container.medium.path):
+    if container.medium.path and durability.is_within(path, container.medium.path):
         raise Refused(f"{os.fspath(to)} is inside the container; restore to another folder")
     files, folders, links, twins = _sort_out(entries, result)
     size = sum(entry.size or 0 for entry in files)
@@ -180,7 +184,7 @@ def restore(
                 if _noting(result, entry, partial(target.start_folder, twin=entry.name in twins))
             ]
             result.folders = len(ours)
-            with Workers([store], len(files), size, jobs=jobs) as workers:
+            with Workers([container], len(files), size, jobs=jobs) as workers:
                 ordered = map(files.__getitem__, in_reading_order(store, files))
                 for _, done in workers.map(
                     partial(_restore_batch, store, settings),
@@ -204,10 +208,6 @@ def restore(
     except OSError as error:
         raise from_os_error(error, os.fspath(to)) from error
     result.findings.sort(key=lambda finding: finding.name)
-
-
-def _is_within(path: str, folder: str) -> bool:
-    return (os.path.realpath(path) + "/").startswith(os.path.realpath(folder) + "/")
 
 
 def _sort_out(

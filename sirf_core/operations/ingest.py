@@ -12,9 +12,9 @@ from sirf_core import digests
 from sirf_core.container.entry_map import EntryMap
 from sirf_core.container.records import Change
 from sirf_core.container.room import Room
-from sirf_core.container.versions import Versions
+from sirf_core.container.versions import Versions, latest
 from sirf_core.container.writer import Writer
-from sirf_core.errors import SirfError
+from sirf_core.errors import Refused, SirfError
 from sirf_core.intake.formats import guess_media_type
 from sirf_core.intake.source import Source
 from sirf_core.model import names, times
@@ -58,8 +58,12 @@ class Ingest:
         self._describer, self.result = describer, result
         container = writer.container
         describer.resolve(container)
-        found = container.contents.find(source.tops)
+        above = [folder for top in source.tops for folder in names.ancestors(top)]
+        found = container.contents.find([*source.tops, *above])
         self._known = Versions(entry for entry in found if entry.role == "content")
+        for holder in filter(None, (latest(self._known.of(folder)) for folder in above)):
+            if holder.kind != "folder":
+                raise Refused(f"{holder.name} is a {holder.kind}, so nothing can lie beneath it")
         self.room = Room.of(container)
         self._jobs, self._rivals = EntryMap(), EntryMap()
         self._size = self._small = self._done = 0
@@ -104,12 +108,12 @@ class Ingest:
                     self._rivals.put(rival)
 
     def _must_read(self, entry: Entry, stored: Entry) -> bool:
-        """The change time gives away a file that was rewritten and had its date set back."""
+        """The fingerprint gives away another file, or one rewritten with its date set back."""
         settings = self._settings
         return entry.kind == "file" and (
             settings.rehash
-            or entry.ctime_ns is None
-            or (entry.mtime_ns, entry.ctime_ns) != (stored.mtime_ns, stored.ctime_ns)
+            or entry.fingerprint is None
+            or (entry.mtime_ns, entry.fingerprint) != (stored.mtime_ns, stored.fingerprint)
             or bool(entry.digests)
             or any(name not in stored.digests for name in settings.algorithms)
             or (settings.identify and not stored.format_id)
@@ -132,10 +136,10 @@ class Ingest:
             retain_until=max(stored.retain_until or "", seen.retain_until or "") or None,
         )
         differs = current != stored
-        # A new change time is worth a commit, to spare the next run a read, but not on tape.
-        touched = seen.ctime_ns not in (None, stored.ctime_ns)
+        # A new fingerprint is worth a commit, to spare the next run a read, but not on tape.
+        touched = seen.fingerprint not in (None, stored.fingerprint)
         if differs or (touched and not self._writer.store.capabilities.sequential):
-            current.ctime_ns, current.revision = seen.ctime_ns, stored.revision + 1
+            current.fingerprint, current.revision = seen.fingerprint, stored.revision + 1
             if self.room.take(self.room.cost(current, with_bytes=False)):
                 self._updated.put(current)
             elif differs:
@@ -164,7 +168,11 @@ class Ingest:
         store, settings = self._writer.store, self._settings
         width = width if self._source.parallel else 1
         with Workers(
-            [store], len(self._jobs), self._size, jobs=width, processes=not settings.identify
+            [self._writer.container],
+            len(self._jobs),
+            self._size,
+            jobs=width,
+            processes=not settings.identify,
         ) as workers:
             outcomes = workers.map(
                 partial(ingest_batch, store, self._source, settings),

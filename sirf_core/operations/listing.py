@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Iterator, Sequence
 
 from sirf_core.container.container import Container
+from sirf_core.container.objects import with_size
 from sirf_core.container.opening import Location
 from sirf_core.container.versions import Selection, Versions, latest
 from sirf_core.model.entry import Entry
@@ -67,6 +69,8 @@ def ls(
             held = Selection(container, wanted, roles=roles).versions
             for name in sorted(held.names):
                 yield from (entry for entry in held.stored(name) if removed or not entry.removed)
+        elif selection.unmatched:
+            logging.getLogger("sirf").warning("nothing matches %s", selection.unmatched[0])
         container.require_sound()
 
 
@@ -107,7 +111,7 @@ def describe(container: Container) -> ContainerInfo:
             kinds[entry.name] = max(kinds.get(entry.name, (0, "")), (entry.version, entry.kind))
             if entry.kind == "file":
                 result.versions += 1
-                result.bytes += entry.size or 0
+                result.bytes += with_size(container.store, entry).size or 0
                 if entry.checked and entry.checked < (result.oldest_check or "~"):
                     result.oldest_check = entry.checked
         elif entry.role == "manifest":

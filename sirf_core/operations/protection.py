@@ -14,11 +14,11 @@ from sirf_core.container.writer import Writer
 from sirf_core.errors import NotFound, Refused, Removed, UnknownVersion
 from sirf_core.model import names as naming
 from sirf_core.model import times
-from sirf_core.model.entry import Entry, Hold, union
+from sirf_core.model.entry import Hold, union
 from sirf_core.model.events import new_event, operator
 from sirf_core.model.states import State
 from sirf_core.operations.access import writing
-from sirf_core.results import Finding, Result
+from sirf_core.results import Result
 
 Confirm = Callable[[str], bool]
 
@@ -109,11 +109,14 @@ def release(
 
 def finalize(location: Location, *, confirm: Confirm | None = None) -> ChangeResult:
     """Close a container for good. It can still be read, copied, repaired and destroyed."""
-    with writing(location, states=(State.ACTIVE, State.FINALIZED)) as writer:
+    with writing(location, states=(State.ACTIVE, State.FINALIZED), alone=True) as writer:
         container = writer.container
         if container.state is State.FINALIZED:
             return ChangeResult(notes=["it was finalized already"])
-        ask(confirm, f"Finalize {container.name}? Nothing can be added to it afterwards.")
+        ask(
+            confirm,
+            f"Finalize {container.name}? Its contents, retentions and holds are then fixed.",
+        )
         container.description.state = container.state.to(State.FINALIZED)
         event = new_event("modification", "finalized the container")
         writer.commit(Change(event, EntryMap()), described=True)
@@ -167,17 +170,3 @@ def _commit(writer: Writer, detail: str, changed: EntryMap, result: ChangeResult
         return
     writer.commit(Change(new_event("policy assignment", detail), changed))
     result.changed = len(changed)
-    for entry in as_others_left_them(writer, changed):
-        if entry.removed:
-            detail = "another writer removed it at the same moment"
-            result.findings.append(Finding(entry.name, entry.version_id, "conflict", detail))
-
-
-def as_others_left_them(writer: Writer, entries: EntryMap) -> list[Entry]:
-    """Return those of the entries that are both removed and protected, which only writers that
-    could not lock each other out bring about."""
-    if writer.lease is None:
-        return []
-    writer.container.catch_up()
-    found = writer.container.contents.differences()
-    return [e for e in found if e.version_id in entries.ids and e.removed and e.protection()]

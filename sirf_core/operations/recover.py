@@ -22,7 +22,7 @@ from sirf_core.container.opening import (
     store_at,
 )
 from sirf_core.container.packs import read_index
-from sirf_core.container.records import Change
+from sirf_core.container.records import Change, is_own_record, is_unapplied, lost_record
 from sirf_core.container.writer import Writer, committing, exclusive
 from sirf_core.errors import CatalogError, Damaged, NotFound, Offline, Refused
 from sirf_core.model import times
@@ -64,7 +64,7 @@ def recover(location: Location, *, adopt: bool = False, write_off: bool = False)
         _require_traces(store)
         stack.enter_context(exclusive(store))
         job = _Recovery(store, stack, result)
-        job.gather(adopt)
+        job.gather(adopt, write_off)
         if write_off:
             job.write_off()
         job.write(stack)
@@ -111,29 +111,31 @@ class _Recovery:
         self._altered = False
         self._written_off = EntryMap()
 
-    def gather(self, adopt: bool) -> None:
+    def gather(self, adopt: bool, write_off: bool) -> None:
         container, result = self.container, self._result
         result.from_records = sum(entry.role == "content" for entry in self._recorded)
-        # With the catalog whole, a record that it does not name and none builds on never counted.
-        lost = [
-            key
-            for key in container.unreadable
-            if key in container.lost
-            or key in self._named
-            or key in self._listed.ids
-            or not self._whole
-        ]
+        # A server may have torn a record that nothing names, and then it never counted.
+        surely = write_off or self._store.capabilities.locks or not self._whole
+        named = container.lost | self._named | self._listed.ids.keys()
+        lost = [key for key in container.unreadable if surely or key in named]
+        listed = {entry.key for entry in self._listed if is_own_record(entry)}
+        for key in listed - self._recorded.ids.keys() - container.unreadable.keys():
+            container.unreadable[key] = "it is missing"
+            lost.append(key)
         gaps = bool(lost) or not container.description.last_commits
         self._take_from_catalog(gaps)
         for key in lost:
             if key not in self._found.ids:
-                self._found.put(_lost_record(key))
-        known = self._whole and not (self._altered and gaps)
+                self._found.put(lost_record(key))
+                self._altered = True
         for finding in container.record_faults(lost):
-            effect = "its events are lost" if known else "what it alone recorded may be lost"
+            unknown = is_unapplied(self._found.get(finding.version_id or ""))
+            effect = (
+                "what it recorded, holds included, is unknown" if unknown else "its events are lost"
+            )
             advice = "sirf repair takes it from a copy, or --write-off accepts that"
             result.findings.append(replace(finding, detail=f"{finding.detail}; {effect}; {advice}"))
-        self._take_from_objects(adopt or (gaps and not self._whole))
+        self._take_from_objects(adopt or (gaps and (self._altered or not self._whole)))
         if not container.description.last_commits and not self._whole:
             detail = "no record is left, so history, retention, holds and empty folders may be lost"
             result.findings.append(Finding(layout.LOG, None, "missing", detail))
@@ -304,14 +306,3 @@ class _Recovery:
         retry(send)
         self._result.notes.append(f"the damaged catalog is kept as {key}")
         return entry
-
-
-def _lost_record(key: str) -> Entry:
-    return Entry(
-        version_id=key,
-        logical_id=key,
-        name=f"commit record {layout.sequence_of(key)}",
-        role="log",
-        created=times.now(),
-        digests={"sha256": key.partition("-")[2].removesuffix(".jsonl")},
-    )

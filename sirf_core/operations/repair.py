@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Sequence
-from contextlib import ExitStack, nullcontext
+from contextlib import ExitStack, closing
 
 from msgspec import Struct
 from msgspec.structs import replace
@@ -15,7 +15,7 @@ from sirf_core.container.container import Container
 from sirf_core.container.entry_map import EntryMap
 from sirf_core.container.magic import write_magic
 from sirf_core.container.opening import Location
-from sirf_core.container.records import Change
+from sirf_core.container.records import Change, Record, is_unapplied
 from sirf_core.container.writer import Writer
 from sirf_core.errors import NotFound, Refused, Unreachable
 from sirf_core.model import times
@@ -29,7 +29,7 @@ from sirf_core.operations.fixity import READ, Method, Unit, check_batch
 from sirf_core.operations.jobs import in_reading_order
 from sirf_core.operations.progress import Meter, OnProgress
 from sirf_core.operations.transfer import Move, move_now, unplaced
-from sirf_core.operations.verify import Verification, VerifyResult
+from sirf_core.operations.verification import Verification, VerifyResult
 from sirf_core.results import Finding, Result
 from sirf_core.store import Store
 from sirf_core.units import count
@@ -80,8 +80,7 @@ def repair(
             container = writer.container
         checked = VerifyResult()
         job = Verification(container, checked, Method(), recording=False)
-        job.plan((), None)
-        job.run(jobs, None, progress)
+        job.run(None, jobs, None, progress)
         result.ok = checked.ok
         mending = _Mending(container, job, checked.findings, result)
         if writer and container.magic.fault:
@@ -91,8 +90,7 @@ def repair(
             result.repaired.append(Repair(layout.MAGIC, "", "damaged", "the store's metadata"))
         mending.find_sources(given, stack)
         if writer:
-            with writer.alone("repack") if mending.packs else nullcontext():
-                mending.mend(writer)
+            mending.mend(writer)
         mending.conclude()
     return result
 
@@ -120,12 +118,10 @@ class _Mending:
 
     def find_sources(self, sources: Sequence[Location], stack: ExitStack) -> None:
         for source in sources:
-            if not self._wanted:
-                return
             try:
                 donor = stack.enter_context(reading(source))
                 donor.require_readable()
-                self._plans.append((donor, self._good_in(donor)))
+                self._plans.append((donor, self._good_in(donor) if self._wanted else []))
             except (NotFound, Refused, Unreachable) as error:
                 self._result.notes.append(f"a source was passed over: {error}")
 
@@ -203,6 +199,10 @@ class _Mending:
                 number = sum(entry.role != "pack" for entry in arrived)
                 detail = f"repaired {count(number, 'object')} from container {donor.description.id}"
                 changes.append(Change(new_event("recovery", detail), arrived))
+        for key in good:
+            if is_unapplied(self._entries.get(key)):
+                with closing(Record.fetch(writer.store, key)) as record:
+                    self._container.apply(record, record.items())
         spent = [pack for key in sorted(self.packs - stay) if (pack := self._entries.get(key))]
         if spent:
             stone = tombstone("damaged, and written again")
@@ -217,7 +217,7 @@ class _Mending:
             change.event.time = times.precise_now()  # after the check that called for them
         after = check_log.check_changes({*self._entries.ids, *good}, good, {})
         writer.commit(*found, *changes, *after)
-        erase(writer, (pack.version_id for pack in spent))
+        erase(writer, (pack.version_id for pack in spent), self._result)
         tell_aid(self._container, good=good)
 
     def conclude(self) -> None:

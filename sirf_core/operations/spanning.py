@@ -20,7 +20,7 @@ from sirf_core.model import names
 from sirf_core.model.entry import Entry
 from sirf_core.model.sirf import SpanInformation
 from sirf_core.operations.jobs import packable
-from sirf_core.units import format_size
+from sirf_core.units import count, format_size
 
 if TYPE_CHECKING:
     from sirf_core.operations.copy_plan import CopyResult
@@ -49,6 +49,11 @@ class Spanning:
         if span and span.set_id != self.set_id:
             raise Refused(f"{destination.name} belongs to another set; use another tape")
         self._ask_aid(destination)
+        if unknown := span and set(span.previous) - set(self._members.values()):
+            raise Refused(
+                f"{destination.name} follows {count(len(unknown), 'tape')} that the finding aid "
+                "does not know, so it would repeat their files; track them, or use a new tape"
+            )
         here = set(destination.contents.version_ids())
         space, sharing = destination.medium.space, Versions()
         empty = Room(space and replace(space, free=space.capacity), None, xml=xml)
@@ -113,6 +118,10 @@ class Spanning:
         previous = [self._members[number] for number in sorted(self._members)]
         number = max(self._members, default=0) + 1
         storage.span = storage.span or SpanInformation(self.set_id, str(number), previous)
+        if new and number == 1:
+            result.notes.append(
+                "this starts a new set; the finding aid knows no earlier tape of it"
+            )
         result.span_number = destination.description.span_number
         return new
 

@@ -128,7 +128,7 @@ def move_now(
 ) -> tuple[EntryMap, list[Finding]]:
     """Move objects one at a time. Return those that read back, and what became of the others."""
     written, findings = EntryMap(), []
-    with Workers([source, writer.store], 0, 0, jobs=1) as workers:
+    with Workers([writer.container], 0, 0, jobs=1) as workers:
         for batch in jobs.batches(workers, moves, destined, pack=pack):
             outcome = move_batch(source, writer.store, pack, batch, Meter())
             if outcome.error:

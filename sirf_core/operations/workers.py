@@ -8,11 +8,14 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
 from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 from msgspec import Struct
 
-from sirf_core.errors import Refused, SirfError, Unreachable
+from sirf_core.container.container import Container
+from sirf_core.errors import NotFound, Refused, SirfError, Unreachable
 from sirf_core.model.entry import Entry
 from sirf_core.operations.progress import Meter
 from sirf_core.results import Finding
@@ -42,7 +45,7 @@ class Outcome(Struct, kw_only=True):
 class Workers:
     def __init__(
         self,
-        stores: Sequence[Store],
+        containers: Sequence[Container],
         objects: int,
         size: int,
         *,
@@ -50,10 +53,13 @@ class Workers:
         executor: Executor | None = None,
         processes: bool = True,
     ) -> None:
-        """Choose how to run a job of this many objects and bytes on these stores."""
+        """Choose how to run a job of this many objects and bytes on these containers."""
         if jobs is not None and jobs < 1:
             raise Refused("the number of jobs must be at least 1")
-        abilities = [store.capabilities for store in stores]
+        if executor is not None:
+            require_shareable(container.store for container in containers)
+        self._landmarks = [(c.store, c.landmark) for c in containers] if executor else []
+        abilities = [container.store.capabilities for container in containers]
         remote = [ability.streams for ability in abilities if not ability.local]
         self.width = jobs or min(remote or [ability.streams for ability in abilities] or [1])
         self._executor, self._ours = executor, executor is None
@@ -61,8 +67,6 @@ class Workers:
         self._meters: list[Meter] = []
         self._running: dict[Future[Any], Any] = {}
         if any(ability.sequential for ability in abilities) or 1 in remote:
-            if executor is not None:
-                raise Refused("this store takes one stream at a time, so workers cannot share it")
             self.width = 1
         elif executor is not None:
             self.width = jobs or 32
@@ -96,23 +100,37 @@ class Workers:
     def _spread(
         self, work: Callable[[list[T], Meter], R], batches: Iterable[list[T]], meter: Meter
     ) -> Iterator[tuple[list[T], R]]:
-        from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, wait
+        from concurrent.futures import FIRST_COMPLETED, wait
 
         assert self._executor is not None
         waiting, mine = iter(batches), set[Any]()
+        task = partial(_if_same_containers, self._landmarks, work) if self._landmarks else work
         while True:
-            try:
-                while len(mine) < 2 * self.width + 1 and (batch := next(waiting, None)):
-                    future = self._executor.submit(work, batch, meter)
-                    self._running[future] = batch
-                    mine.add(future)
-                if not mine:
-                    return
-                done, mine = wait(mine, return_when=FIRST_COMPLETED)
-                for future in done:
-                    yield self._running.pop(future), future.result()
-            except BrokenExecutor as error:
-                raise Unreachable(f"a worker died ({error}); run the command again") from error
+            while len(mine) < 2 * self.width + 1 and (batch := next(waiting, None)):
+                with self._losing_workers():
+                    future = self._executor.submit(task, batch, meter)
+                self._running[future] = batch
+                mine.add(future)
+            if not mine:
+                return
+            done, mine = wait(mine, return_when=FIRST_COMPLETED)
+            for future in done:
+                with self._losing_workers():
+                    result = future.result()
+                yield self._running.pop(future), result
+
+    @contextmanager
+    def _losing_workers(self) -> Iterator[None]:
+        from concurrent.futures import BrokenExecutor
+
+        try:
+            yield
+        except Exception as error:
+            # Someone else's executor fails in ways of its own, such as by losing its scheduler.
+            if self._ours and not isinstance(error, BrokenExecutor):
+                raise
+            why = error if isinstance(error, SirfError) else f"{type(error).__name__} {error}"
+            raise Unreachable(f"a worker failed: {why}; run the command again") from error
 
     def stop(self) -> None:
         """Give up the running batches, and return once none of ours can still write."""
@@ -133,6 +151,30 @@ class Workers:
         self.stop()
         if self._ours and self._executor is not None:
             self._executor.shutdown()
+
+
+def require_shareable(stores: Iterable[Store]) -> None:
+    for store in stores:
+        if store.capabilities.sequential:
+            raise Refused(f"{store.location} takes one stream at a time; drop --scheduler")
+
+
+def _if_same_containers(
+    landmarks: list[tuple[Store, str]],
+    work: Callable[[list[T], Meter], R],
+    batch: list[T],
+    meter: Meter,
+) -> R:
+    """Under another account, or on another disk, the same location is another place."""
+    for store, key in landmarks:
+        try:
+            store.stat(key)
+        except NotFound:
+            raise Unreachable(
+                f"on {os.uname().nodename}, {store.location} is not the same container; check that "
+                "worker's account and mounts"
+            ) from None
+    return work(batch, meter)
 
 
 def grouped(

@@ -17,7 +17,7 @@ from sirf_core.reports.status_report import copy_rows
 from sirf_core.units import count, format_size
 
 if TYPE_CHECKING:
-    from sirf_core.operations.verify import VerifyResult
+    from sirf_core.operations.verification import VerifyResult
 
 _ACTIONS = {
     "damaged": (

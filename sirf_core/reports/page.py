@@ -11,6 +11,7 @@ from msgspec import Struct
 
 from sirf_core._version import __version__
 from sirf_core.cli.output import shown
+from sirf_core.durability import is_within
 from sirf_core.errors import Refused, from_os_error
 from sirf_core.model import times
 from sirf_core.units import format_size
@@ -79,11 +80,15 @@ class Tally:
         return rows
 
 
-def require_writable(path: str | os.PathLike[str]) -> None:
-    """Refuse a report that could not be written, before hours of work go into it."""
-    folder = os.path.dirname(os.path.abspath(path))
+def require_writable(path: str | os.PathLike[str], container: str | None = None) -> None:
+    """Refuse a report that could not or should not be written, before hours of work go into it."""
+    folder, name = os.path.dirname(os.path.abspath(path)), os.fspath(path)
     if os.path.isdir(path) or not os.path.isdir(folder) or not os.access(folder, os.W_OK):
-        raise Refused(f"the report {os.fspath(path)} cannot be written there; choose another path")
+        raise Refused(f"the report {name} cannot be written there; choose another path")
+    if container and is_within(path, container):
+        raise Refused(f"the report {name} would be inside the container; choose another path")
+    if os.path.isfile(path) and os.path.getsize(path) and not name.endswith((".html", ".htm")):
+        raise Refused(f"{name} is already there, and only an .html file is replaced by a report")
 
 
 def write_page(
@@ -102,6 +107,7 @@ def write_page(
     """``level`` is ``good``, ``unsure`` or ``bad``."""
     import jinja2
 
+    require_writable(path)
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("sirf_core.reports", "."),
         autoescape=True,

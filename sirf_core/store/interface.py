@@ -92,6 +92,8 @@ class Medium(Struct, frozen=True, kw_only=True):
     space: Space | None = None
     path: str | None = None
     """The local file or folder that holds the store, if one does."""
+    faults: tuple[str, ...] = ()
+    """Damage to the medium's own records that it can still be read around."""
 
 
 class RemoteHash(Struct, frozen=True, kw_only=True):

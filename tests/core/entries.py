@@ -8,7 +8,7 @@ from sirf_core.model import names
 _legal = st.text(min_size=1, max_size=6).filter(
     lambda t: t != "null" and not names.NOT_XML.search(t)
 )
-texts = st.sampled_from(["plain", "a b", 'q"<&>\\', "100%s", "é\r\n\t"]) | _legal
+texts = st.sampled_from(["plain", "a b", 'q"<&>\\', "100%s", "é\r\n", "a\tb"]) | _legal
 exact = texts | st.binary(min_size=1, max_size=6).map(names.from_bytes).filter("null".__ne__)
 stamps = st.sampled_from(["2001-02-03T04:05:06Z", "2030-01-01T00:00:00Z"])
 numbers = st.none() | st.integers(0, 2**62)
@@ -20,7 +20,7 @@ def some(items):
 
 _changing = {
     "mtime_ns": st.none() | st.integers(-(2**62), 2**62),
-    "ctime_ns": numbers,
+    "fingerprint": numbers,
     "mode": st.none() | st.integers(0, 0o7777),
     "media_type": st.none() | texts,
     "format_id": st.none() | texts,

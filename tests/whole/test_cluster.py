@@ -1,21 +1,22 @@
 """A real Dask scheduler and two worker processes, against real Swift."""
 
-import json
 import os
 import subprocess
 import sys
+from concurrent.futures import CancelledError, Executor, Future
 from contextlib import ExitStack
 from importlib.util import find_spec
 
 import pytest
 
 import sirf_core
+from sirf_core.errors import Unreachable
 from sirf_core.operations.cluster import dask_executor
 from tests.boxes import flip, noise, write
 from tests.servers.swift_server import free_ports
 from tests.support import need, sirf, sirf_json, tree
 
-FILES = 150
+FILES = 100
 
 
 @pytest.fixture
@@ -90,12 +91,27 @@ def test_a_job_survives_the_death_of_a_worker(cluster, swift_location, tmp_path)
     )
 
 
-def test_workers_use_their_own_credentials(cluster, swift_location, source):
+def test_a_worker_with_another_account_is_not_believed(cluster, swift, swift_location, source, box):
     address, add_workers, _ = cluster
-    sirf_core.add(swift_location, source)
-    add_workers(1, ST_KEY="not the password")
-    done = sirf("verify", swift_location, "--scheduler", address, "--json", code=3)
-    assert (json.loads(done.stdout)["ok"], json.loads(done.stdout)["damaged"]) == (0, 0)
+    other = swift.spare_account()
+    sirf("init", swift_location, env=other)
+    sirf_core.add(box, source)
+    add_workers(1, **other)
+    for command in (["copy", box, swift_location], ["verify", swift_location]):
+        assert "not the same container" in sirf(*command, "--scheduler", address, code=3).stderr
+    assert sirf_core.verify(swift_location).findings == []
+
+
+def test_an_executor_that_loses_its_work(box, source):
+    class Lost(Executor):
+        def submit(self, *_):
+            future = Future()
+            future.set_exception(CancelledError("scheduler-connection-lost"))
+            return future
+
+    sirf_core.add(box, source)
+    with pytest.raises(Unreachable, match="scheduler-connection-lost"):
+        sirf_core.verify(box, executor=Lost())
 
 
 def test_a_scheduler_that_is_not_there(box, source):

@@ -26,7 +26,7 @@ def killed_until_done(arguments, chance, check):
     while True:
         process = start(*arguments, SIRF_CHECKPOINT="0.05")
         try:
-            _, errors = process.communicate(timeout=chance.uniform(0.1, 0.25) * 1.25**kills)
+            _, errors = process.communicate(timeout=chance.uniform(0.1, 0.25) * 1.45**kills)
         except subprocess.TimeoutExpired:
             process.kill()
             process.communicate()

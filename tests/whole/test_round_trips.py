@@ -1,6 +1,7 @@
 """Real material through every medium and back, by the installed command."""
 
 import shutil
+from itertools import pairwise
 
 import pytest
 
@@ -44,11 +45,12 @@ def test_the_corpus_crosses_every_store(
     sirf("add", first, write(source, {"README.md": "a second version"}), "-m", "rewritten")
     sirf("hold", first, "corpus/README.md", "--id", "case")
     route = [first, f"ltfs-image:{tmp_path}/tape", swift_location, cdmi_location, s3_location, last]
-    for here, there in zip(route, route[1:], strict=False):
+    for here, there in pairwise(route):
         assert sirf_json("copy", here, there)["files"] == 207
     assert sirf_lines("ls", last, "--versions") == sirf_lines("ls", first, "--versions")
     history = sirf_lines("log", last)
-    assert history[:5] == sirf_lines("log", first)[:5]
+    earlier = sirf_lines("log", first)
+    assert history[: len(earlier)] == earlier
     assert len({event["container"] for event in history}) == len(route)
     sirf("verify", last)
     sirf("get", last, "--to", tmp_path / "out")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import os
 from collections.abc import Iterator
 from contextlib import ExitStack
@@ -57,6 +58,8 @@ def check_image(path: str | os.PathLike[str], *, repair: bool = False) -> CheckR
         # Records past the last index are no fault while their writer is still at work.
         if report.findings and locks.is_being_written(volume.path):
             report.findings = [found for found in report.findings if found.code != INTERRUPTED]
+            message = "%s is mounted or being written; only its last index is checked"
+            logging.getLogger("sirf").warning(message, volume.path)
         _files(volume, report)
     return report
 

@@ -7,7 +7,7 @@ from contextlib import closing, suppress
 
 from sirf_core import durability
 from sirf_core.errors import Conflict, Damaged, Refused
-from sirf_ltfs.format import cartridge
+from sirf_ltfs.format import cartridge, locks
 from sirf_ltfs.format.blank import blank_tape, recording
 from sirf_ltfs.format.single_file import single_file
 from sirf_ltfs.format.survey import Survey
@@ -29,6 +29,8 @@ def pack_image(
         if f"{os.path.realpath(target)}/".startswith(f"{os.path.realpath(tape.path)}/"):
             raise Refused(f"{target} is part of the image; name a file elsewhere")
         lock = survey.newest().lock
+        if survey.findings and locks.is_being_written(tape.path):
+            raise Refused(f"{tape.path} is mounted or being written; unmount it, or wait")
         if survey.findings:
             raise Damaged(f"{tape.path}: {survey.findings[0]}; run sirf tape check --repair first")
         heads = {survey.numbers[letter]: found.head for letter, found in survey.last.items()}

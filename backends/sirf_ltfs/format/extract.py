@@ -87,6 +87,7 @@ class _Extraction:
                 self._begun[name] = True
             elif self._begun[name]:
                 self._describe(path, node)
+                _protect(path, node)
         except Damaged as error:
             self.report.findings.append(Finding("data", str(error), name))
         except OSError as error:
@@ -143,8 +144,7 @@ class _Extraction:
                 reached = stop
             file.truncate(node.length)
             self._describe(path, node)
-            if node.readonly:
-                os.chmod(path, stat.S_IMODE(os.stat(path).st_mode) & ~0o222)
+            _protect(path, node)
             if not self._at_once:
                 os.fsync(file.fileno())
         return digests.mismatch()
@@ -164,3 +164,8 @@ class _Extraction:
         else:
             for folder in self._folders:
                 durability.sync_folder(f"{self._target}/{folder}")
+
+
+def _protect(path: str, node: Node) -> None:
+    if node.readonly:
+        os.chmod(path, stat.S_IMODE(os.stat(path).st_mode) & ~0o222)

@@ -109,6 +109,26 @@ def test_a_container_that_is_valid_but_not_ours_is_noticed(box, source, tmp_path
     )
 
 
+def test_retired_wiped_and_thinned_copies_do_not_hide_a_shortfall(box, source, tmp_path):
+    sirf_core.add(box, source)
+    retired, wiped = tmp_path / "retired", tmp_path / "wiped"
+    for copy in (retired, wiped):
+        sirf_core.copy(box, copy)
+    for location in (box, retired, wiped):
+        sirf_core.track(location)
+    sirf_core.destroy(retired)
+    assert [item.verified_copies for item in sirf_core.status(copies=3).collections[0].short] == [
+        2
+    ] * 3
+    sirf_core.rm(box, "docs/a.txt", "r")
+    assert "removed from one copy but still in others" in sirf_core.status().notes[0]
+    shutil.rmtree(wiped)
+    wiped.mkdir()
+    assert "offline" in sirf("status", "--copies", "2").stdout
+    sirf("verify", write(wiped, {"something": "else"}), code=2)
+    assert "no longer there" in sirf("status", code=1).stdout
+
+
 def test_a_moved_container_is_not_counted_twice(box, source, tmp_path):
     sirf_core.add(box, source)
     sirf_core.track(box)

@@ -133,7 +133,8 @@ def test_unknown_members_and_any_text_survive_both_forms(name, value, text):
 
 def test_unknown_xml_survives_json():
     extra = '<n:note xmlns:n="urn:n" n:by="x">a <b>bold</b> word</n:note><tag k="v">t</tag><tag/>'
-    data = f'<r><catalogId lang="en">c</catalogId><containerInformation>{extra}</containerInformation></r>'
+    inner = f'<catalogId lang="en">c</catalogId><containerInformation>{extra}'
+    data = f"<r>{inner}</containerInformation></r>"
     back = write_catalog(read_catalog(write_catalog(read_catalog(data.encode()), "json")), "xml")
     assert extra.encode() in back.replace(b"<tag></tag>", b"<tag/>")
     assert b'<catalogId lang="en">c</catalogId>' in back

@@ -35,6 +35,14 @@ def test_an_entry_comes_back_from_its_line_by_both_ways(form, entry):
     assert compact.decode_entry(compact.encode(entry)) == entry
 
 
+@pytest.mark.parametrize("form", ["json", "xml"])
+def test_no_character_in_a_name_upsets_a_template(form):
+    codec, plain = LineCodec(syntax_named(form)), sirf_core.Entry("v", "l", "plain", target="t")
+    for code in [*[ord("x")] * 40, *range(0x200), 0x2028, 0xDCE9, 0xFEFF, 0xFFFF, 0x1F600]:
+        entry = replace(plain, name=f"a{chr(code)}", target=chr(code))
+        assert codec.decode(codec.encode(entry)) == entry
+
+
 def test_a_foreign_entry_keeps_what_it_had_when_it_changes():
     catalog = read_catalog(shared("data/sirf/opensirf-container-full/catalog.json").read_bytes())
     info = catalog.objects_set.objects[0]

@@ -91,7 +91,8 @@ def test_completion_in_a_real_shell():
         PATH={os.path.dirname(SIRF)}:$PATH
         eval "$(sirf completion bash)"
         COMP_WORDS=(sirf ver); COMP_CWORD=1; _sirf_completion sirf; echo "${{COMPREPLY[@]}}"
-        COMPREPLY=(); COMP_WORDS=(sirf add --dig); COMP_CWORD=2; _sirf_completion sirf; echo "${{COMPREPLY[@]}}"
+        COMPREPLY=(); COMP_WORDS=(sirf add --dig); COMP_CWORD=2
+        _sirf_completion sirf; echo "${{COMPREPLY[@]}}"
     """
     done = subprocess.run(["bash", "-c", textwrap.dedent(script)], capture_output=True, text=True)
     assert done.stdout.split() == ["verify", "--digest"]

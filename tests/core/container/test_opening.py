@@ -253,13 +253,14 @@ def test_mutated_records_never_crash(tmp_path, source):
     assert sirf_core.verify(box).findings == []
 
 
-def test_a_record_with_an_endless_line_is_passed_over(box, source):
+def test_a_record_with_an_endless_line_is_refused_and_its_number_not_reused(box, source):
     sirf_core.add(box, source)
     data = b"x" * (limits.ITEM + 2**21)
     replace(box, f"log/00000009-{hashlib.sha256(data).hexdigest()}.jsonl", data)
-    assert "larger than the limit" in sirf_core.verify(box).notes[0]
-    sirf_core.add(box, write(source, {"d": "delta"}))
-    assert keys(box, "log/")[-1].startswith("log/00000011-")
+    assert "larger than the limit" in sirf_core.verify(box).findings[0].detail
+    sirf_core.recover(box, write_off=True)
+    assert keys(box, "log/")[-1].startswith("log/00000010-")
+    assert sirf_core.verify(box).findings == []
 
 
 def test_metadata_too_large_to_read_back_is_refused(box, source):

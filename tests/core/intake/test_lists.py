@@ -36,6 +36,14 @@ FORMS = {
     "csv": "File name,Size,MD5 checksum\n" + rows('"{name}",{size},{md5}'),
     "semicolons": "sep=;\nchecksum;path\n" + rows('{md5};"{name}"') + ";\n",
     "tabs": "path\tmd5\n" + rows("{name}\t{md5}"),
+    "tagged values": "path,checksum\n" + rows('"{name}",md5:{md5}'),
+    "folder and name": "Name,Path,MD5\n"
+    + "".join(
+        '"{2}",C:/in/{0},{3}\n'.format(
+            *name.rpartition("/"),
+        )
+        for name, md5 in MD5.items()
+    ),
     "no header": rows('"{name}",{md5}'),
 }
 SAVED = {
@@ -109,6 +117,11 @@ def test_a_listed_file_that_is_absent_is_not_taken_for_its_namesake(add, box):
     files = {name: data for name, data in FILES.items() if name != "sub/plain.txt"}
     assert found(add(FORMS["gnu"], files=files)) == [("sub/plain.txt", "missing")]
     assert add(FORMS["gnu"], exclude=["sub"]).files == 1
+
+
+def test_what_is_assumed_or_passed_over_is_said(add):
+    assert add(rows("{md5}  old/{name}")).notes == ["the list's old/ was taken to mean in/"]
+    assert "no digest for gone.txt, which is absent" in add(FORMS["csv"] + "gone.txt,5,\n").notes[0]
 
 
 def test_a_file_that_is_already_stored_is_still_checked(add, box, tmp_path):

@@ -85,6 +85,15 @@ def test_a_change_is_seen_even_with_the_same_size_and_date(box, source):
     assert content(box, "docs/a.txt") == b"ALPHA"
 
 
+def test_another_file_with_the_same_name_size_and_times_is_stored(box, tmp_path):
+    paths = [write(tmp_path / card, {"clip": card}) / "clip" for card in "AB"]
+    for path in paths * 2:  # unobserved changes within one tick of the clock get one change time
+        os.utime(path, (0, 0))
+    assert [sirf_core.add(box, path).files for path in paths] == [1, 1]
+    with pytest.raises(Refused, match="clip is a file"):
+        sirf_core.add(box, paths[0], name="clip/beneath")
+
+
 def test_a_new_date_or_mode_is_noted_without_storing_the_bytes_again(box, source, tmp_path):
     sirf_core.add(box, source)
     os.utime(source / "a.txt", ns=(0, 10**18))

@@ -128,6 +128,8 @@ def test_clones_that_drifted_apart_merge(origin, source, tmp_path):
         assert sirf_core.verify(box).findings == []
     with pytest.raises(Refused, match="same container"):
         sirf_core.copy(origin, f"{origin}/")
+    with pytest.raises(Refused, match="inside the source"):
+        sirf_core.copy(origin, origin / "sub")
 
 
 def test_a_dry_run_writes_nothing(origin, tmp_path):

@@ -2,9 +2,9 @@ import pytest
 
 import sirf_core
 from sirf_core import Metadata
-from sirf_core.errors import Refused, Removed
+from sirf_core.container import leases
+from sirf_core.errors import Conflict, Refused, Removed
 from sirf_core.model import times
-from sirf_core.store import open_store
 from tests.boxes import content, entry, every_store, flip, found, names, snapshot, write
 from tests.support import sirf, sirf_lines
 
@@ -125,6 +125,7 @@ def test_a_pack_with_a_damaged_neighbour_is_not_rewritten(box, source):
     with pytest.raises(Refused, match=r"docs/a\.txt shares a pack"):
         sirf_core.rm(box, "docs/b.txt", "r")
     assert content(box, "docs/b.txt") == b"bravo!"
+    assert sirf_core.gc(box).leftovers == []
 
 
 @every_store
@@ -144,15 +145,56 @@ def test_finalized_then_destroyed(box, source, tmp_path):
             use()
 
 
-@pytest.mark.parametrize("box", ["cdmi"], indirect=True)
-def test_a_hold_that_crosses_a_removal_keeps_the_bytes(box, source):
+on_a_server = pytest.mark.parametrize("box", ["cdmi"], indirect=True)
+CLOSINGS = {
+    "rm": lambda box, **options: sirf_core.rm(box, "docs/b.txt", "r", **options),
+    "finalize": sirf_core.finalize,
+    "destroy": sirf_core.destroy,
+}
+
+
+@on_a_server
+@pytest.mark.parametrize("name", CLOSINGS)
+def test_what_removes_or_closes_runs_alone(box, source, name, monkeypatch):
+    monkeypatch.setattr(leases, "_PATIENCE", 0)
+
+    def close_meanwhile(_):
+        with pytest.raises(Conflict, match="another writer is at work"):
+            CLOSINGS[name](box)
+
+    def hold_meanwhile(_):
+        with pytest.raises(Conflict, match="closing is at work"):
+            sirf_core.hold(box, "docs/b.txt", "too late")
+        return True
+
+    assert sirf_core.add(box, source, progress=close_meanwhile, jobs=1).files == 3
+    assert CLOSINGS[name](box, confirm=hold_meanwhile).exit_code == 0
+
+
+@on_a_server
+def test_writers_that_a_lagging_listing_hid_from_each_other(box, source, monkeypatch):
+    monkeypatch.setattr(leases.Lease, "_has_rival", lambda _: False)
     sirf_core.add(box, source)
 
     def hold_meanwhile(_):
         return sirf_core.hold(box, "docs/b.txt", "just in time").changed
 
-    with open_store(box) as store:
-        result = sirf_core.rm(store, "docs/b.txt", "r", confirm=hold_meanwhile)
-    assert result.exit_code == 1
+    for _ in range(2):
+        assert found(CLOSINGS["rm"](box, confirm=hold_meanwhile)) == [("docs/b.txt", "conflict")]
     sirf_core.gc(box, delete=True, grace="0")
     assert b"bravo!" in snapshot(box).values()
+    with pytest.raises(Conflict, match="became finalized meanwhile"):
+        sirf_core.add(box, write(source, {"late": "x"}), progress=lambda _: sirf_core.finalize(box))
+
+
+@on_a_server
+def test_a_pack_that_racing_copies_left_over_is_erased_too(box, source, tmp_path):
+    sirf_core.add(tmp_path / "origin", source)
+    rivals = [lambda: sirf_core.copy(tmp_path / "origin", box, pack=True)]
+    sirf_core.copy(
+        tmp_path / "origin", box, pack=True, progress=lambda _: rivals and rivals.pop()()
+    )
+    assert sirf_core.info(box).packs == 2
+    sirf_core.rm(box, "docs/b.txt", "r")
+    assert not any(b"bravo!" in data for data in snapshot(box).values())
+    assert sirf_core.verify(box).findings == []

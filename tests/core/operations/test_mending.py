@@ -201,6 +201,30 @@ def test_a_lost_record_is_written_off_only_on_request(box, source):
     assert sirf_lines("ls", box) == before
 
 
+@both_stores
+@pytest.mark.parametrize("catalog", ["stale", "lost"])
+@pytest.mark.parametrize("number", [2, 3, 4])
+def test_a_record_taken_from_a_copy_takes_effect(box, source, tmp_path, catalog, number):
+    sirf_core.init(box)
+    stale = stored(box, catalog_key(box))
+    sirf_core.add(box, source)
+    sirf_core.hold(box, "docs/a.txt", "case")
+    sirf_core.add(box, write(tmp_path, {"d": "delta"}) / "d")
+    sirf_core.copy(box, tmp_path / "copy")
+    before = sirf_lines("ls", box)
+    replace(box, keys(box, "log/")[number - 1], b"rotted")
+    replace(box, catalog_key(box), stale if catalog == "stale" else None)
+    assert sirf_core.verify(box).exit_code == 1
+    sirf("gc", box, "--delete", "--grace", "0", code=1)
+    assert sirf_core.recover(box).catalog_rebuilt
+    assert (
+        "may have placed a hold"
+        in sirf("rm", box, names(box)[0], "--reason", "r", "-y", code=2).stderr
+    )
+    assert sirf_core.repair(box, tmp_path / "copy").findings == []
+    assert (sirf_lines("ls", box), sirf_core.verify(box).findings) == (before, [])
+
+
 def test_diff(box, source, tmp_path):
     copy = tmp_path / "copy"
     sirf_core.add(box, source)
@@ -213,7 +237,7 @@ def test_diff(box, source, tmp_path):
         (f["name"], f["status"], f["detail"])
         for f in sirf_json("diff", box, copy, code=1)["findings"]
     ] == [
-        ("docs/a.txt", "differs", "active_holds is None in A and ['case'] in B"),
+        ("docs/a.txt", "differs", "holds: none in A, case in B"),
         ("docs/b.txt", "differs", "removed in B only"),
         ("new", "only in A", "version 1"),
     ]
@@ -259,7 +283,7 @@ def test_gc_spares_what_a_running_writer_has_yet_to_commit(box, source):
 
     sirf_core.add(box, source, progress=when_all_are_stored, jobs=1)
     cleaner.join()
-    assert outcomes == [[]] or "a writer is at work" in outcomes[0]
+    assert outcomes == [[]] or "another writer is at work" in outcomes[0]
     assert sirf_core.verify(box).ok == 3
 
 

@@ -70,6 +70,8 @@ def test_versions_stay_together_and_a_whole_set_takes_no_more_tape(box, spanned,
 
 def test_the_set_goes_on_after_the_finding_aid_is_rebuilt(box, spanned, tmp_path):
     shutil.rmtree(os.environ["SIRF_HOME"])
+    assert "follows 2 tapes" in sirf("copy", box, spanned[2], "--span", code=2).stderr
+    assert "tape 3 of a set" in sirf("cat", spanned[2], "in/0", code=2).stderr
     for tape in spanned:
         sirf_core.track(tape)
     sirf_core.add(box, write(tmp_path / "in", {"5": noise(400_000, 5)}))

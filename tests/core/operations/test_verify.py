@@ -4,7 +4,7 @@ import os
 import pytest
 
 import sirf_core
-from sirf_core.errors import Refused, Unreachable
+from sirf_core.errors import Offline, Refused, Unreachable
 from sirf_core.operations.budget import Budget
 from sirf_core.store import open_store
 from tests.boxes import (
@@ -170,6 +170,29 @@ def test_a_time_budget_always_gets_somewhere(box, source):
         ["docs/sub/c.bin"],
     ]
     assert sirf_core.verify(box, budget="1h").deferred == 0
+
+
+def test_what_cannot_be_checked_does_not_use_up_the_budget(box, tmp_path):
+    sirf_core.add(box, write(tmp_path / "in", {f"{n}": noise(1000, n) for n in range(5)}))
+    archived = {entry(box, f"in/{n}").key for n in (0, 1)}
+    with open_store(box) as store:
+        real = store.open
+
+        def recalled_first(key, **options):
+            if key in archived:
+                raise Offline("in the deep freeze")
+            return real(key, **options)
+
+        store.open = recalled_first
+        nights = [checked(store, "1000") for _ in range(3)]
+    assert nights == [["in/0", "in/1", f"in/{n}"] for n in (2, 3, 4)]
+
+
+def test_damage_to_a_tapes_own_records_is_a_finding(source, tmp_path):
+    sirf_core.add(f"ltfs-image:{tmp_path}/tape", source)
+    (tmp_path / "tape/0_2_R").write_bytes(b"not a label")
+    result = sirf_core.verify(tmp_path / "tape")
+    assert (result.ok, found(result)) == (3, [("the medium", "damaged")])
 
 
 def test_an_interrupted_check_keeps_what_it_has_done(box, tmp_path):

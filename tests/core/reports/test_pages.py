@@ -55,6 +55,8 @@ def test_a_good_report_and_one_that_cannot_be_written(box, source, tmp_path):
         "cannot be written"
         in sirf("verify", box, "--report", tmp_path / "no/r.html", code=2).stderr
     )
+    assert "inside the container" in sirf("verify", box, "--report", f"{box}/r.html", code=2).stderr
+    assert "already there" in sirf("status", "--report", source / "a.txt", code=2).stderr
     sirf("verify", box, "--report", tmp_path / "r.html")
     assert html.parse(tmp_path / "r.html").findtext(".//h1") == "Every file is intact"
 

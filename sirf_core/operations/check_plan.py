@@ -1,0 +1,115 @@
+"""Which stored objects one run of ``verify`` takes, and in what order."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+
+from sirf_core.container.container import Container
+from sirf_core.container.entry_map import EntryMap
+from sirf_core.container.versions import Selection
+from sirf_core.operations.access import tell_aid
+from sirf_core.operations.budget import Budget
+from sirf_core.operations.fixity import Unit
+from sirf_core.operations.jobs import in_reading_order
+
+
+class CheckPlan:
+    """A unit is one stored object, by version identifier. A pack stands for its members."""
+
+    def __init__(self, container: Container, names: Sequence[str], *, singly: bool) -> None:
+        """``singly`` makes each member of a pack a unit of its own."""
+        self._container = container
+        self.entries = entries = EntryMap(container.contents)
+        self.members: dict[str, list[str]] = {}
+        self.stored: list[str] = []
+        """Every entry that has bytes."""
+        self.in_turn: list[str] = []
+        """The units that a budget has let in, oldest check first."""
+        self.waiting: list[str] = []
+        self._always: list[str] = []
+        self._singly = singly or bool(names)
+        chosen = None
+        if names:
+            selection = Selection(container, names)
+            selection.require_all()
+            chosen = {entry.version_id for versions in selection for entry in versions}
+        for entry in entries:
+            if not entry.has_bytes:
+                continue
+            self.stored.append(entry.version_id)
+            if chosen is not None and entry.version_id not in chosen:
+                continue
+            if entry.offset is not None and not self._singly and self._is_stored(entry.key):
+                self.members.setdefault(entry.key, []).append(entry.version_id)
+            elif entry.role in ("content", "pack"):
+                self.waiting.append(entry.version_id)
+            else:
+                self._always.append(entry.version_id)
+        self.stored.sort()
+
+    def _is_stored(self, version_id: str) -> bool:
+        entry = self.entries.get(version_id)
+        return entry is not None and entry.has_bytes
+
+    def first_round(self, budget: Budget | None, *, recording: bool) -> list[str]:
+        """The container's own objects are outside any budget, so its chain is always checked."""
+        if budget is None:
+            units, self.waiting = self.waiting, []
+            return self._in_order(self._always + units)
+        self._sort_by_age(recording)
+        units = self._let_in(budget)
+        if budget.seconds is not None:  # it may end anywhere, so the oldest must come first
+            return self._in_order(self._always) + units
+        return self._in_order(self._always + units)
+
+    def make_up_for(self, unchecked: Iterable[str]) -> list[str]:
+        """Return further units in place of some that could not be checked.
+
+        Those stay the oldest, and would otherwise use up every run's budget.
+        """
+        refund = sum(max(self.size_of(key), 1) for key in unchecked)
+        return self._in_order(self._let_in(Budget(size=refund))) if refund else []
+
+    def _let_in(self, budget: Budget) -> list[str]:
+        units = self.waiting[: budget.covers(self.waiting, self.size_of)]
+        del self.waiting[: len(units)]
+        self.in_turn += units
+        return units
+
+    def _sort_by_age(self, recording: bool) -> None:
+        cursor = self._container.description.check_cursor
+        elsewhere = {} if recording else self._checks_in_aid()
+
+        def waiting_since(key: str) -> tuple[str, bool, str]:
+            known = min(elsewhere.get(part, "") for part in self.parts([key])) if elsewhere else ""
+            # Times are kept to the second, so ties go on from where the last run stopped.
+            return max((self.entries[key].checked or "").rstrip("Z"), known), key <= cursor, key
+
+        self.waiting.sort(key=waiting_since)
+
+    def _checks_in_aid(self) -> dict[str, str]:
+        from sirf_core.aid import database, tracking
+
+        tell_aid(self._container, enter=True)
+        with database.connect() as db:
+            row = tracking.tracked(db, self._container)
+            return tracking.last_checks(db, row["id"]) if row else {}
+
+    def _in_order(self, units: list[str]) -> list[str]:
+        store = self._container.store
+        if store.capabilities.sequential or self._singly:
+            return in_reading_order(store, self.entries, units)
+        return units
+
+    def size_of(self, key: str) -> int:
+        return self.entries[key].size or 0
+
+    def parts(self, units: Iterable[str]) -> list[str]:
+        """Return the entries that these units stand for."""
+        return [part for key in units for part in self.members.get(key, [key])]
+
+    def unit(self, key: str) -> Unit:
+        if key not in self.members:
+            return self.entries[key], []
+        members = map(self.entries.__getitem__, self.members[key])
+        return self.entries[key], sorted(members, key=lambda member: member.offset or 0)
