@@ -34,7 +34,7 @@ demo: $(VENV)/.installed
 	@echo "See .demo/restored and .demo/report.html. The command is $(BIN)/sirf."
 
 test: $(VENV)/.test
-	$(BIN)/python -m pytest -q -n 2 --dist loadfile $(ARGS)
+	$(BIN)/python -m pytest -q -n 3 --dist loadfile $(ARGS)
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .

@@ -17,6 +17,7 @@ WORK = {
     "`cp` of the catalog, synced": "cp box/catalog.json synced.json && sync synced.json",
     "`cat` of one file": "sirf cat box files/0001/file-0000200.bin",
     "`add` of one more": "sirf add box one-more",
+    "`cp -r` of the files, synced": "cp -r files plain && sync -f plain",
 }
 
 

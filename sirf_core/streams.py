@@ -35,7 +35,7 @@ def read_up_to(source: Readable, limit: int) -> bytes:
 
 
 def drain(source: Readable) -> None:
-    while source.read(CHUNK):
+    while source.read(CHUNK // 4):  # which stays in the processor's cache while it is hashed
         pass
 
 

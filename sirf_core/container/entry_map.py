@@ -12,13 +12,16 @@ from sirf_core.model.entry import Entry
 Ticket = Entry | int
 """What a ``Shelf`` gives for an entry: the entry itself, or its place in the scratch file."""
 
+_WINDOW = 64 << 10
+
 
 class Shelf:
-    in_memory = 50_000
+    in_memory = 25_000
 
     def __init__(self) -> None:
         self._count = self._end = self._flushed = 0
         self._file: IO[bytes] | None = None
+        self._window, self._window_start, self._last_read = b"", 0, 0
 
     def put(self, entry: Entry) -> Ticket:
         self._count += 1
@@ -41,11 +44,19 @@ class Shelf:
         """Return an entry's compact form."""
         if not isinstance(ticket, int):
             return compact.encode(ticket)
-        assert self._file is not None
-        if ticket >> 32 >= self._flushed:
-            self._file.flush()
-            self._flushed = self._end
-        return os.pread(self._file.fileno(), ticket & 0xFFFFFFFF, ticket >> 32)
+        start, length = ticket >> 32, ticket & 0xFFFFFFFF
+        at = start - self._window_start
+        if at < 0 or at + length > len(self._window):
+            assert self._file is not None
+            if start >= self._flushed:
+                self._file.flush()
+                self._flushed = self._end
+            # Most passes go through the entries in order, and then one read serves many.
+            ahead = _WINDOW if 0 <= start - self._last_read < _WINDOW // 8 else 0
+            self._window = os.pread(self._file.fileno(), length + ahead, start)
+            self._window_start, at = start, 0
+        self._last_read = start
+        return self._window[at : at + length]
 
 
 class EntryMap:

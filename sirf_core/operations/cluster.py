@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
+import logging
+import threading
+import time
 from collections.abc import Iterator
 from concurrent.futures import Executor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from typing import Any
 
 from sirf_core.errors import Refused, Unreachable, missing_extra
 from sirf_core.store.retry import timeout
@@ -27,4 +31,22 @@ def dask_executor(address: str) -> Iterator[Executor]:
         if not client.nthreads():
             raise Unreachable(f"the Dask scheduler at {address} has no workers")
         # Not pure: a batch that looks like an earlier one must still read the bytes again.
-        yield client.get_executor(pure=False)
+        executor, done = client.get_executor(pure=False), threading.Event()
+        threading.Thread(target=_watch, args=(client, executor, done), daemon=True).start()
+        try:
+            yield executor
+        finally:
+            done.set()
+
+
+def _watch(client: Any, executor: Executor, done: threading.Event) -> None:
+    """Give up on a cluster that stays without workers, for which Dask would wait for ever."""
+    last_seen = time.monotonic()
+    with suppress(Exception):  # a scheduler that is gone fails the batches by itself
+        while not done.wait(0.5):
+            if client.nthreads():
+                last_seen = time.monotonic()
+            elif time.monotonic() - last_seen > timeout():
+                logging.getLogger("sirf").warning("the cluster has no workers left")
+                executor.shutdown(wait=False)
+                return

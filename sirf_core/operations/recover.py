@@ -231,6 +231,8 @@ class _Recovery:
             for finding in checked.findings:
                 if finding.status != "unchecked" and finding.version_id:
                     self._written_off.put(replace(entries[finding.version_id], removed=stone))
+        for key in self.container.unreadable.keys() & self._found.ids.keys():
+            self._written_off.put(replace(self._found[key], removed=stone))
         result = self._result
         result.findings = [f for f in result.findings if f.version_id not in self._written_off.ids]
         result.written_off = len(self._written_off)

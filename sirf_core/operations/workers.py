@@ -143,6 +143,8 @@ class Workers:
             from concurrent.futures import wait
 
             wait(running)
+        if not self._ours:  # it may be why the job stopped, so the last steps are taken here
+            self._executor, self._elsewhere = None, False
 
     def __enter__(self) -> Self:
         return self

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 from collections.abc import Collection, Iterable
 from contextlib import suppress
 from typing import TYPE_CHECKING
@@ -91,7 +92,10 @@ def write_fixity_report(
             ("Size", format_size(size)),
         ],
         groups=[
-            Group(*texts, [(f.name, f.detail) for f in result.findings if f.status == kind])
+            Group(
+                *texts,
+                [(f.name, _shortened(f.detail)) for f in result.findings if f.status == kind],
+            )
             for kind, texts in _ACTIONS.items()
         ],
         tally=tally,
@@ -107,3 +111,8 @@ def _with_tracked_copies(this: CopyRow, container: Container) -> list[CopyRow]:
                 is_tracked = any(copy.location == container.name for copy in collection.copies)
                 return copy_rows(collection) + [this] * (not is_tracked)
     return [this]
+
+
+def _shortened(detail: str) -> str:
+    """The start of a digest is enough for a reader to see that two differ."""
+    return re.sub(r"(?<= )([0-9a-f]{12})[0-9a-f]{20,}", r"\1…", detail)

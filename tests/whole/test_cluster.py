@@ -102,6 +102,24 @@ def test_a_worker_with_another_account_is_not_believed(cluster, swift, swift_loc
     assert sirf_core.verify(swift_location).findings == []
 
 
+def test_a_job_gives_up_when_the_last_worker_has_gone(
+    cluster, swift_location, tmp_path, monkeypatch
+):
+    address, add_workers, _ = cluster
+    source = write(tmp_path / "in", {f"{n}": noise(100, n) for n in range(40)})
+    sirf_core.add(tmp_path / "box", source)
+    (only,) = add_workers(1)
+
+    def kill_it(_):
+        monkeypatch.setenv("SIRF_TIMEOUT", "2")
+        only.kill()
+
+    with dask_executor(address) as executor, pytest.raises(Unreachable, match="a worker failed"):
+        sirf_core.copy(tmp_path / "box", swift_location, executor=executor, progress=kill_it)
+    monkeypatch.delenv("SIRF_TIMEOUT")
+    assert 0 < sirf_core.verify(swift_location).ok < 40
+
+
 def test_an_executor_that_loses_its_work(box, source):
     class Lost(Executor):
         def submit(self, *_):

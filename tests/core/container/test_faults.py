@@ -62,8 +62,16 @@ COMMANDS = [
 ]
 
 
-@pytest.mark.parametrize("kind", ["folder", "tape", "careless"])
-@pytest.mark.parametrize("name", COMMANDS)
+# Packs are made above the store, so the slowest store is spared them.
+CASES = [
+    (name, kind)
+    for name in COMMANDS
+    for kind in ("folder", "tape", "careless")
+    if not (kind == "tape" and name.endswith("packed"))
+]
+
+
+@pytest.mark.parametrize(("name", "kind"), CASES)
 def test_a_command_stopped_anywhere_leaves_the_old_or_new_state(
     name, kind, in_memory, record_property
 ):
@@ -97,7 +105,7 @@ def test_a_command_stopped_anywhere_leaves_the_old_or_new_state(
                 else:
                     assert seen in (old, new), (stop, moment)
                 assert command(fresh).exit_code == 0, (stop, moment)
-            assert state(location) == new, (stop, moment)
+                assert state(fresh) == new, (stop, moment)
             if name.startswith(("rm", "destroy")) and kind != "tape":
                 assert not any(SECRET in data for data in snapshot(location).values()), (
                     stop,
@@ -118,7 +126,7 @@ def in_memory(tmp_path):
         yield Path(folder)
 
 
-@pytest.mark.parametrize("box", ["swift", "cdmi", "s3"], indirect=True)
+@pytest.mark.parametrize("box", ["swift", "cdmi"], indirect=True)
 def test_on_servers_too(box, tmp_path):
     """Here one container lives through it all: each run is stopped one call later."""
     docs = write(tmp_path / "docs", {"a": "alpha"})

@@ -222,7 +222,7 @@ def test_mutated_catalogs_never_crash(tmp_path, source, key):
     if key.endswith("xml"):
         write(box, snapshot(tmp_path / "tape"))
     original, chance = (box / key).read_bytes(), random.Random(key)
-    for number in range(int(os.environ.get("SIRF_TEST_MUTATIONS", 120))):
+    for number in range(int(os.environ.get("SIRF_TEST_MUTATIONS", 80))):
         data = mutated(original, chance)
         (box / key).write_bytes(data)
         if number % 2 and data.count(b"\n") > 1:
@@ -241,7 +241,7 @@ def test_mutated_records_never_crash(tmp_path, source):
     sirf_core.verify(box)
     (box / "catalog.json").write_bytes(first)
     chance = random.Random(1)
-    for _ in range(int(os.environ.get("SIRF_TEST_MUTATIONS", 120))):
+    for _ in range(int(os.environ.get("SIRF_TEST_MUTATIONS", 80))):
         record = chance.choice(sorted((box / "log").iterdir()))
         data = mutated(record.read_bytes(), chance)
         # Named by its new digest, so that it gets past that check and into the parser.

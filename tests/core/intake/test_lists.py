@@ -17,7 +17,12 @@ MD5 = {name: hashlib.md5(data).hexdigest() for name, data in FILES.items()}
 
 
 def rows(pattern):
-    return "".join(pattern.format(name=n, md5=d, size=len(FILES[n])) + "\n" for n, d in MD5.items())
+    lines = []
+    for name, md5 in MD5.items():
+        folder, _, base = name.rpartition("/")
+        fields = {"name": name, "folder": folder, "base": base, "size": len(FILES[name])}
+        lines.append(pattern.format(md5=md5, **fields) + "\n")
+    return "".join(lines)
 
 
 FORMS = {
@@ -37,13 +42,7 @@ FORMS = {
     "semicolons": "sep=;\nchecksum;path\n" + rows('{md5};"{name}"') + ";\n",
     "tabs": "path\tmd5\n" + rows("{name}\t{md5}"),
     "tagged values": "path,checksum\n" + rows('"{name}",md5:{md5}'),
-    "folder and name": "Name,Path,MD5\n"
-    + "".join(
-        '"{2}",C:/in/{0},{3}\n'.format(
-            *name.rpartition("/"),
-        )
-        for name, md5 in MD5.items()
-    ),
+    "folder and name": "Name,Path,MD5\n" + rows('"{base}",C:/in/{folder},{md5}'),
     "no header": rows('"{name}",{md5}'),
 }
 SAVED = {

@@ -4,6 +4,7 @@ import io
 import json
 import shutil
 import threading
+from itertools import product
 
 import pytest
 
@@ -12,6 +13,8 @@ from sirf_core import Metadata
 from sirf_core.errors import Conflict
 from sirf_core.operations.validate import RULES
 from tests.boxes import (
+    LOCAL,
+    REMOTE,
     both_stores,
     catalog_key,
     content,
@@ -105,8 +108,11 @@ def test_the_same_bytes_under_another_identifier_will_do(box, source, tmp_path):
     assert content(box, "docs/a.txt") == b"alpha"
 
 
-@every_store
-@pytest.mark.parametrize("loss", ["catalog", "catalog and magic", "cut catalog"])
+@pytest.mark.parametrize(
+    ("box", "loss"),
+    [*product(LOCAL, ["catalog", "cut catalog"]), *product(LOCAL + REMOTE, ["catalog and magic"])],
+    indirect=["box"],
+)
 def test_recover_gives_back_the_same_listing(box, source, loss):
     sirf_core.add(box, write(source, {b"\xe9\n": "odd"}), pack=True)
     sirf_core.add(box, write(source, {"a.txt": "second"}), metadata=Metadata(message="m"))

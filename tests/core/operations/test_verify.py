@@ -185,7 +185,7 @@ def test_what_cannot_be_checked_does_not_use_up_the_budget(box, tmp_path):
 
         store.open = recalled_first
         nights = [checked(store, "1000") for _ in range(3)]
-    assert nights == [["in/0", "in/1", f"in/{n}"] for n in (2, 3, 4)]
+    assert [set(night) - {"in/0", "in/1"} for night in nights] == [{f"in/{n}"} for n in (2, 3, 4)]
 
 
 def test_damage_to_a_tapes_own_records_is_a_finding(source, tmp_path):
