@@ -140,7 +140,7 @@ def merge(old: Entry, new: Entry) -> Entry:
     if old.revision < 0 <= new.revision:
         old, new = new, old
     described = max(old, new, key=_description_rank)
-    placed = max(old, new, key=lambda entry: (entry.moves, entry.key, entry.offset or 0))
+    placed = max(old, new, key=lambda entry: (entry.moves, entry.key, repr(entry.offset)))
     checked = new if (new.checked or "") > (old.checked or "") else old
     holds = {(hold.id, hold.placed): hold for hold in union(old.holds, new.holds)}
     return replace(
