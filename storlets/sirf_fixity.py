@@ -25,7 +25,7 @@ AGENT = "sirf_fixity.py storlet 1.0"
 
 _CHUNK = 1 << 20
 # Swift drops a reply that is silent for ten seconds, and passes it on only in blocks this large.
-_PADDING = b" " * (64 << 10)
+_PADDING = b" " * (16 << 10)
 _PADDING_SECONDS = 2.0
 # Padding for ever would hide a hung disk from every time-out.
 _STALLED_SECONDS = 300.0

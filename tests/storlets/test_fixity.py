@@ -63,7 +63,7 @@ def test_a_slow_read_is_padded_unless_it_hangs(run, monkeypatch, hung):
     if hung:
         monkeypatch.setattr(sirf_fixity, "_STALLED_SECONDS", 0)
     _, body = run(read=lambda size: time.sleep(0.3) or b"")
-    assert body.startswith(b"{" if hung else b" " * 65536)
+    assert body.startswith(b"{" if hung else b" " * 16384)
     assert json.loads(body)["size"] == 0
 
 

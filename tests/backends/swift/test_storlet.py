@@ -165,7 +165,7 @@ def test_a_run_longer_than_swifts_limits(swift, account):
         with ThreadPoolExecutor() as pool:
             for found in pool.map(store.hash, ["plain", "segmented"], [["sha256"]] * 2):
                 assert found.digests == SHA256
-                assert found.transferred >= 5 * 65536
+                assert found.transferred >= 5 * 16384
 
 
 def test_deploy_and_status(swift, account):
