@@ -55,3 +55,8 @@ class Problem(SirfError):
 
     def finding(self, entry: Entry) -> Finding:
         return Finding(entry.name, entry.version_id, self.status, self.detail)
+
+
+class ChangeResult(Result, kw_only=True):
+    changed: int = 0
+    """Entries that changed. Every version of a name counts."""

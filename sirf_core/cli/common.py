@@ -85,7 +85,7 @@ def cluster(address: str | None) -> Iterator[Executor | None]:
     if address is None:
         yield None
     else:
-        from sirf_core.operations.cluster import dask_executor
+        from sirf_core.execution.cluster import dask_executor
 
         with dask_executor(address) as executor:
             yield executor

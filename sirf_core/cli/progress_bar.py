@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from rich.progress import Progress as Display
     from rich.progress import TaskID
 
-    from sirf_core.operations.progress import OnProgress, Progress
+    from sirf_core.execution.progress import OnProgress, Progress
 
 _QUIET_SECONDS = 0.2
 

@@ -1,1 +1,1 @@
-"""One module for each thing that can be done to a container."""
+"""The public verbs and their results: one file for each, named like its command."""

@@ -1,4 +1,4 @@
-"""``init`` and ``add``."""
+"""``add``: storing files and folders."""
 
 from __future__ import annotations
 
@@ -12,32 +12,19 @@ from sirf_core.container.records import Change
 from sirf_core.container.writer import Writer
 from sirf_core.digests import DEFAULT, parse_algorithms
 from sirf_core.errors import Refused
+from sirf_core.execution.progress import OnProgress
+from sirf_core.fixity.visits import writing
 from sirf_core.intake import formats
 from sirf_core.intake.file_tree import FileTree, checked_name
+from sirf_core.intake.ingest import AddResult, Ingest
+from sirf_core.intake.ingest_batch import Settings
+from sirf_core.intake.metadata import Describer, Metadata
 from sirf_core.intake.source import Source, StreamSource
 from sirf_core.intake.supplied import Supplied
 from sirf_core.model.events import new_event
-from sirf_core.operations.access import writing
-from sirf_core.operations.ingest import AddResult, Ingest
-from sirf_core.operations.ingest_batch import Settings
-from sirf_core.operations.listing import ContainerInfo, describe
-from sirf_core.operations.metadata import Describer, Metadata
-from sirf_core.operations.progress import OnProgress
 from sirf_core.store import Readable
 
 PathName = str | os.PathLike[str]
-
-
-def init(location: Location, *, name: str | None = None) -> ContainerInfo:
-    """Create a container where the location is absent or empty. An existing one is left alone.
-
-    ``name`` is what its collection is called in every copy; by default, the location's last part.
-    """
-    with writing(location, create=True, name=name) as writer:
-        info = describe(writer.container)
-        if not writer.created:
-            info.notes.append("it was a container already")
-        return info
 
 
 def add(
@@ -177,7 +164,7 @@ def _add_all_or_nothing(
         return result
     changes = [Change(new_event("validation", supplied.detail), EntryMap())] if supplied else []
     if parts is not None:
-        from sirf_core.operations.composite import store_manifest
+        from sirf_core.container.manifests import store_manifest
 
         packaging = supplied.packaging if supplied else None
         result.composite, made = store_manifest(writer, top, parts, packaging)

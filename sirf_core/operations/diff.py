@@ -7,9 +7,9 @@ from typing import Any
 
 from sirf_core.container.entry_map import EntryMap
 from sirf_core.container.opening import Location
+from sirf_core.fixity.visits import reading
 from sirf_core.model import times
 from sirf_core.model.entry import Entry, same_object
-from sirf_core.operations.access import reading
 from sirf_core.results import Finding, Result
 
 _COMPARED = {

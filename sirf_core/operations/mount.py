@@ -9,8 +9,8 @@ from importlib.util import find_spec
 
 from sirf_core.container.opening import Location, store_at
 from sirf_core.errors import missing_extra
+from sirf_core.fixity.visits import reading
 from sirf_core.fuse.background import serve_in_background
-from sirf_core.operations.access import reading
 
 
 def mount(

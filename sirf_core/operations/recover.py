@@ -25,18 +25,18 @@ from sirf_core.container.packs import read_index
 from sirf_core.container.records import Change, is_own_record, is_unapplied, lost_record
 from sirf_core.container.writer import Writer, committing, exclusive
 from sirf_core.errors import CatalogError, Damaged, NotFound, Offline, Refused
+from sirf_core.execution.progress import Meter
+from sirf_core.fixity.hashing import Method, Unit, check_batch
+from sirf_core.fixity.visits import tell_aid
 from sirf_core.model import times
 from sirf_core.model.entry import Entry, facts
 from sirf_core.model.events import new_event
 from sirf_core.model.identifiers import new_identifier
-from sirf_core.operations.access import tell_aid
-from sirf_core.operations.disposal import tombstone
-from sirf_core.operations.fixity import Method, Unit, check_batch
-from sirf_core.operations.progress import Meter
-from sirf_core.operations.transfer import unplaced
 from sirf_core.results import Finding, Result
 from sirf_core.store import Store
 from sirf_core.store.retry import retry
+from sirf_core.transfer.disposal import tombstone
+from sirf_core.transfer.moving import unplaced
 from sirf_core.units import count
 
 

@@ -15,23 +15,23 @@ from sirf_core.container.container import Container
 from sirf_core.container.entry_map import EntryMap
 from sirf_core.container.magic import write_magic
 from sirf_core.container.opening import Location
+from sirf_core.container.reading_order import in_reading_order
 from sirf_core.container.records import Change, Record, is_unapplied
 from sirf_core.container.writer import Writer
 from sirf_core.errors import NotFound, Refused, Unreachable
+from sirf_core.execution.progress import Meter, OnProgress
+from sirf_core.fixity import recording
+from sirf_core.fixity.hashing import READ, Method, Unit, check_batch
+from sirf_core.fixity.verification import Verification, VerifyResult
+from sirf_core.fixity.visits import reading, tell_aid, writing
 from sirf_core.model import times
 from sirf_core.model.entry import Entry
 from sirf_core.model.events import new_event
 from sirf_core.model.states import State
-from sirf_core.operations import check_log
-from sirf_core.operations.access import reading, tell_aid, writing
-from sirf_core.operations.disposal import erase, tombstone
-from sirf_core.operations.fixity import READ, Method, Unit, check_batch
-from sirf_core.operations.jobs import in_reading_order
-from sirf_core.operations.progress import Meter, OnProgress
-from sirf_core.operations.transfer import Move, move_now, unplaced
-from sirf_core.operations.verification import Verification, VerifyResult
 from sirf_core.results import Finding, Result
 from sirf_core.store import Store
+from sirf_core.transfer.disposal import erase, tombstone
+from sirf_core.transfer.moving import Move, move_now, unplaced
 from sirf_core.units import count
 
 
@@ -212,10 +212,10 @@ class _Mending:
                 p.version_id: "its members" for p in spent if p.version_id in self._bad
             }
         before = {key: finding.status for key, finding in self._bad.items()}
-        found = list(check_log.check_changes((), {}, before))
+        found = list(recording.check_changes((), {}, before))
         for change in changes:
             change.event.time = times.precise_now()  # after the check that called for them
-        after = check_log.check_changes({*self._entries.ids, *good}, good, {})
+        after = recording.check_changes({*self._entries.ids, *good}, good, {})
         writer.commit(*found, *changes, *after)
         erase(writer, (pack.version_id for pack in spent), self._result)
         tell_aid(self._container, good=good)

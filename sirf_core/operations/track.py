@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import os
 from contextlib import closing
 
 from sirf_core.aid import database, tracking
 from sirf_core.aid.status import FILES
 from sirf_core.container.opening import Location, open_container, store_at
-from sirf_core.errors import NotFound, Refused
+from sirf_core.errors import Refused
 from sirf_core.model import names
 from sirf_core.results import Finding, Result
 from sirf_core.units import parse_duration
@@ -68,21 +67,3 @@ def track(
             detail = f"{alert}; --accept takes it as it now is"
             result.findings.append(Finding(container.name, None, "damaged", detail))
     return result
-
-
-def untrack(which: str | os.PathLike[str]) -> None:
-    """Take the container with this label or location out of the finding aid. It may be absent."""
-    text = os.fspath(which)
-    path = os.fsencode(
-        os.path.abspath(text.partition(":")[2] if text.startswith("ltfs") and ":" in text else text)
-    )
-    with database.connect() as db:
-        found = db.execute(
-            "SELECT id FROM copies WHERE label = ? OR container_id = ? OR location = ? OR path = ?",
-            [names.readable(text), names.readable(text), names.to_bytes(text), path],
-        ).fetchall()
-        if not found:
-            raise NotFound(f"the finding aid has no container {text}; sirf status lists them")
-        if len(found) > 1:
-            raise Refused(f"{text} fits {len(found)} containers; give a label or identifier of one")
-        db.execute("DELETE FROM copies WHERE id = ?", [found[0][0]])

@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING
 from sirf_core.container.opening import Location
 from sirf_core.digests import parse_algorithms
 from sirf_core.errors import Refused, Unreachable
-from sirf_core.operations import check_log
-from sirf_core.operations.access import reading
-from sirf_core.operations.budget import Budget
-from sirf_core.operations.fixity import READ, Method, Where
-from sirf_core.operations.progress import OnProgress
-from sirf_core.operations.verification import Verification, VerifyResult
+from sirf_core.execution.progress import OnProgress
+from sirf_core.fixity import recording
+from sirf_core.fixity.budget import Budget
+from sirf_core.fixity.hashing import READ, Method, Where
+from sirf_core.fixity.verification import Verification, VerifyResult
+from sirf_core.fixity.visits import reading
 
 if TYPE_CHECKING:
     from concurrent.futures import Executor
@@ -52,7 +52,7 @@ def verify(
             require_writable(report, container.medium.path)
         if where == "server" and container.store.capabilities.remote_hash_from is None:
             raise Unreachable(f"{container.name} cannot hash objects where they are stored")
-        why_not = check_log.why_not_recorded(container, True if method.add else record)
+        why_not = recording.why_not_recorded(container, True if method.add else record)
         if why_not and (method.add or record):
             raise Refused(f"nothing can be recorded in {container.name}: {why_not}")
         wanted = [names] if isinstance(names, str) else names

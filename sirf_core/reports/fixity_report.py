@@ -18,7 +18,7 @@ from sirf_core.reports.status_report import copy_rows
 from sirf_core.units import count, format_size
 
 if TYPE_CHECKING:
-    from sirf_core.operations.verification import VerifyResult
+    from sirf_core.fixity.verification import VerifyResult
 
 _ACTIONS = {
     "damaged": (

@@ -8,10 +8,10 @@ from typing import IO, Any
 from lxml import etree
 
 from sirf_core import digests
+from sirf_core.container.history import History, LogEvent
 from sirf_core.model import names
 from sirf_core.model.entry import Entry
 from sirf_core.model.events import VOCABULARY, Agent
-from sirf_core.operations.history import History, LogEvent
 
 _PREMIS = "http://www.loc.gov/premis/v3"
 _XSI = "http://www.w3.org/2001/XMLSchema-instance"

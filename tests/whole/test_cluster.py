@@ -11,7 +11,7 @@ import pytest
 
 import sirf_core
 from sirf_core.errors import Unreachable
-from sirf_core.operations.cluster import dask_executor
+from sirf_core.execution.cluster import dask_executor
 from tests.boxes import flip, noise, write
 from tests.servers.swift_server import free_ports
 from tests.support import need, sirf, sirf_json, tree

@@ -5,7 +5,7 @@ import pytest
 
 import sirf_core
 from sirf_core.errors import Refused, Transient, Unreachable
-from sirf_core.operations import jobs
+from sirf_core.execution import batches
 from sirf_core.store import chunks, open_store
 from tests.boxes import (
     content,
@@ -138,7 +138,7 @@ def test_a_dry_run_writes_nothing(origin, tmp_path):
 
 
 def test_packs_are_plain_tars_of_bounded_size(box, tmp_path, monkeypatch):
-    monkeypatch.setattr(jobs, "_PACK_BYTES", 10_000)
+    monkeypatch.setattr(batches, "_PACK_BYTES", 10_000)
     source = write(tmp_path / "in", {f"{n}": noise(1000, n) for n in range(30)} | {"empty": b""})
     sirf_core.add(box, source, pack=True)
     packs = [key for key in keys(box) if key.startswith("pack-")]

@@ -9,8 +9,8 @@ from lxml import etree
 
 import sirf_core
 from sirf_core.intake import file_tree
-from sirf_core.operations.target_folder import TargetFolder
 from sirf_core.store import open_store
+from sirf_core.transfer.target_folder import TargetFolder
 from tests.boxes import both_stores, catalog_key, content, entry, found, keys, names, stored, write
 from tests.core.container.faults import Crash, FaultyStore
 from tests.support import sirf, sirf_lines, tree

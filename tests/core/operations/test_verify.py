@@ -5,7 +5,7 @@ import pytest
 
 import sirf_core
 from sirf_core.errors import Offline, Refused, Unreachable
-from sirf_core.operations.budget import Budget
+from sirf_core.fixity.budget import Budget
 from sirf_core.store import open_store
 from tests.boxes import (
     both_stores,

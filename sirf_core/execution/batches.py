@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
-import logging
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from typing import TypeVar
 
-from sirf_core.container.entry_map import EntryMap
 from sirf_core.container.objects import LooseSink, Sink
-from sirf_core.errors import Damaged, Full, NotFound, Refused, SirfError
+from sirf_core.errors import Full, SirfError
+from sirf_core.execution.workers import Checkpoints, Outcome, Workers, grouped
 from sirf_core.model.entry import Entry
-from sirf_core.operations.workers import Checkpoints, Outcome, Workers, grouped
 from sirf_core.results import Problem
 from sirf_core.store import Store
 from sirf_core.store.retry import retry
@@ -34,7 +32,7 @@ def packable(entry: Entry) -> bool:
     return entry.role == "content" and entry.size is not None and entry.size < PACK_BELOW
 
 
-def batches(
+def batched(
     workers: Workers, items: Iterable[T], entry_of: Callable[[T], Entry], *, pack: bool
 ) -> Iterator[list[T]]:
     """Group items in order. With ``pack``, a batch is about one pack's worth."""
@@ -103,41 +101,6 @@ def run(
             with suppress(SirfError):
                 commit(True)
         raise
-
-
-def in_reading_order(
-    store: Store, entries: EntryMap, ids: Iterable[str] | None = None
-) -> list[str]:
-    """Return version identifiers in the order that their bytes are best read in."""
-    sequential = store.capabilities.sequential
-    positions: dict[str, tuple[int, ...]] = {}
-    unplaced = 0
-
-    def position(key: str) -> tuple[int, ...]:
-        nonlocal unplaced
-        try:
-            found = store.stat(key)
-        except (NotFound, Damaged, Refused):
-            return ()
-        unplaced += found.position is None and found.size > 0
-        return found.position or ()
-
-    def place(version_id: str) -> tuple[tuple[int, ...], str, int]:
-        entry = entries[version_id]
-        if not sequential:
-            return (), entry.key, entry.offset or 0
-        if entry.offset is None:
-            return position(entry.key), entry.key, 0
-        if entry.key not in positions:
-            positions[entry.key] = position(entry.key)
-        return positions[entry.key], entry.key, entry.offset
-
-    # Generated keys rise with time, so where positions are unknown this is write order.
-    order = sorted(entries.ids if ids is None else ids, key=place)
-    if unplaced:
-        message = "%s does not say where files lie on the tape; reading in write order"
-        logging.getLogger("sirf").warning(message, store.location)
-    return order
 
 
 def packing_advice(store: Store, small_objects: int) -> list[str]:

@@ -15,11 +15,11 @@ from sirf_core.container.opening import Location
 from sirf_core.container.records import Change
 from sirf_core.container.salvage import stored_keys
 from sirf_core.errors import NotFound, Refused
+from sirf_core.fixity.visits import reading, tell_aid, writing
 from sirf_core.model.events import new_event
 from sirf_core.model.states import State
-from sirf_core.operations.access import reading, tell_aid, writing
-from sirf_core.operations.disposal import NOT_ERASED
 from sirf_core.results import Result
+from sirf_core.transfer.disposal import NOT_ERASED
 from sirf_core.units import count, parse_duration
 
 

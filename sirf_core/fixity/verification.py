@@ -15,16 +15,16 @@ from sirf_core.container.container import Container
 from sirf_core.container.entry_map import EntryMap
 from sirf_core.container.records import Change, is_own_record
 from sirf_core.errors import SirfError, Unreachable
+from sirf_core.execution.progress import Meter, OnProgress
+from sirf_core.execution.workers import Checkpoints, Workers
+from sirf_core.fixity.budget import Budget
+from sirf_core.fixity.chain import ChainCheck
+from sirf_core.fixity.hashing import Checked, Method, Unit, check_batch, unit_size
+from sirf_core.fixity.plan import CheckPlan
+from sirf_core.fixity.recording import check_changes, commit_checks
+from sirf_core.fixity.visits import tell_aid
 from sirf_core.model.entry import Entry
 from sirf_core.model.events import new_event
-from sirf_core.operations import check_log
-from sirf_core.operations.access import tell_aid
-from sirf_core.operations.budget import Budget
-from sirf_core.operations.chain_check import ChainCheck
-from sirf_core.operations.check_plan import CheckPlan
-from sirf_core.operations.fixity import Checked, Method, Unit, check_batch, unit_size
-from sirf_core.operations.progress import Meter, OnProgress
-from sirf_core.operations.workers import Checkpoints, Workers
 from sirf_core.results import Finding, Result
 from sirf_core.units import count
 
@@ -222,15 +222,13 @@ class Verification:
             done = [key for key in self._plan.in_turn if key in unsaved.good or key in failed]
             extra = {"cursor": done[-1]} if done else {}
             changes = [
-                *check_log.check_changes(
-                    self._plan.stored, unsaved.good, failed, unsaved.agents, **extra
-                )
+                *check_changes(self._plan.stored, unsaved.good, failed, unsaved.agents, **extra)
             ]
             if added:
                 detail = f"added {', '.join(self._method.add)} to {count(len(added), 'object')}"
                 changes.append(Change(new_event("message digest calculation", detail), added))
             try:
-                check_log.commit_checks(self._container, changes, last=last)
+                commit_checks(self._container, changes, last=last)
                 self._result.recorded = True
                 self._result.digests_added += len(added)
             except SirfError as error:

@@ -16,8 +16,8 @@ from msgspec import Struct
 
 from sirf_core.container.container import Container
 from sirf_core.errors import NotFound, Refused, SirfError, Unreachable
+from sirf_core.execution.progress import Meter
 from sirf_core.model.entry import Entry
-from sirf_core.operations.progress import Meter
 from sirf_core.results import Finding
 from sirf_core.store import Store
 

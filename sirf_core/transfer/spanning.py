@@ -16,14 +16,14 @@ from sirf_core.container.container import Container
 from sirf_core.container.room import Room
 from sirf_core.container.versions import Versions
 from sirf_core.errors import Refused
+from sirf_core.execution.batches import packable
 from sirf_core.model import names
 from sirf_core.model.entry import Entry
 from sirf_core.model.sirf import SpanInformation
-from sirf_core.operations.jobs import packable
 from sirf_core.units import count, format_size
 
 if TYPE_CHECKING:
-    from sirf_core.operations.copy_plan import CopyResult
+    from sirf_core.transfer.plan import CopyResult
 
 _SHARED_OUT = ("content", "manifest")
 _Group = tuple[int, list[str]]

@@ -10,8 +10,8 @@ from sirf_core.container.entry_map import EntryMap
 from sirf_core.container.objects import matching, problem_for
 from sirf_core.container.records import Record
 from sirf_core.errors import Damaged, NotFound, Unreachable
+from sirf_core.fixity.hashing import READ, Checked
 from sirf_core.model.entry import Entry
-from sirf_core.operations.fixity import READ, Checked
 from sirf_core.results import Finding, Problem
 from sirf_core.streams import SMALL, chunks_to, scratch_file
 

@@ -16,15 +16,15 @@ from sirf_core.container.objects import with_size
 from sirf_core.container.opening import open_container
 from sirf_core.container.room import Room
 from sirf_core.errors import NotFound
+from sirf_core.execution.batches import packable
 from sirf_core.model.entry import Entry, merge, same_object
-from sirf_core.operations.jobs import packable
-from sirf_core.operations.transfer import unplaced
 from sirf_core.results import Finding, WriteResult
 from sirf_core.store import Medium, Store
+from sirf_core.transfer.moving import unplaced
 from sirf_core.units import count
 
 if TYPE_CHECKING:
-    from sirf_core.operations.spanning import Spanning
+    from sirf_core.transfer.spanning import Spanning
 
 _HISTORY = ("provenance", "log")
 _TRAVELS = ("content", "manifest", *_HISTORY)

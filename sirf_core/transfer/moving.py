@@ -13,13 +13,14 @@ from msgspec.structs import replace
 from sirf_core import digests
 from sirf_core.container import layout, objects
 from sirf_core.container.entry_map import EntryMap
+from sirf_core.container.reading_order import in_reading_order
 from sirf_core.container.writer import Writer
+from sirf_core.execution import batches
+from sirf_core.execution.progress import Meter, OnProgress
+from sirf_core.execution.workers import Outcome, Workers
+from sirf_core.fixity.hashing import Method, Unit, check_batch, unit_size
 from sirf_core.model import times
 from sirf_core.model.entry import Entry
-from sirf_core.operations import jobs
-from sirf_core.operations.fixity import Method, Unit, check_batch, unit_size
-from sirf_core.operations.progress import Meter, OnProgress
-from sirf_core.operations.workers import Outcome, Workers
 from sirf_core.results import Finding
 from sirf_core.store import Store
 
@@ -55,7 +56,7 @@ def move_batch(source: Store, store: Store, pack: bool, batch: list[Move], meter
             stream = fetcher.open(theirs)
             sink.put(entry, objects.hashed(stream, entry.size, algorithms, accept, meter.advance))
 
-        jobs.store_each(store, batch, destined, send, outcome, pack=pack)
+        batches.store_each(store, batch, destined, send, outcome, pack=pack)
     return outcome
 
 
@@ -86,7 +87,7 @@ def read_back(
             members.setdefault(entry.key, []).append(entry.version_id)
     units: Iterable[Unit] = (
         (written[key], [written[member] for member in members.get(key, ())])
-        for key in jobs.in_reading_order(writer.store, written, whole)
+        for key in in_reading_order(writer.store, written, whole)
     )
     good: set[str] = set()
     reasons: dict[str | None, Finding] = {}
@@ -129,7 +130,7 @@ def move_now(
     """Move objects one at a time. Return those that read back, and what became of the others."""
     written, findings = EntryMap(), []
     with Workers([writer.container], 0, 0, jobs=1) as workers:
-        for batch in jobs.batches(workers, moves, destined, pack=pack):
+        for batch in batches.batched(workers, moves, destined, pack=pack):
             outcome = move_batch(source, writer.store, pack, batch, Meter())
             if outcome.error:
                 raise outcome.error

@@ -12,9 +12,9 @@ from msgspec.structs import replace
 from sirf_core import digests
 from sirf_core.container import objects
 from sirf_core.errors import Damaged, NotFound, Offline, Refused, Unreachable, Unsupported
+from sirf_core.execution.progress import Meter
+from sirf_core.execution.workers import Outcome
 from sirf_core.model.entry import Entry
-from sirf_core.operations.progress import Meter
-from sirf_core.operations.workers import Outcome
 from sirf_core.results import Problem
 from sirf_core.store import Store
 

@@ -6,11 +6,11 @@ from collections.abc import Iterable, Sequence
 
 from sirf_core.container.container import Container
 from sirf_core.container.entry_map import EntryMap
+from sirf_core.container.reading_order import in_reading_order
 from sirf_core.container.versions import Selection
-from sirf_core.operations.access import tell_aid
-from sirf_core.operations.budget import Budget
-from sirf_core.operations.fixity import Unit
-from sirf_core.operations.jobs import in_reading_order
+from sirf_core.fixity.budget import Budget
+from sirf_core.fixity.hashing import Unit
+from sirf_core.fixity.visits import tell_aid
 
 
 class CheckPlan:

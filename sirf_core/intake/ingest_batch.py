@@ -9,12 +9,12 @@ from msgspec import Struct
 
 from sirf_core import digests
 from sirf_core.container import objects
+from sirf_core.execution.batches import store_each
+from sirf_core.execution.progress import Meter
+from sirf_core.execution.workers import Outcome
 from sirf_core.intake import formats
 from sirf_core.intake.source import Changed, Opened, Source
 from sirf_core.model.entry import Entry, same_object
-from sirf_core.operations.jobs import store_each
-from sirf_core.operations.progress import Meter
-from sirf_core.operations.workers import Outcome
 from sirf_core.results import Problem
 from sirf_core.store import Store
 

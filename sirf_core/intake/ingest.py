@@ -15,17 +15,17 @@ from sirf_core.container.room import Room
 from sirf_core.container.versions import Versions, latest
 from sirf_core.container.writer import Writer
 from sirf_core.errors import Refused, SirfError
+from sirf_core.execution import batches
+from sirf_core.execution.progress import Meter, OnProgress
+from sirf_core.execution.workers import Workers
 from sirf_core.intake.formats import guess_media_type
+from sirf_core.intake.ingest_batch import Ingested, Job, Settings, entry_of, ingest_batch
+from sirf_core.intake.metadata import Describer
 from sirf_core.intake.source import Source
 from sirf_core.model import names, times
 from sirf_core.model.entry import Entry, same_object, union
 from sirf_core.model.events import new_event
 from sirf_core.model.identifiers import identifiers
-from sirf_core.operations import jobs
-from sirf_core.operations.ingest_batch import Ingested, Job, Settings, entry_of, ingest_batch
-from sirf_core.operations.metadata import Describer
-from sirf_core.operations.progress import Meter, OnProgress
-from sirf_core.operations.workers import Workers
 from sirf_core.results import Finding, WriteResult
 from sirf_core.units import count, format_size
 
@@ -96,7 +96,9 @@ class Ingest:
             if last:
                 entry.version, entry.parent_id = last.version + 1, last.version_id
             # A file that may be stored already is not turned away for lack of room.
-            cost = self.room.cost(entry, packed=pack and jobs.packable(entry), with_bytes=not rival)
+            cost = self.room.cost(
+                entry, packed=pack and batches.packable(entry), with_bytes=not rival
+            )
             if not self.room.take(cost):
                 self.result.remaining += 1
             elif entry.kind != "file":
@@ -159,7 +161,7 @@ class Ingest:
             stored.links += entry.kind == "link"
             stored.new_versions += entry.version > 1
             stored.bytes_stored += entry.size or 0
-            self._small += entry.offset is None and jobs.packable(entry)
+            self._small += entry.offset is None and batches.packable(entry)
             if self.parts is not None:
                 self.parts.put(entry)
 
@@ -176,15 +178,15 @@ class Ingest:
         ) as workers:
             outcomes = workers.map(
                 partial(ingest_batch, store, self._source, settings),
-                jobs.batches(workers, self._job_list(), entry_of, pack=settings.pack),
+                batches.batched(workers, self._job_list(), entry_of, pack=settings.pack),
                 Meter(progress, "storing", self._size, len(self._jobs)),
                 lambda job: job[0].size,
             )
             commit = None if whole else self.commit
-            jobs.run(store, workers, (outcome for _, outcome in outcomes), self._take, commit)
+            batches.run(store, workers, (outcome for _, outcome in outcomes), self._take, commit)
         self.result.remaining += len(self._jobs) - self._done
         if not settings.pack:
-            self.result.notes += jobs.packing_advice(store, self._small)
+            self.result.notes += batches.packing_advice(store, self._small)
 
     def _job_list(self) -> Iterator[Job]:
         return ((entry, self._rivals.get(entry.parent_id or "")) for entry in self._jobs)

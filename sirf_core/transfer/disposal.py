@@ -1,37 +1,25 @@
-"""``rm`` and ``destroy``. The tombstone is committed first, and the bytes go after it."""
+"""Disposing of entries. The tombstone is committed first, and the bytes go after it."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 
 from msgspec.structs import replace
 
 from sirf_core.container import layout
 from sirf_core.container.container import Container
 from sirf_core.container.entry_map import EntryMap
-from sirf_core.container.opening import Location
+from sirf_core.container.manifests import read_parts
 from sirf_core.container.records import Change, is_unapplied
-from sirf_core.container.versions import Selection
 from sirf_core.container.writer import Writer
 from sirf_core.errors import Refused
 from sirf_core.model import names as naming
 from sirf_core.model import times
 from sirf_core.model.entry import Entry, Tombstone
 from sirf_core.model.events import new_event, operator
-from sirf_core.model.states import State
-from sirf_core.operations.access import writing
-from sirf_core.operations.composite import read_parts
-from sirf_core.operations.protection import (
-    ChangeResult,
-    Confirm,
-    as_names,
-    ask,
-    checked_text,
-    every_version,
-)
-from sirf_core.operations.transfer import move_now, unplaced
 from sirf_core.results import Finding, Result
 from sirf_core.store import check_key
+from sirf_core.transfer.moving import move_now, unplaced
 from sirf_core.units import count, format_size
 
 NOT_ERASED = (
@@ -44,46 +32,14 @@ def tombstone(reason: str) -> Tombstone:
     return Tombstone(times.now(), operator(), reason)
 
 
-def rm(
-    location: Location,
-    names: Sequence[str] | str,
-    reason: str,
-    *,
-    version: int | None = None,
-    break_composites: bool = False,
-    confirm: Confirm | None = None,
-) -> ChangeResult:
-    """Remove every version of these names, or one, and of all beneath them, leaving tombstones.
-
-    Names are never taken as patterns. If any version is retained or held, or is part of a
-    composite that stays, nothing is removed.
-    """
-    result, stone = ChangeResult(), tombstone(checked_text(reason, "the reason"))
-    with writing(location, alone=True) as writer:
-        container = writer.container
-        chosen = every_version(Selection(container, as_names(names), patterns=False), version)
-        for manifest in _broken_manifests(container, chosen, allowed=break_composites):
-            chosen.put(manifest)
-        live = EntryMap(entry for entry in chosen if not entry.removed)
-        _require_unprotected(container, live)
-        if live:
-            ask(confirm, f"Remove {_summary(live)} from {container.name}? This cannot be undone.")
-        else:
-            result.notes.append("it had been removed already")
-        doomed = EntryMap(replace(entry, removed=entry.removed or stone) for entry in chosen)
-        dispose(writer, doomed, f"removed: {reason}", result, live.ids)
-        result.changed = len(live)
-    return result
-
-
-def _summary(entries: EntryMap) -> str:
+def summary(entries: EntryMap) -> str:
     size = format_size(sum(entry.size or 0 for entry in entries))
     names = {entry.name for entry in entries}
     what = next(iter(names)) if len(names) == 1 else count(len(names), "name")
     return f"{count(len(entries), 'version')} ({size}) of {what}"
 
 
-def _require_unprotected(container: Container, entries: Iterable[Entry]) -> None:
+def require_unprotected(container: Container, entries: Iterable[Entry]) -> None:
     if lost := next(filter(is_unapplied, container.contents.find([layout.LOG])), None):
         raise Refused(
             f"{lost.name} is lost, and may have placed a hold; take it from a copy with sirf "
@@ -94,7 +50,7 @@ def _require_unprotected(container: Container, entries: Iterable[Entry]) -> None
             raise Refused(f"{entry.name} (version {entry.version}) cannot be removed: {why}")
 
 
-def _broken_manifests(container: Container, chosen: EntryMap, *, allowed: bool) -> list[Entry]:
+def broken_manifests(container: Container, chosen: EntryMap, *, allowed: bool) -> list[Entry]:
     """Return the manifests that list a chosen entry. Refuse to take only some of their parts."""
     doomed = {entry.name for entry in chosen}
     above = {folder for name in doomed for folder in naming.ancestors(name)} | doomed
@@ -191,41 +147,3 @@ def erase(writer: Writer, keys: Iterable[str], result: Result) -> None:
         except Refused:
             continue
         writer.delete(key)
-
-
-def destroy(
-    location: Location,
-    reason: str = "no reason was given",
-    *,
-    confirm: Confirm | None = None,
-) -> ChangeResult:
-    """Remove everything that a container preserves. Its tombstones and history stay.
-
-    If anything is retained or held, nothing is removed.
-    """
-    result, stone = ChangeResult(), tombstone(checked_text(reason, "the reason"))
-    with writing(
-        location, states=(State.ACTIVE, State.FINALIZED, State.DESTROYED), alone=True
-    ) as writer:
-        container = writer.container
-        roles = ("content", "manifest", "pack", "salvage")
-        everything = EntryMap(entry for entry in container.contents if entry.role in roles)
-        if container.state is State.DESTROYED:
-            result.notes.append("it had been destroyed already")
-        else:
-            live = EntryMap(entry for entry in everything if not entry.removed)
-            _require_unprotected(container, live)
-            content = EntryMap(entry for entry in live if entry.role == "content")
-            ask(
-                confirm,
-                f"Destroy {container.name}, with {_summary(content)}? This cannot be undone.",
-            )
-            container.description.state = container.state.to(State.DESTROYED)
-            stones = EntryMap(replace(entry, removed=stone) for entry in live)
-            event = new_event("deletion", f"destroyed the container: {reason}")
-            writer.commit(Change(event, stones), described=True)
-            result.changed = len(content)
-        erase(writer, (entry.key for entry in everything if entry.kind == "file"), result)
-        if not writer.store.capabilities.erases:
-            result.notes.append(NOT_ERASED)
-    return result

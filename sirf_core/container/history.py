@@ -1,4 +1,4 @@
-"""``log``: the events of a container and of every container that it was copied from."""
+"""The events of a container and of every container that it was copied from."""
 
 from __future__ import annotations
 
@@ -13,15 +13,13 @@ from sirf_core.container import layout
 from sirf_core.container.container import Container
 from sirf_core.container.entry_map import EntryMap
 from sirf_core.container.objects import problem_for
-from sirf_core.container.opening import Location
+from sirf_core.container.reading_order import in_reading_order
 from sirf_core.container.records import Record, is_own_record
 from sirf_core.container.versions import Selection
 from sirf_core.errors import Damaged, NotFound, Offline, Refused
 from sirf_core.model.entry import Entry
 from sirf_core.model.events import Agent, Event
-from sirf_core.operations.access import reading
-from sirf_core.operations.jobs import in_reading_order
-from sirf_core.results import Finding, Result
+from sirf_core.results import Result
 
 
 class Link(Struct, frozen=True, gc=False):
@@ -54,19 +52,6 @@ class History(Result, kw_only=True):
     versions: list[Entry] = []
     events: list[LogEvent] = []
     """Oldest first."""
-
-
-def log(location: Location, names: Sequence[str] | str = (), *, links: bool = True) -> History:
-    """Return the history of a container, or of every version of ``names``.
-
-    Without ``links`` neither versions nor the objects of events are listed, which is much less
-    for a large container.
-    """
-    findings: list[Finding] = []
-    with reading(location, findings) as container:
-        history = history_of(container, [names] if isinstance(names, str) else names, links=links)
-    history.findings[:0] = findings
-    return history
 
 
 def history_of(container: Container, wanted: Sequence[str], *, links: bool) -> History:

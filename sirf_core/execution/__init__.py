@@ -1,0 +1,1 @@
+"""Running a job: workers, batches, progress and the cluster."""

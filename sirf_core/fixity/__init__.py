@@ -1,0 +1,1 @@
+"""Checking stored bytes, and keeping what the checks find."""

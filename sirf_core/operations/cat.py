@@ -1,0 +1,60 @@
+"""``cat``: the bytes of one file."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Iterator
+from contextlib import closing
+
+from sirf_core import digests
+from sirf_core.container import objects
+from sirf_core.container.container import Container
+from sirf_core.container.opening import Location
+from sirf_core.container.versions import Selection, pick
+from sirf_core.errors import (
+    Damaged,
+    Offline,
+    Refused,
+    Unreachable,
+)
+from sirf_core.fixity.visits import reading
+from sirf_core.model.entry import Entry
+from sirf_core.results import Problem
+from sirf_core.store import chunks
+
+
+def cat(location: Location, name: str, *, version: int | None = None) -> Iterator[bytes]:
+    """Yield a file's bytes. If they are damaged this raises ``Damaged`` before the last piece."""
+    with reading(location) as container, closing(objects.Fetcher(container.store)) as fetcher:
+        container.require_readable()
+        entry = _one_file(container, name, version)
+        algorithms = digests.usable(entry.digests)
+        if not algorithms:
+            logging.getLogger("sirf").warning("%s has no digest, so it is not checked", entry.name)
+        try:
+            source = fetcher.open(entry)
+            yield from chunks(digests.HashingReader(source, algorithms, objects.matching(entry)))
+        except Problem as problem:
+            if problem.status != "unchecked":
+                advice = "sirf repair mends it from another copy"
+                raise Damaged(f"{entry.name} is {problem.status}: {problem}; {advice}") from problem
+            kind = Offline if isinstance(problem.__cause__, Offline) else Unreachable
+            raise kind(f"{entry.name} cannot be read: {problem}") from problem
+        container.require_sound()
+
+
+def _one_file(container: Container, name: str, version: int | None) -> Entry:
+    selection = Selection(container, [name], patterns=False)
+    if selection.unmatched:
+        roles = ("manifest", "provenance", "log", "pack", "readme", "salvage")
+        selection = Selection(container, [name], roles=roles, patterns=False)
+    if selection.unmatched:
+        container.require_sound()
+        selection.require_all()
+    versions = next(iter(selection))
+    if len(selection.versions.names) > 1 and versions[0].name != name:
+        raise Refused(f"{name} is not one file; sirf get restores folders")
+    entry = pick(versions, version)
+    if entry.kind != "file":
+        raise Refused(f"{entry.name} is a {entry.kind}, not a file; sirf get restores it")
+    return entry

@@ -1,0 +1,70 @@
+"""``hold``: blocking removal until the hold is released."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from msgspec.structs import replace
+
+from sirf_core.container.changes import checked_text, commit_policy, live_versions
+from sirf_core.container.entry_map import EntryMap
+from sirf_core.container.opening import Location
+from sirf_core.errors import NotFound
+from sirf_core.fixity.visits import writing
+from sirf_core.model import times
+from sirf_core.model.entry import Hold, union
+from sirf_core.model.events import operator
+from sirf_core.results import ChangeResult
+
+
+def hold(
+    location: Location,
+    names: Sequence[str] | str,
+    id: str,
+    *,
+    reason: str = "",
+    version: int | None = None,
+) -> ChangeResult:
+    """Put every version of these names under a hold, which blocks removal until it is released."""
+    result = ChangeResult()
+    placed = Hold(checked_text(id, "a hold's id"), times.precise_now(), operator(), _reason(reason))
+    with writing(location) as writer:
+        changed = EntryMap(
+            replace(entry, holds=union(entry.holds, (placed,)))
+            for entry in live_versions(writer, names, version)
+            if id not in entry.active_holds
+        )
+        commit_policy(writer, f"placed hold {id}" + f": {reason}" * bool(reason), changed, result)
+    return result
+
+
+def release(
+    location: Location,
+    names: Sequence[str] | str,
+    id: str,
+    *,
+    reason: str = "",
+    version: int | None = None,
+) -> ChangeResult:
+    """Release one hold. Copies learn of the release with the next ``copy`` to them."""
+    result, now, reason = ChangeResult(), times.precise_now(), _reason(reason)
+    with writing(location) as writer:
+        chosen = live_versions(writer, names, version)
+        if not any(item.id == id for entry in chosen for item in entry.holds):
+            there = sorted({item for entry in chosen for item in entry.active_holds})
+            raise NotFound(f"there is no hold {id} on that; it has {', '.join(there) or 'none'}")
+
+        def released(item: Hold) -> Hold:
+            return replace(item, released=now) if item.id == id and not item.released else item
+
+        changed = EntryMap(
+            replace(entry, holds=tuple(map(released, entry.holds)))
+            for entry in chosen
+            if id in entry.active_holds
+        )
+        commit_policy(writer, f"released hold {id}" + f": {reason}" * bool(reason), changed, result)
+    return result
+
+
+def _reason(text: str) -> str:
+    return text and checked_text(text, "the reason")

@@ -1,0 +1,45 @@
+"""``retain``: blocking removal until a date."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from msgspec.structs import replace
+
+from sirf_core.container.changes import commit_policy, live_versions
+from sirf_core.container.entry_map import EntryMap
+from sirf_core.container.opening import Location
+from sirf_core.errors import Refused
+from sirf_core.fixity.visits import writing
+from sirf_core.model import times
+from sirf_core.results import ChangeResult
+
+
+def retain(
+    location: Location, names: Sequence[str] | str, until: str, *, version: int | None = None
+) -> ChangeResult:
+    """Retain every version of these names until a date, for a period from now, or ``forever``.
+
+    A retention is never shortened.
+    """
+    end, result = times.retention_end(until), ChangeResult()
+    with writing(location) as writer:
+        chosen = live_versions(writer, names, version)
+        longer = [entry.version_id for entry in chosen if (entry.retain_until or "") > end]
+        changed = EntryMap(
+            replace(entry, retain_until=end) for entry in chosen if (entry.retain_until or "") < end
+        )
+        if longer and not changed:
+            entry = chosen[longer[0]]
+            raise Refused(
+                f"{entry.name} is retained {_until(entry.retain_until)}, and a retention can only "
+                "be lengthened"
+            )
+        if longer:
+            result.notes.append(f"{len(longer):,} are retained for longer already, and stay so")
+        commit_policy(writer, f"retained {_until(end)}", changed, result)
+    return result
+
+
+def _until(end: str | None) -> str:
+    return times.FOREVER if end == times.FOREVER else f"until {end}"

@@ -1,0 +1,190 @@
+"""Restoring entries beneath a folder, with their digests checked on the way."""
+
+from __future__ import annotations
+
+import os
+from collections import Counter
+from collections.abc import Callable, Iterable
+from contextlib import closing, suppress
+from functools import partial
+
+from msgspec import Struct
+from msgspec.structs import replace
+
+from sirf_core import digests, durability
+from sirf_core.container import objects
+from sirf_core.container.container import Container
+from sirf_core.container.entry_map import EntryMap
+from sirf_core.container.reading_order import in_reading_order
+from sirf_core.errors import (
+    Refused,
+    SirfError,
+    from_os_error,
+)
+from sirf_core.execution.batches import size_of
+from sirf_core.execution.progress import Meter, OnProgress
+from sirf_core.execution.workers import Outcome, Workers
+from sirf_core.model import names as naming
+from sirf_core.model.entry import Entry
+from sirf_core.results import Problem, Result
+from sirf_core.store import Readable, Store
+from sirf_core.transfer.target_folder import TargetFolder
+
+
+class GetResult(Result, kw_only=True):
+    files: int = 0
+    folders: int = 0
+    links: int = 0
+    already_there: int = 0
+    bytes_restored: int = 0
+
+
+class _Settings(Struct, frozen=True):
+    path: str
+    overwrite: bool
+    keep_damaged: bool
+    sync_each: bool
+    twins: frozenset[str]
+
+    def target(self) -> closing[TargetFolder]:
+        return closing(TargetFolder(self.path, overwrite=self.overwrite, sync_each=self.sync_each))
+
+
+class _Restored(Outcome, kw_only=True):
+    files: int = 0
+    already_there: int = 0
+    size: int = 0
+
+
+def restore(
+    container: Container,
+    entries: Iterable[Entry],
+    to: str | os.PathLike[str],
+    result: GetResult,
+    overwrite: bool = False,
+    keep_damaged: bool = False,
+    jobs: int | None = None,
+    progress: OnProgress | None = None,
+) -> None:
+    """Write entries, given in name order, beneath a folder."""
+    path, store = os.path.abspath(to), container.store
+    if container.medium.path and durability.is_within(path, container.medium.path):
+        raise Refused(f"{os.fspath(to)} is inside the container; restore to another folder")
+    files, folders, links, twins = _sort_out(entries, result)
+    size = sum(entry.size or 0 for entry in files)
+    try:
+        durability.make_folders(path)
+        settings = _Settings(
+            path, overwrite, keep_damaged, not durability.can_sync_at_once(path), twins
+        )
+        with settings.target() as target:
+            ours = [
+                entry.version_id
+                for entry in folders
+                if _noting(result, entry, partial(target.start_folder, twin=entry.name in twins))
+            ]
+            result.folders = len(ours)
+            with Workers([container], len(files), size, jobs=jobs) as workers:
+                ordered = map(files.__getitem__, in_reading_order(store, files))
+                for _, done in workers.map(
+                    partial(_restore_batch, store, settings),
+                    workers.batches(ordered, size_of),
+                    Meter(progress, "restoring", size, len(files)),
+                    size_of,
+                ):
+                    result.findings += done.findings
+                    result.files += done.files
+                    result.already_there += done.already_there
+                    result.bytes_restored += done.size
+                    if done.error:
+                        raise done.error
+            for entry in links:
+                made = _noting(result, entry, partial(target.write_link, twin=entry.name in twins))
+                result.links += made is True
+                result.already_there += made is False
+            for key in reversed(ours):
+                _noting(result, folders[key], target.finish_folder)
+            target.sync()
+    except OSError as error:
+        raise from_os_error(error, os.fspath(to)) from error
+    result.findings.sort(key=lambda finding: finding.name)
+
+
+def _sort_out(
+    entries: Iterable[Entry], result: Result
+) -> tuple[EntryMap, EntryMap, EntryMap, frozenset[str]]:
+    """Return the files, folders and links that can be written, and the names that some disks
+    cannot tell apart."""
+    kinds = {"file": EntryMap(), "folder": EntryMap(), "link": EntryMap()}
+    leaves: set[str] = set()
+    looks: Counter[int] = Counter()
+    for entry in entries:
+        problem = None
+        if not naming.is_relative_path(entry.name):
+            problem = "its name would lead outside the target folder; sirf cat can read it"
+        elif blocker := next((n for n in naming.ancestors(entry.name) if n in leaves), None):
+            problem = f"it lies beneath {blocker}, which is not a folder"
+        if problem:
+            result.findings.append(Problem("failed", problem).finding(entry))
+            continue
+        if entry.kind != "folder":
+            leaves.add(entry.name)
+        looks[_look(entry.name)] += 1
+        kinds[entry.kind].put(entry)
+    twins: frozenset[str] = frozenset()
+    if len(looks) < looks.total():
+        twins = frozenset(
+            e.name for kind in kinds.values() for e in kind if looks[_look(e.name)] > 1
+        )
+    return kinds["file"], kinds["folder"], kinds["link"], twins
+
+
+def _look(name: str) -> int:
+    return hash(name.lower() if name.isascii() else naming.normal(name.casefold()))
+
+
+def _noting(result: Result, entry: Entry, action: Callable[[Entry], bool | None]) -> bool | None:
+    try:
+        return action(entry)
+    except Problem as problem:
+        result.findings.append(problem.finding(entry))
+        return None
+
+
+def _restore_batch(
+    store: Store, settings: _Settings, batch: list[Entry], meter: Meter
+) -> _Restored:
+    done = _Restored()
+    with settings.target() as target, closing(objects.Fetcher(store, batch)) as fetcher:
+
+        def fetch(entry: Entry) -> bytes | Readable:
+            algorithms, accept = digests.usable(entry.digests), objects.matching(entry)
+            return objects.hashed(
+                fetcher.open(entry), entry.size, algorithms, accept, meter.advance
+            )
+
+        for entry in batch:
+            try:
+                before = fetcher.transferred
+                if target.write_file(
+                    entry, partial(fetch, entry), twin=entry.name in settings.twins
+                ):
+                    done.files += 1
+                    done.size += entry.size or fetcher.transferred - before
+                else:
+                    done.already_there += 1
+                if not digests.usable(entry.digests):
+                    raise Problem(
+                        "unchecked", "it was restored, but has no digest to check against"
+                    )
+            except Problem as problem:
+                if problem.status == "damaged" and settings.keep_damaged:
+                    aside = replace(entry, name=entry.name + ".damaged")
+                    with suppress(Problem):
+                        target.write_file(aside, partial(fetcher.open, entry))
+                        problem = Problem("damaged", f"{problem}; kept as {aside.name}")
+                done.findings.append(problem.finding(entry))
+            except SirfError as error:
+                done.error = error
+                break
+    return done
