@@ -7,8 +7,7 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 from sirf_core.errors import Damaged, Refused
-from sirf_core.store import Readable
-from sirf_core.streams import drain
+from sirf_core.streams import Readable, drain
 
 DEFAULT = "sha256"
 

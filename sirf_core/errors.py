@@ -79,6 +79,14 @@ def from_os_error(error: OSError, subject: str) -> SirfError:
     return Unreachable(message)
 
 
+def from_read_error(error: OSError, subject: str) -> SirfError:
+    """Like ``from_os_error``, for one stored object: a fault of the medium there is damage."""
+    # The last two are how ext4 and XFS report a corrupt inode and a failed checksum.
+    if errno.errorcode.get(error.errno or 0) in ("EIO", "EISDIR", "ESPIPE", "EUCLEAN", "EBADMSG"):
+        return Damaged(f"{subject} cannot be read: {error.strerror}")
+    return from_os_error(error, subject)
+
+
 def missing_extra(what: str, extra: str) -> Unsupported:
     """Return the error for a feature whose optional dependency is not installed."""
     return Unsupported(

@@ -2,10 +2,18 @@
 
 from __future__ import annotations
 
+from typing import TYPE_CHECKING
+
 from msgspec import Struct
 
 from sirf_core.errors import SirfError
-from sirf_core.model.entry import Entry
+from sirf_core.model.entry import Condition, Entry
+
+if TYPE_CHECKING:
+    pass
+
+
+_CONDITIONS: dict[str, Condition] = {"damaged": "damaged", "missing": "missing"}
 
 
 class Finding(Struct, frozen=True):
@@ -16,6 +24,19 @@ class Finding(Struct, frozen=True):
     status: str
     """``damaged``, ``missing``, ``unchecked``, ``failed``, ``exists`` or ``conflict``."""
     detail: str
+
+    @property
+    def condition(self) -> Condition | None:
+        """What it says of an object's bytes, if it is a verdict on them."""
+        return _CONDITIONS.get(self.status)
+
+
+class Named(Struct, frozen=True):
+    """One version of a file, folder, link or composite."""
+
+    name: str
+    version: int
+    version_id: str
 
 
 class Result(Struct, kw_only=True):
@@ -32,6 +53,8 @@ class Result(Struct, kw_only=True):
 
 
 class WriteResult(Result, kw_only=True):
+    created: bool = False
+    """There was no container at the location, and one was made."""
     bytes_stored: int = 0
     remaining: int = 0
     """Objects left out because the medium is full."""
@@ -60,3 +83,31 @@ class Problem(SirfError):
 class ChangeResult(Result, kw_only=True):
     changed: int = 0
     """Entries that changed. Every version of a name counts."""
+
+
+class RemoveResult(ChangeResult, kw_only=True):
+    removals: list[Named] = []
+    """What was removed, or in a dry run would be."""
+
+
+class ObjectCheck(Struct, frozen=True):
+    name: str
+    version_id: str
+    status: str
+    method: str | None
+
+
+class VerifyResult(Result, kw_only=True):
+    ok: int = 0
+    """Good versions of files. The objects that a container keeps about itself are in ``own``."""
+    damaged: int = 0
+    missing: int = 0
+    unchecked: int = 0
+    own: int = 0
+    deferred: int = 0
+    """Objects that the budget leaves to later runs."""
+    methods: dict[str, int] = {}
+    bytes_transferred: int = 0
+    digests_added: int = 0
+    recorded: bool = False
+    objects: list[ObjectCheck] | None = None

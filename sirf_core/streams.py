@@ -2,13 +2,29 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-from typing import IO
+from collections.abc import Iterable, Iterator
+from typing import IO, Protocol
 
-from sirf_core.store import CHUNK, Readable
+CHUNK = 1 << 20
+"""How many bytes to move at a time."""
 
 SMALL = 4 << 20
 """The most bytes of one object that are held in memory."""
+
+
+class Readable(Protocol):
+    def read(self, size: int, /) -> bytes:
+        """Return between 1 and ``size`` bytes, or none at the end."""
+
+
+def chunks(source: bytes | Readable, size: int = CHUNK) -> Iterator[bytes]:
+    """Yield a source's bytes in non-empty pieces; those of a stream are at most ``size`` long."""
+    if isinstance(source, bytes):
+        if source:
+            yield source
+    else:
+        while piece := source.read(size):
+            yield piece
 
 
 class PieceReader:

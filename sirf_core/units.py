@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Sequence
 
 from sirf_core.errors import Refused
 
@@ -47,6 +48,12 @@ def format_size(size: float) -> str:
             return f"{size:.0f} B" if unit == "B" else f"{size:.1f} {unit}"
         size /= 1024
     return f"{size:.1f} PiB"
+
+
+def some_of(texts: Sequence[str], most: int = 5) -> str:
+    """Return ``a, b`` or ``a, b, c and 12 more``."""
+    shown = ", ".join(texts[:most])
+    return shown if len(texts) <= most else f"{shown} and {len(texts) - most:,} more"
 
 
 def count(number: int, noun: str, plural: str | None = None) -> str:

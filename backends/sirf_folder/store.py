@@ -8,12 +8,13 @@ import io
 import logging
 import os
 import stat
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from functools import cached_property
+from typing import IO, Any
 
 from sirf_core import durability
-from sirf_core.errors import Damaged, NotFound, Refused, from_os_error
+from sirf_core.errors import Damaged, NotFound, Refused, SirfError, from_os_error, from_read_error
 from sirf_core.store import (
     Capabilities,
     Leftover,
@@ -42,7 +43,7 @@ class FolderStore(Store):
         address = location.partition(":")[2]
         if not address:
             raise Refused("folder: needs a path after the colon")
-        self._root = os.path.abspath(address)
+        self._root = self.local_path = os.path.abspath(address)
         self._locked_fd: int | None = None
         super().__init__(f"folder:{self._root}")
 
@@ -89,6 +90,8 @@ class FolderStore(Store):
                     fd = os.open(path, _NEW, 0o666)
                 except FileExistsError:
                     pass
+                except OSError as error:
+                    raise from_read_error(error, path) from error
                 else:
                     self._fill(fd, path, source, sync=not self._syncs_at_once)
                     return
@@ -99,7 +102,12 @@ class FolderStore(Store):
     def _replace(self, path: str, source: bytes | Readable) -> None:
         temporary = f"{self._root}/{_TEMPORARY}{os.urandom(8).hex()}"
         self._fill(os.open(temporary, _NEW, 0o666), temporary, source, sync=True)
-        os.replace(temporary, path)
+        try:
+            os.replace(temporary, path)
+        except OSError as error:  # what has that name now cannot be looked up or let go of
+            with suppress(OSError):
+                os.unlink(temporary)
+            raise from_read_error(error, path) from error
         durability.sync_folder(os.path.dirname(path))
 
     @staticmethod
@@ -120,18 +128,31 @@ class FolderStore(Store):
         self, key: str, *, offset: int = 0, length: int | None = None, fresh: bool = False
     ) -> Reader:
         path = self._path(key)
+        return _FileReader(self._open(path, offset, length, fresh), path, offset, length)
+
+    def open_seekable(self, key: str, *, fresh: bool = False) -> IO[bytes]:
+        # A put replaces a file and never changes it, so the open file needs no copy.
+        path = self._path(key)
+        fd = self._open(path, 0, None, fresh)
+        if not stat.S_ISREG(os.fstat(fd).st_mode):
+            os.close(fd)
+            raise Damaged(f"{path} is not a plain file")
+        return io.BufferedReader(_StoredFile(fd, path))
+
+    @staticmethod
+    def _open(path: str, offset: int, length: int | None, fresh: bool) -> int:
         try:
             fd = os.open(path, _READ)
         except OSError as error:
             if error.errno == errno.ELOOP:
                 raise Damaged(f"{path} is a link, not a stored object") from error
-            raise from_os_error(error, path) from error
+            raise from_read_error(error, path) from error
         if fresh:
             durability.drop_cache(fd, offset, length or 0)
-        return _FileReader(fd, path, offset, length)
+        return fd
 
     def stat(self, key: str) -> Stat:
-        with self._errors(key):
+        with self._errors(key, from_read_error):
             found = os.lstat(self._path(key))
         if stat.S_ISDIR(found.st_mode):
             raise NotFound(f"{self._path(key)} is a folder, not a stored object")
@@ -139,13 +160,14 @@ class FolderStore(Store):
 
     def list(self, folder: str = "") -> Iterator[str]:
         path = os.path.dirname(self._path(folder + "x"))
-        with suppress(NotFound), self._errors(folder), os.scandir(path) as found:
+        with suppress(NotFound), self._errors(folder, from_read_error), os.scandir(path) as found:
             for item in found:
                 if item.name != _LOCK and not item.name.startswith(_TEMPORARY):
-                    yield folder + item.name + "/" * item.is_dir(follow_symlinks=False)
+                    ending = "/" if item.is_dir(follow_symlinks=False) else ""
+                    yield folder + item.name + ending
 
     def delete(self, key: str) -> None:
-        with suppress(NotFound), self._errors(key):
+        with suppress(NotFound), self._errors(key, from_read_error):
             os.unlink(self._path(key))
 
     def sync(self) -> None:
@@ -197,15 +219,37 @@ class FolderStore(Store):
         return path
 
     @contextmanager
-    def _errors(self, key: str) -> Iterator[None]:
+    def _errors(
+        self, key: str, meaning: Callable[[OSError, str], SirfError] = from_os_error
+    ) -> Iterator[None]:
         try:
             yield
         except OSError as error:
-            raise from_os_error(error, os.path.join(self._root, key).rstrip("/")) from error
+            raise meaning(error, os.path.join(self._root, key).rstrip("/")) from error
+
+
+class _StoredFile(io.FileIO):
+    """An open file that fails as a store does."""
+
+    def __init__(self, fd: int, path: str) -> None:
+        super().__init__(fd)
+        self._path = path
+
+    def readinto(self, buffer: Any) -> int | None:
+        try:
+            return super().readinto(buffer)
+        except OSError as error:
+            raise from_read_error(error, self._path) from error
+
+    def readall(self) -> bytes:
+        return b"".join(iter(self._piece, b""))
+
+    def _piece(self) -> bytes:
+        return io.RawIOBase.read(self, 1 << 16) or b""
 
 
 class _FileReader:
-    """Reads a range of an open file. ``snapshot`` lets a caller reread it without a copy."""
+    """Reads a range of an open file."""
 
     __slots__ = ("_end", "_fd", "_offset", "_path")
 
@@ -219,14 +263,9 @@ class _FileReader:
         try:
             data = os.pread(self._fd, size, self._offset)
         except OSError as error:
-            if error.errno in (errno.EIO, errno.EISDIR, errno.ESPIPE):
-                raise Damaged(f"{self._path} cannot be read: {error.strerror}") from error
-            raise from_os_error(error, self._path) from error
+            raise from_read_error(error, self._path) from error
         self._offset += len(data)
         return data
-
-    def snapshot(self) -> io.BufferedReader:
-        return open(os.dup(self._fd), "rb")
 
     def close(self) -> None:
         fd, self._fd = self._fd, -1

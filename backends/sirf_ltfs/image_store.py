@@ -25,7 +25,7 @@ class ImageStore(Store):
     capabilities = conventions.CAPABILITIES
 
     def __init__(self, location: str) -> None:
-        self._path = os.path.abspath(conventions.address(location))
+        self._path = self.local_path = os.path.abspath(conventions.address(location))
         self._opened: Volume | None = None
         self._writer: Writer | None = None
         self._room: Room | None = None
@@ -113,7 +113,8 @@ class ImageStore(Store):
             if isinstance(found, Folder):
                 for name in tuple(found.children):
                     if folder + name != conventions.PARTS:
-                        yield folder + name + "/" * isinstance(found.children.get(name), Folder)
+                        ending = "/" if isinstance(found.children.get(name), Folder) else ""
+                        yield folder + name + ending
 
     def delete(self, key: str) -> None:
         with suppress(NotFound):

@@ -34,7 +34,7 @@ class MountedStore(Store):
     capabilities = conventions.CAPABILITIES
 
     def __init__(self, location: str) -> None:
-        self._path = os.path.abspath(conventions.address(location))
+        self._path = self.local_path = os.path.abspath(conventions.address(location))
         self._generation_before: int | None = None
         super().__init__(f"ltfs:{self._path}")
 
@@ -185,7 +185,8 @@ class MountedStore(Store):
                 with os.scandir(fd) as found:
                     for item in found:
                         if folder + item.name != PARTS:
-                            yield folder + item.name + "/" * item.is_dir(follow_symlinks=False)
+                            ending = "/" if item.is_dir(follow_symlinks=False) else ""
+                            yield folder + item.name + ending
             finally:
                 os.close(fd)
 
@@ -320,7 +321,12 @@ class MountedStore(Store):
     def _opened(self, key: str | None) -> Iterator[int]:
         with self._errors(key or ""):
             path = "." if key is None else self._check(key)
-            fd = os.open(path, os.O_RDONLY | os.O_NOFOLLOW, dir_fd=self._root)
+            try:
+                fd = os.open(path, os.O_RDONLY | os.O_NOFOLLOW, dir_fd=self._root)
+            except OSError as error:
+                if key is None or error.errno != errno.EIO:
+                    raise
+                raise Damaged(f"{self._path}/{key} cannot be read from the tape") from error
             try:
                 yield fd
             finally:

@@ -1,61 +1,51 @@
-"""The finding aid's SQLite file. It is a cache: tracking each container again rebuilds it."""
+"""The finding aid's SQLite file. Every query is here."""
 
 from __future__ import annotations
 
 import os
 import sqlite3
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
+from datetime import UTC, datetime, timedelta
+from typing import Any, Literal
 
+from sirf_core.aid import schema
 from sirf_core.aid.home import aid_path
-from sirf_core.errors import Refused, Unreachable, Unsupported, from_os_error
+from sirf_core.aid.rows import Copy, Holding, Totals, as_time
+from sirf_core.container.checks import Sighting
+from sirf_core.container.versions import next_number
+from sirf_core.errors import Refused, Unreachable, from_os_error
+from sirf_core.model import names, times
 
-SCHEMA_VERSION = 1
-_SCHEMA = (
-    """CREATE TABLE copies (
-        id INTEGER PRIMARY KEY,
-        place BLOB NOT NULL UNIQUE,  -- the medium's own identifier, or else the location
-        location BLOB NOT NULL,
-        path BLOB,
-        medium TEXT NOT NULL,
-        label TEXT NOT NULL,
-        site TEXT NOT NULL DEFAULT '',
-        interval REAL NOT NULL,      -- seconds between checks
-        container_id TEXT NOT NULL,
-        collection_id TEXT NOT NULL DEFAULT '',
-        collection TEXT NOT NULL DEFAULT '',
-        state TEXT NOT NULL DEFAULT '',
-        mark TEXT NOT NULL DEFAULT '',  -- the last commits, or the digest of a foreign catalog
-        span_set TEXT,
-        span_number INTEGER,
-        alert TEXT
-    )""",
-    """CREATE TABLE holdings (
-        copy INTEGER NOT NULL REFERENCES copies ON DELETE CASCADE,
-        version_id TEXT NOT NULL,
-        created TEXT NOT NULL,       -- tells apart foreign objects that share an identifier
-        name BLOB NOT NULL,
-        folded TEXT NOT NULL,        -- the name as searches see it
-        kind TEXT NOT NULL,
-        role TEXT NOT NULL,
-        version INTEGER NOT NULL,
-        size INTEGER,
-        modified TEXT,
-        media_type TEXT,
-        format_id TEXT,
-        terms TEXT NOT NULL,         -- digests and identifiers, folded, a newline around each
-        removed INTEGER NOT NULL,
-        checked TEXT NOT NULL,       -- UTC without the Z, so that finer times sort after coarser
-        condition TEXT,
-        PRIMARY KEY (copy, version_id)
-    ) WITHOUT ROWID""",
-    "CREATE INDEX by_version ON holdings (version_id)",
-    f"PRAGMA user_version = {SCHEMA_VERSION}",
-)
+Test = tuple[Literal["part", "pattern", "term", "format", "dates"], Sequence[str]]
+"""A way in which a holding can match a word, and the values that it takes."""
+
+_TESTS = {
+    "part": "instr(folded, ?)",
+    "pattern": "folded GLOB ?",
+    "term": "instr(terms, ?)",
+    "format": "format_id = ? OR media_type GLOB ?",
+    "dates": "modified BETWEEN ? AND ? OR created BETWEEN ? AND ?",
+}
+_FILES = "role = 'content' AND kind = 'file'"
+_COPIES = f"SELECT {', '.join(Copy.__struct_fields__)} FROM copies"
+# The container's check counts unless a later one is known only here. Format 1 gives only dates.
+_IS_LATER = """(excluded.checked_in >= 0 AND (turn = 0 OR excluded.checked_in > checked_in
+    OR (excluded.checked_in = 0 AND checked_in <= 0 AND excluded.checked > checked)))"""
+_UPSERT = f"""
+    INSERT INTO holdings (copy, {", ".join(Holding._fields)})
+    VALUES (?, {", ".join("?" for _ in Holding._fields)})
+    ON CONFLICT DO UPDATE SET
+        {", ".join(f"{name} = excluded.{name}" for name in Holding._fields[1:-2])},
+        checked = iif({_IS_LATER}, excluded.checked, checked),
+        checked_in = iif({_IS_LATER}, excluded.checked_in, checked_in),
+        turn = iif({_IS_LATER}, 0, turn)
+"""
+_CLOCKS_DIFFER = timedelta(days=1)
 
 
 @contextmanager
-def connect(*, create: bool = False) -> Iterator[sqlite3.Connection]:
+def open_aid(*, create: bool = False) -> Iterator[FindingAid]:
     """Yield the finding aid as one transaction. An absent one is empty unless it is created."""
     path = aid_path()
     try:
@@ -63,10 +53,9 @@ def connect(*, create: bool = False) -> Iterator[sqlite3.Connection]:
             os.makedirs(os.path.dirname(path), exist_ok=True)
         on_disk = create or os.path.exists(path)
         with closing(sqlite3.connect(path if on_disk else ":memory:", timeout=120)) as db, db:
-            db.row_factory = sqlite3.Row
             db.execute("PRAGMA foreign_keys = ON")
-            _require_schema(db, path)
-            yield db
+            schema.bring_up_to_date(db, path)
+            yield FindingAid(db)
     except OSError as error:
         raise from_os_error(error, f"the finding aid {path}") from error
     except sqlite3.OperationalError as error:
@@ -78,18 +67,211 @@ def connect(*, create: bool = False) -> Iterator[sqlite3.Connection]:
         ) from error
 
 
-def _require_schema(db: sqlite3.Connection, path: str) -> None:
-    if _version(db) == 0:
-        db.execute("BEGIN IMMEDIATE")
-        for statement in _SCHEMA if _version(db) == 0 else ():
-            db.execute(statement)
-        db.commit()
-    if _version(db) > SCHEMA_VERSION:
-        raise Unsupported(
-            f"the finding aid {path} has schema version {_version(db)}, and this release knows "
-            f"{SCHEMA_VERSION}; upgrade sirf-storage"
+class FindingAid:
+    def __init__(self, db: sqlite3.Connection) -> None:
+        self._db = db
+
+    # Copies
+
+    def copies(self, **equal: object) -> list[Copy]:
+        """Return the tracked containers whose fields have these values."""
+        where = " AND ".join(["1", *(f"{name} = ?" for name in equal)])
+        statement = f"{_COPIES} WHERE {where} ORDER BY collection, label"
+        return [Copy(*row) for row in self._db.execute(statement, list(equal.values()))]
+
+    def copy_at(self, place: bytes) -> Copy | None:
+        return next(iter(self.copies(place=place)), None)
+
+    def add_copy(self, **fields: object) -> None:
+        marks = ", ".join("?" for _ in fields)
+        statement = f"INSERT OR IGNORE INTO copies ({', '.join(fields)}) VALUES ({marks})"
+        self._db.execute(statement, list(fields.values()))
+
+    def change_copy(self, copy: Copy, **fields: Any) -> None:
+        """Change a copy, here and in the value given. Nothing is written unless it differs."""
+        changed = {name: value for name, value in fields.items() if getattr(copy, name) != value}
+        if "place" in changed:
+            for table in ("sightings", "verdicts"):
+                statement = f"UPDATE OR REPLACE {table} SET place = ? WHERE place = ?"
+                self._db.execute(statement, [changed["place"], copy.place])
+        for name, value in changed.items():
+            self._db.execute(f"UPDATE copies SET {name} = ? WHERE id = ?", [value, copy.id])
+            setattr(copy, name, value)
+
+    def drop_copy(self, copy: Copy) -> None:
+        self._db.execute("DELETE FROM copies WHERE id = ?", [copy.id])
+
+    # Holdings
+
+    def put_holdings(self, copy: Copy, holdings: Iterable[Holding], *, whole: bool) -> None:
+        """With ``whole`` these are all that the copy has, and it has lost any other."""
+        if whole:
+            self._db.execute("UPDATE holdings SET removed = 1, lost = 2 WHERE copy = ?", [copy.id])
+        self._db.executemany(_UPSERT, ((copy.id, *holding) for holding in holdings))
+
+    def drop_holdings(self, copy: Copy, *, only_lost: bool) -> None:
+        statement = "DELETE FROM holdings WHERE copy = ? AND (lost OR NOT ?)"
+        self._db.execute(statement, [copy.id, only_lost])
+
+    def note_checks(self, copy: Copy, found: Mapping[str, str | None], last_commit: int) -> None:
+        """Keep checks that the container has not recorded."""
+        self.change_copy(copy, turns=copy.turns + 1)
+        now = times.precise_now().rstrip("Z")
+        self._db.executemany(
+            "UPDATE holdings SET checked = ?, checked_in = ?, turn = ?, condition = ?"
+            " WHERE copy = ? AND version_id = ?",
+            (
+                (now, last_commit, copy.turns, condition, copy.id, names.readable(key))
+                for key, condition in found.items()
+            ),
         )
 
+    def note_conditions(self, copy: Copy, found: Mapping[str, str | None]) -> None:
+        self._db.executemany(
+            "UPDATE holdings SET condition = ? WHERE copy = ? AND version_id = ?",
+            ((condition, copy.id, names.readable(key)) for key, condition in found.items()),
+        )
 
-def _version(db: sqlite3.Connection) -> int:
-    return int(db.execute("PRAGMA user_version").fetchone()[0])
+    def turns(self, copy: Copy) -> dict[str, tuple[int, int, str]]:
+        """Return the commit, turn and time of each last check that is known only here."""
+        statement = "SELECT version_id, checked_in, turn, checked FROM holdings"
+        rows = self._db.execute(f"{statement} WHERE copy = ? AND turn", [copy.id])
+        return {row[0]: row[1:] for row in rows}
+
+    def good_holdings(self, copy: Copy) -> Iterator[str]:
+        statement = "SELECT version_id FROM holdings WHERE copy = ?"
+        rows = self._db.execute(f"{statement} AND condition IS NULL AND NOT lost", [copy.id])
+        return (row[0] for row in rows)
+
+    def number(self, copy_id: int, name: bytes, version_id: str) -> int:
+        """Return the number by which a copy's commands know a version of a file."""
+        number = None
+        for key, given in self._db.execute(
+            "SELECT version_id, version FROM holdings WHERE copy = ? AND name = ?"
+            " AND role = 'content' AND (lost < 2 OR version_id = ?)"
+            " ORDER BY version, created, version_id",
+            [copy_id, name, version_id],
+        ):
+            number = next_number(number, given)
+            if key == version_id:
+                break
+        return number or 1
+
+    def search(self, words: Sequence[Sequence[Test]]) -> Iterator[tuple[int, Holding]]:
+        """Yield, in name order, each copy's holdings that pass some test of every word."""
+        clauses = (" OR ".join(_TESTS[kind] for kind, _ in tests) for tests in words)
+        rows = self._db.execute(
+            f"SELECT copy, {', '.join(Holding._fields)} FROM holdings"
+            f" WHERE role = 'content' AND NOT removed AND ({') AND ('.join(clauses)})"
+            " ORDER BY name",
+            [value for tests in words for _, values in tests for value in values],
+        )
+        return ((row[0], Holding(*row[1:])) for row in rows)
+
+    # What is known of any container, tracked or not
+
+    def sightings(self, place: bytes, container_id: str) -> dict[str, Sighting]:
+        statement = "SELECT version_id, after, condition FROM sightings"
+        rows = self._db.execute(
+            f"{statement} WHERE place = ? AND container_id = ?", [place, container_id]
+        )
+        return {names.from_bytes(row[0]): Sighting(*row[1:]) for row in rows}
+
+    def put_sightings(
+        self, place: bytes, container_id: str, sightings: Mapping[str, Sighting]
+    ) -> None:
+        rows = ((place, container_id, names.to_bytes(k), *seen) for k, seen in sightings.items())
+        self._db.executemany("REPLACE INTO sightings VALUES (?, ?, ?, ?, ?)", rows)
+
+    def drop_sightings(self, place: bytes, container_id: str, version_ids: Iterable[str]) -> None:
+        self._db.executemany(
+            "DELETE FROM sightings WHERE place = ? AND container_id = ? AND version_id = ?",
+            ((place, container_id, names.to_bytes(key)) for key in version_ids),
+        )
+
+    def verdict(self, place: bytes) -> tuple[str, str] | None:
+        """Return the status and detail of what else the last check found."""
+        statement = "SELECT status, detail FROM verdicts WHERE place = ?"
+        found: tuple[str, str] | None = self._db.execute(statement, [place]).fetchone()
+        return found
+
+    def put_verdict(self, place: bytes, verdict: tuple[str, str] | None) -> None:
+        if verdict:
+            row = (place, verdict[0], names.readable(verdict[1]))
+            self._db.execute("REPLACE INTO verdicts VALUES (?, ?, ?)", row)
+        elif self.verdict(place):
+            self._db.execute("DELETE FROM verdicts WHERE place = ?", [place])
+
+    # Status
+
+    def totals(self, copy: Copy) -> Totals:
+        mine = "FROM holdings WHERE copy = ? AND NOT removed"
+        objects, size, oldest, last, overdue = self._db.execute(
+            "SELECT count(*), total(size), min(checked), max(checked),"
+            f" total(checked NOT BETWEEN ? AND ?) {mine} AND {_FILES}",
+            [*_current(copy), copy.id],
+        ).fetchone()
+        hurt = self._db.execute(
+            "SELECT total(condition = 'damaged'), total(condition = 'missing')"
+            f" {mine} AND condition IS NOT NULL GROUP BY role = 'pack' ORDER BY role = 'pack'",
+            [copy.id],
+        ).fetchone()  # a pack is counted only where none of its members is
+        damaged, missing = map(int, hurt or (0, 0))
+        return Totals(
+            objects, int(size), as_time(oldest), as_time(last), int(overdue), damaged, missing
+        )
+
+    def kept_files(self, collection_id: str) -> Iterator[tuple[int, bytes, str, int, int, bool]]:
+        """Yield each file that some copy of a collection has or has lost, in name order.
+
+        With it come a copy that has it, its name, identifier and size, its verified copies in
+        any tracked container, and whether it counts as disposed of.
+        """
+        self._db.execute("CREATE TEMP TABLE IF NOT EXISTS due (copy PRIMARY KEY, since, until)")
+        rows = [(copy.id, *_current(copy)) for copy in self.copies()]
+        self._db.executemany("REPLACE INTO due VALUES (?, ?, ?)", rows)
+        gone, kept = "removed AND NOT lost", "lost OR NOT removed"
+        yield from self._db.execute(
+            f"""
+            SELECT coalesce(min(iif(removed, NULL, copy)), copy), name, version_id,
+                coalesce(size, 0), (
+                    SELECT count(*) FROM holdings AS h
+                    JOIN copies ON h.copy = id JOIN due USING (copy)
+                    WHERE h.version_id = o.version_id AND h.created = o.created AND NOT h.removed
+                        AND h.condition IS NULL AND h.checked BETWEEN since AND until
+                        AND alert IS NULL
+                ),
+                max(iif({gone}, reinstated, -1)) = max(reinstated)
+                    AND max(iif(removed, '', protected)) < ?
+            FROM holdings AS o JOIN copies ON copy = id
+            WHERE collection_id = ? AND {_FILES} AND state != 'DESTROYED'
+            GROUP BY version_id, created
+            HAVING NOT min(removed) OR (max({kept}) AND NOT max({gone}))
+            ORDER BY name, min(version), created, version_id
+            """,
+            [times.now(), collection_id],
+        )
+
+    def ages(self) -> list[tuple[str, int]]:
+        """Return how many copies of files were last checked in each minute."""
+        live = f"FROM holdings WHERE {_FILES} AND NOT removed"
+        statement = f"SELECT substr(checked, 1, 16), count(*) {live} GROUP BY 1"
+        return self._db.execute(statement).fetchall()
+
+    def formats(self) -> list[tuple[str | None, str | None, int, int]]:
+        """Return the number and size of the files of each media type and format."""
+        return self._db.execute(
+            "SELECT media_type, format_id, count(*), CAST(total(size) AS INTEGER) FROM"
+            " (SELECT media_type, max(format_id) AS format_id, size FROM holdings"
+            f" WHERE {_FILES} AND NOT removed GROUP BY version_id) GROUP BY 1, 2"
+        ).fetchall()
+
+
+def _current(copy: Copy) -> tuple[str, str]:
+    """Return the times between which a check still counts.
+
+    One that is dated in the future was made by a wrong clock, and would never fall due.
+    """
+    now = datetime.now(UTC).replace(tzinfo=None)
+    since = now - timedelta(seconds=min(copy.interval, 3e10))
+    return since.isoformat(), (now + _CLOCKS_DIFFER).isoformat()

@@ -10,6 +10,10 @@ def aid_path() -> str:
     return os.path.join(os.environ.get("SIRF_HOME") or _data_folder(), "finding-aid.sqlite")
 
 
+def aid_exists() -> bool:
+    return os.path.exists(aid_path())
+
+
 def _data_folder() -> str:
     if sys.platform == "linux" and "XDG_DATA_HOME" not in os.environ:
         # What platformdirs answers, without the tenth of a short command that it takes to import.

@@ -3,178 +3,102 @@
 from __future__ import annotations
 
 import os
-import sqlite3
-from collections.abc import Iterable, Mapping
-from typing import Any
 
+from sirf_core.aid.database import FindingAid
+from sirf_core.aid.rows import Copy, holding, is_present, place_at, place_of
 from sirf_core.container import layout
-from sirf_core.container.container import Container
-from sirf_core.model import names, times
-from sirf_core.model.entry import Entry
+from sirf_core.container.container import Container, name_of
+from sirf_core.model import names
+from sirf_core.model.states import State
+from sirf_core.store import Store
 
 DEFAULT_INTERVAL = 365 * 86400.0
-_COLUMNS = (
-    *("copy", "version_id", "created", "name", "folded", "kind", "role", "version", "size"),
-    *("modified", "media_type", "format_id", "terms", "removed", "checked", "condition"),
-)
-_UPSERT = f"""
-    INSERT INTO holdings ({", ".join(_COLUMNS)}) VALUES ({", ".join("?" * len(_COLUMNS))})
-    ON CONFLICT DO UPDATE SET
-        {", ".join(f"{name} = excluded.{name}" for name in _COLUMNS[2:-2])},
-        condition = iif(excluded.checked >= checked, excluded.condition, condition),
-        checked = max(checked, excluded.checked)
-"""
 
 
-def fold(text: str) -> str:
-    return text.lower() if text.isascii() and text.isprintable() else _fold(text)
+def expected_at(aid: FindingAid, store: Store) -> Copy | None:
+    """Return the tracked container that belongs at a location. Any tape may be in a drive."""
+    found = aid.copies(location=names.to_bytes(name_of(store)))
+    found += aid.copies(place=place_at(store.location, store.local_path))
+    return next((copy for copy in found if copy.medium != "tape"), None)
 
 
-def _fold(text: str) -> str:
-    return names.normal(names.readable(text).casefold())
-
-
-def place_of(container: Container) -> bytes:
-    medium = container.medium
-    place = medium.identifier or (medium.path and os.path.realpath(medium.path))
-    return names.to_bytes(place or container.store.location.partition("?")[0].rstrip("/"))
-
-
-def tracked(db: sqlite3.Connection, container: Container) -> sqlite3.Row | None:
-    rows: list[sqlite3.Row] = [
-        *db.execute("SELECT * FROM copies WHERE place = ?", [place_of(container)])
-    ]
-    return rows[0] if rows else None
-
-
-def is_present(path: bytes) -> bool:
-    """An empty folder is taken for a mount point without its disk."""
-    try:
-        with os.scandir(path) as found:
-            return any(found)
-    except OSError:
-        return os.path.isfile(path)
-
-
-def note_absence(db: sqlite3.Connection, location: str) -> str | None:
+def note_absence(aid: FindingAid, store: Store) -> Copy | None:
     """Flag what was tracked at a location that now holds no container, unless it is offline."""
-    found = db.execute("SELECT * FROM copies WHERE location = ?", [names.to_bytes(location)])
-    for row in found.fetchall():
-        if row["medium"] != "tape" and (row["path"] is None or is_present(row["path"])):
-            alert = "the container is no longer there"
-            db.execute("UPDATE copies SET alert = ? WHERE id = ?", [alert, row["id"]])
-            return str(row["label"])
-    return None
+    copy = expected_at(aid, store)
+    if copy is None or (copy.path is not None and not is_present(copy.path)):
+        return None
+    aid.change_copy(copy, alert="the container is no longer there")
+    return copy
 
 
-def enter(db: sqlite3.Connection, container: Container) -> sqlite3.Row:
+def enter(aid: FindingAid, container: Container) -> Copy:
     """Return a container's row, making an empty one if it has none."""
-    medium, container_id = container.medium, container.description.id
-    if tracked(db, container) is None:
-        for row in db.execute("SELECT * FROM copies WHERE container_id = ?", [container_id]):
-            if row["path"] and not medium.identifier and not os.path.exists(row["path"]):
-                # It was moved, and must not be counted twice.
-                db.execute(
-                    "UPDATE copies SET place = ? WHERE id = ?", [place_of(container), row["id"]]
-                )
-                break
+    medium, container_id, place = container.medium, container.description.id, place_of(container)
+    if copy := aid.copy_at(place):
+        return copy
+    namesakes = aid.copies(container_id=container_id)
+    for copy in namesakes:
+        if copy.path and not medium.identifier and not os.path.exists(copy.path):
+            aid.change_copy(copy, place=place)  # it was moved, and must not be counted twice
+            return copy
     label = medium.label or os.path.basename(container.name.partition("?")[0].rstrip("/"))
-    db.execute(
-        "INSERT OR IGNORE INTO copies (place, location, medium, label, interval, container_id)"
-        " VALUES (?, '', ?, ?, ?, ?)",
-        [place_of(container), medium.kind, names.readable(label), DEFAULT_INTERVAL, container_id],
+    aid.add_copy(
+        place=place,
+        location=b"",
+        medium=medium.kind,
+        label=names.readable(label),
+        interval=DEFAULT_INTERVAL,
+        container_id=container_id,
+        twin=bool(namesakes),
     )
-    row = tracked(db, container)
-    assert row is not None
-    return row
+    return aid.copies(place=place)[0]
 
 
-def suspicion(row: sqlite3.Row, container: Container) -> str | None:
+def suspicion(copy: Copy, container: Container) -> str | None:
     """Say how a container fails to be the one that was last seen in its place, or a later one."""
     description = container.description
-    marks = row["mark"].split()
+    marks = copy.mark.split()
     records = list(filter(layout.RECORD.fullmatch, marks))
-    if row["container_id"] != description.id:
-        return f"it was swapped: this is container {description.id}, not {row['container_id']}"
+    if copy.container_id != description.id:
+        return f"it was swapped: this is container {description.id}, not {copy.container_id}"
     if lost := [key for key in records if not description.includes(key)]:
         return f"it was rolled back: commit {layout.sequence_of(lost[-1])} was seen and is gone"
     if marks and not records and not description.last_commits and marks != [container.mark]:
         return "its catalog is not the one that was last seen"
+    if marks and description.state.firmest(State[copy.state]) is not description.state:
+        return f"it was {copy.state.lower()} when it was last seen, and is so no longer"
     return None
 
 
-def update(db: sqlite3.Connection, row: sqlite3.Row, container: Container) -> str | None:
+def update(aid: FindingAid, copy: Copy, container: Container) -> str | None:
     """Bring a tracked container's rows up to date, or note and return why it is suspect."""
-    alert = suspicion(row, container)
+    alert = suspicion(copy, container)
     if alert or container.faults:
-        alert_text = alert or f"{container.faults[0].name}: {container.faults[0].detail}"
-        db.execute(
-            "UPDATE copies SET alert = ? WHERE id = ?", [names.readable(alert_text), row["id"]]
-        )
+        text = alert or f"{container.faults[0].name}: {container.faults[0].detail}"
+        aid.change_copy(copy, alert=names.readable(text))
         return alert
+    if copy.read_at != container.mark:
+        whole = not copy.read_at or copy.read_at != container.catalog_mark
+        own_from = (container.first_own_commit or container.next_commit) if copy.twin else 0
+        entries = container.contents if whole else container.contents.differences()
+        holdings = (
+            holding(e, checked_here=e.checked_in >= own_from or bool(e.condition)) for e in entries
+        )
+        aid.put_holdings(copy, holdings, whole=whole)
     description, path = container.description, container.medium.path
-    if row["mark"] != container.mark:
-        from_catalog = row["mark"] and row["mark"] == container.catalog_mark
-        entries = container.contents.differences() if from_catalog else container.contents
-        db.executemany(_UPSERT, (_holding(row["id"], e) for e in entries if _is_wanted(e)))
     span = description.storage.span
-    fields: dict[str, Any] = {
-        "location": names.to_bytes(container.name),
-        "path": path and os.fsencode(path),
-        "container_id": description.id,
-        "collection_id": description.collection_id,
-        "collection": names.readable(description.collection_name),
-        "state": description.state.name,
-        "mark": container.mark,
-        "span_set": span and span.set_id,
-        "span_number": description.span_number,
-        "alert": None,
-    }
-    if changed := {name: value for name, value in fields.items() if row[name] != value}:
-        settings = ", ".join(f"{name} = ?" for name in changed)
-        db.execute(f"UPDATE copies SET {settings} WHERE id = ?", [*changed.values(), row["id"]])
-    return None
-
-
-def _is_wanted(entry: Entry) -> bool:
-    return entry.role in ("content", "manifest")
-
-
-def _holding(copy: int, entry: Entry) -> tuple[object, ...]:
-    terms = [entry.version_id, entry.logical_id, *entry.digests.values()]
-    terms += [identifier.value for identifier in entry.identifiers]
-    return (
+    aid.change_copy(
         copy,
-        names.readable(entry.version_id),
-        entry.created or "",
-        names.to_bytes(entry.name),
-        fold(entry.name),
-        entry.kind,
-        entry.role,
-        min(entry.version, 1 << 62),
-        entry.size and min(entry.size, 1 << 62),
-        None if entry.mtime_ns is None else times.from_nanoseconds(entry.mtime_ns),
-        entry.media_type and fold(entry.media_type),
-        entry.format_id and fold(entry.format_id),
-        "\n" + "\n".join(map(fold, terms)) + "\n",
-        entry.removed is not None,
-        # An object without a digest has never been verified, whatever its catalog says.
-        (entry.checked or "").rstrip("Z") if entry.digests else "",
-        entry.condition,
+        location=names.to_bytes(container.name),
+        path=path and os.fsencode(path),
+        container_id=description.id,
+        collection_id=description.collection_id,
+        collection=names.readable(description.collection_name),
+        state=description.state.name,
+        mark=container.mark,
+        read_at=container.mark,
+        span_set=span and span.set_id,
+        span_number=description.span_number,
+        alert=None,
     )
-
-
-def note_checks(
-    db: sqlite3.Connection, copy: int, good: Iterable[str], failed: Mapping[str, str]
-) -> None:
-    now = times.precise_now().rstrip("Z")
-    statement = "UPDATE holdings SET checked = ?, condition = ? WHERE copy = ? AND version_id = ?"
-    db.executemany(statement, ((now, None, copy, names.readable(key)) for key in good))
-    db.executemany(
-        statement, ((now, how, copy, names.readable(key)) for key, how in failed.items())
-    )
-
-
-def last_checks(db: sqlite3.Connection, copy: int) -> dict[str, str]:
-    rows = db.execute("SELECT version_id, checked FROM holdings WHERE copy = ?", [copy])
-    return {row[0]: row[1] for row in rows}
+    return None

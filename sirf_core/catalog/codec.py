@@ -45,7 +45,8 @@ def write_catalog(catalog: Catalog, form: Literal["json", "xml"] = "json") -> by
     syntax = syntax_named(form)
     objects = catalog.objects_set.objects if catalog.objects_set else []
     lines = (syntax.SEPARATOR + b"\n").join(syntax.entry_line(to_tree(item)) for item in objects)
-    return head_line(syntax, catalog) + lines + b"\n" * bool(lines) + syntax.last_line(catalog.seal)
+    body = lines + b"\n" if lines else b""
+    return head_line(syntax, catalog) + body + syntax.last_line(catalog.seal)
 
 
 def head_line(syntax: Syntax, catalog: Catalog) -> bytes:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+from collections.abc import Iterable, Iterator
 from typing import TypeVar
 
 import msgspec
@@ -10,6 +11,7 @@ import msgspec
 from sirf_core.catalog import limits
 from sirf_core.errors import CatalogError
 from sirf_core.model.entry import Entry
+from sirf_core.streams import Readable, chunks
 
 T = TypeVar("T")
 
@@ -39,3 +41,41 @@ def decode_entry(line: bytes) -> Entry:
         return _ENTRY_DECODER.decode(line)
     except (ValueError, RecursionError):
         return decode(line, Entry)
+
+
+def within_range(entry: Entry) -> Entry:
+    """Return an entry from outside, unless one of its counts is impossible."""
+    counts = (
+        *(entry.size or 0, entry.offset or 0, entry.version),
+        *(entry.moves, entry.checked_in, entry.reinstated),
+    )
+    if min(counts) < 0 or max(counts) >= limits.NUMBER:
+        raise CatalogError(f"the entry of {entry.name} has a size or count that is out of range")
+    return entry
+
+
+def bounded(source: Readable, size: int | None, limit: int) -> Iterator[bytes]:
+    """Yield JSON lines in pieces, and stop at once at what is too long to be any."""
+    total = in_line = 0
+    for piece in chunks(source):
+        total += len(piece)
+        end = piece.rfind(b"\n")
+        in_line = in_line + len(piece) if end < 0 else len(piece) - end
+        if size is not None and total > size:
+            raise CatalogError(f"it has more than the {size} bytes that were stored")
+        if total > limit:
+            raise CatalogError(f"it is larger than the limit of {limit >> 30} GiB")
+        if in_line > limits.ITEM:
+            raise limits.too_large()
+        yield piece
+
+
+def lines_of(pieces: Iterable[bytes]) -> Iterator[bytes]:
+    rest = b""
+    for piece in pieces:
+        *lines, rest = (rest + piece).split(b"\n")
+        if len(rest) > limits.ITEM:
+            raise limits.too_large()
+        yield from lines
+    if rest:
+        raise CatalogError("its last line is cut off")

@@ -18,6 +18,10 @@ SEPARATOR = b","
 VALUE_START = b'Value":"'
 VERSION_ID = (b'"versionIdentifierUUID":"', b'"}')
 LAST_CHECK = b'"lastCheckDate":"'
+CHECKED_IN = (
+    b'"checkedIn","objectExtensionValue":"',
+    b'"}],"objectExtensionDescription":"entry","objectExtensionOrganization":"sirf-storage"',
+)
 
 _SPACE = re.compile(r"[ \t\r\n]*")
 

@@ -32,13 +32,18 @@ _VARYING = {
     **dict.fromkeys(("target", "media_type", "format_id", "stored_as"), _PLAIN),
     **dict.fromkeys(("created", "checked"), times.STAMP),
     **dict.fromkeys(("version", "size", "mtime_ns", "fingerprint", "offset"), _NUMBER),
+    "checked_in": _NUMBER,
 }
-_varying = attrgetter(*_VARYING)
+_plain = attrgetter(*(name for name in _VARYING if name != "checked_in"))
 _fixed = attrgetter(*(f for f in Entry.__struct_fields__ if f not in (*_VARYING, "digests")))
 _needs_escape = re.compile('["\\\\<>&\x00-\x1f\ud800-\udfff\ufffe\uffff]').search
 
 _WORTH_A_TEMPLATE = 16
 _MOST_TEMPLATES = 48
+
+
+def _varying(entry: Entry) -> tuple[Any, ...]:
+    return (*_plain(entry), entry.checked_in or None)  # which is not written while it is 0
 
 
 class LineCodec:
@@ -97,7 +102,7 @@ class _Template:
         holes = [None if value is None else f"{mark}{n}{mark}" for n, value in enumerate(values)]
         fields: dict[str, Any] = dict(zip(_VARYING, holes, strict=False))
         fields["digests"] = dict(zip(example.digests, holes[len(_VARYING) :], strict=True))
-        holed = replace(example, **fields)
+        holed = replace(example, **fields | {"checked_in": fields["checked_in"] or 0})
         self._forms = [*_VARYING.values(), *["[0-9a-f]+"] * len(example.digests)]
         self.texts = itemgetter(*(n for n, value in enumerate(values) if isinstance(value, str)))
 

@@ -51,6 +51,8 @@ _KEYS = {
     "offset": "offset",
     "moves": "moves",
     "condition": "condition",
+    "reinstated": "reinstated",
+    "checked_in": "checkedIn",  # last, where a check finds it without decoding the line
 }
 _BLANK = Entry(version_id="", logical_id="", name="")
 _EXACT = "Bytes"
@@ -93,6 +95,8 @@ def from_information(info: ObjectInformation) -> Entry:
                 own.setdefault("holds", []).append(pairs)
             elif block.description == "tombstone":
                 own["removed"] = pairs
+            elif block.description == "revisions":
+                own["revisions"] = sorted(pairs.items())
             elif block.description == "entry":
                 own |= {by_key[key]: value for key, value in pairs.items() if key in by_key}
         if "mode" in own:
@@ -267,7 +271,9 @@ def _write_extensions(info: ObjectInformation, entry: Entry, written: Entry) -> 
     blocks = [
         block
         for block in info.extensions
-        if not (_is_ours(block) and block.description in ("entry", "hold", "tombstone"))
+        if not (
+            _is_ours(block) and block.description in ("entry", "revisions", "hold", "tombstone")
+        )
     ]
     replaced = set(written.extensions) - set(entry.extensions)
     for block in blocks:
@@ -288,9 +294,15 @@ def _write_extensions(info: ObjectInformation, entry: Entry, written: Entry) -> 
             own[key] = f"{value:04o}" if field == "mode" else str(value)
     blocks.append(_own_block("entry", own))
     blocks[-1].pairs += later_keys
+    if entry.revisions:
+        blocks.append(_own_block("revisions", {key: str(n) for key, n in entry.revisions}))
     blocks += [_own_block("hold", msgspec.structs.asdict(hold)) for hold in entry.holds]
     if entry.removed:
-        blocks.append(_own_block("tombstone", msgspec.structs.asdict(entry.removed)))
+        stone = entry.removed
+        pairs_of_stone = {"time": stone.time, "agent": stone.agent, "reason": stone.reason}
+        if stone.lost:
+            pairs_of_stone["lost"] = "true"
+        blocks.append(_own_block("tombstone", pairs_of_stone))
     info.extensions = blocks
 
 

@@ -129,13 +129,18 @@ class SealedCatalog:
             return value.decode()
         return self.codec.decode(line).version_id
 
-    def checked_at(self, line: bytes, time: str) -> bytes | None:
-        """Return a line after a good check, or None if more than its date may have to change."""
+    def checked_at(self, line: bytes, commit: int, time: str) -> bytes | None:
+        """Return a line after a good check, or None if it must be decoded for that."""
         before, mark, after = line.partition(self.syntax.LAST_CHECK)
-        was = after[: len(time)]
-        if not _IS_STAMP(was) or b"condition" in after:
+        opening, closing = self.syntax.CHECKED_IN
+        head, _, tail = after.rpartition(closing)
+        middle, _, number = head.rpartition(opening)
+        if not (_IS_STAMP(middle[: len(time)]) and number.isdigit() and len(number) < 19):
             return None
-        return b"".join((before, mark, max(was, time.encode()), after[len(time) :]))
+        if b"condition" in middle or b"tombstone" in tail or int(number) >= commit:
+            return None
+        stamped = (time.encode(), middle[len(time) :], opening, b"%d" % commit, closing)
+        return b"".join((before, mark, *stamped, tail))
 
     def close(self) -> None:
         self._file.close()

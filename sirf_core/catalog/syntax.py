@@ -21,6 +21,8 @@ class Syntax(Protocol):
     """What stands around the stored name, at the end of an entry."""
     LAST_CHECK: bytes
     """Comes just before the date of the last check."""
+    CHECKED_IN: tuple[bytes, bytes]
+    """What stands around the commit of the last check. Only our own extension ends so."""
 
     def parse(self, source: Readable, head: Tree) -> Iterator[object]:
         """Yield each entry's tree, and put everything else in ``head``."""

@@ -24,6 +24,11 @@ SEPARATOR = b""
 VALUE_START = b"Value>"
 VERSION_ID = (b"<versionIdentifierUUID>", b"</versionIdentifierUUID></objectInformation>")
 LAST_CHECK = b"<lastCheckDate>"
+CHECKED_IN = (
+    b">checkedIn</objectExtensionKey><objectExtensionValue>",
+    b"</objectExtensionValue></objectExtensionPair><objectExtensionDescription>entry"
+    b"</objectExtensionDescription><objectExtensionOrganization>sirf-storage<",
+)
 
 _AS_JSON = "sirfStorageJson"
 _ODD_NAME = "sirfStorageMember"

@@ -20,7 +20,7 @@ _BUILT_IN = {
     "storing": ("init", "add", "copy"),
     "retrieving": ("ls", "info", "get", "cat", "export", "mount"),
     "checking": ("verify", "repair", "recover", "diff", "gc", "validate"),
-    "keeping": ("log", "retain", "hold", "rm", "finalize", "destroy"),
+    "keeping": ("log", "retain", "hold", "rm", "reinstate", "finalize", "destroy"),
     "finding": ("track", "untrack", "find", "status"),
     "completion": ("completion",),
 }

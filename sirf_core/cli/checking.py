@@ -44,10 +44,12 @@ def verify(
     summary = (
         f"{result.ok:,} ok, {result.damaged:,} damaged, {result.missing:,} missing, "
         f"{result.unchecked:,} not checked"
-        + f", {result.deferred:,} left to later runs" * bool(result.deferred)
-        + f" ({methods or 'no files'}; {format_size(result.bytes_transferred)} transferred)"
-        + f"; {result.digests_added:,} gained a digest" * bool(result.digests_added)
     )
+    if result.deferred:
+        summary += f", {result.deferred:,} left to later runs"
+    summary += f" ({methods or 'no files'}; {format_size(result.bytes_transferred)} transferred)"
+    if result.digests_added:
+        summary += f"; {result.digests_added:,} gained a digest"
     return common.conclude(result, as_json, summary, on_stdout=True)
 
 
@@ -58,7 +60,6 @@ def verify(
     "--from",
     "sources",
     multiple=True,
-    required=True,
     type=common.LOCATION,
     metavar="LOC...",
     help="Other copies, best first.",
@@ -81,19 +82,26 @@ def repair(
 
 @click.command()
 @common.location_argument
+@click.argument("names", metavar="[NAME]...", nargs=-1)
 @click.option("--adopt", is_flag=True, help="Enter leftovers of interrupted runs too.")
-@click.option("--write-off", is_flag=True, help="Accept the loss of records that no copy has.")
+@click.option("--write-off", is_flag=True, help="Accept the loss of own objects, and of each NAME.")
+@common.dry_run_option
 @json_option
-def recover(location: str, as_json: bool, **options: bool) -> int:
+def recover(location: str, names: tuple[str, ...], as_json: bool, **options: bool) -> int:
     """Rebuild a lost or damaged catalog and magic object."""
-    result = sirf_core.recover(location, **options)
-    lines = ["rebuilt the magic object"] * result.magic_rebuilt
+    result = sirf_core.recover(location, names, **options)
+    rebuilt, wrote = ("would rebuild", "would write") if result.dry_run else ("rebuilt", "wrote")
+    lines = [f"{'plan' if result.dry_run else 'done'}: {step}" for step in result.steps]
+    if result.magic_rebuilt:
+        lines.append(f"{rebuilt} the magic object")
     if result.catalog_rebuilt:
         lines.append(
-            f"rebuilt the catalog: {count(result.from_records, 'entry', 'entries')} from records, "
-            f"{result.from_catalog:,} from the old catalog, {result.from_objects:,} from objects"
+            f"{rebuilt} the catalog: {count(result.from_records, 'entry', 'entries')} from "
+            f"records, {result.from_catalog:,} from the old catalog, "
+            f"{result.from_objects:,} from objects"
         )
-    lines += [f"wrote off {count(result.written_off, 'record')}"] * bool(result.written_off)
+    if result.written_off:
+        lines.append(f"{wrote} off {count(result.written_off, 'object')}")
     lines = lines or ["the catalog and magic object are sound; nothing was changed"]
     return common.conclude(result, as_json, *lines, on_stdout=True)
 
@@ -113,13 +121,17 @@ def diff(a: str, b: str, as_json: bool) -> int:
 @common.location_argument
 @click.option("--delete", is_flag=True, help="Remove them, not only list them.")
 @click.option("--grace", default="1d", metavar="TIME", help="Spare what is newer (default 1d).")
+@common.dry_run_option
 @json_option
-def gc(location: str, delete: bool, grace: str, as_json: bool) -> int:
+def gc(location: str, delete: bool, grace: str, dry_run: bool, as_json: bool) -> int:
     """List or remove the leftovers of interrupted runs."""
-    result = sirf_core.gc(location, delete=delete, grace=grace)
+    result = sirf_core.gc(location, delete=delete, grace=grace, dry_run=dry_run)
     if not as_json:
-        say_table((item.status, format_size(item.size), item.key) for item in result.leftovers)
-    status = "removed" if delete else "removable"
+        say_table(
+            (item.status, format_size(item.size), item.key, item.detail)
+            for item in result.leftovers
+        )
+    status = "removed" if delete and not dry_run else "removable"
     sizes = [item.size for item in result.leftovers if item.status == status]
     summary = f"{count(len(sizes), 'leftover')} {status} ({format_size(sum(sizes))})"
     return common.conclude(result, as_json, summary)

@@ -4,20 +4,21 @@ from __future__ import annotations
 
 import sys
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
 import click
 
-from sirf_core.cli.output import say, say_json, shown, warn
+from sirf_core.cli.output import say, say_json, warn
 from sirf_core.errors import Refused
+from sirf_core.text import shown
 from sirf_core.units import count, format_size
 
 if TYPE_CHECKING:
     from concurrent.futures import Executor
 
-    from sirf_core.results import Result
+    from sirf_core.results import Named, Result
 
 _SAME_CAUSE = 10
 
@@ -78,6 +79,21 @@ def confirm(question: str) -> bool:
         sys.stderr.write("\n")
         raise Refused("no answer came, so nothing was changed; --yes answers the question")
     return answer.strip().lower() in ("y", "yes")
+
+
+def confirm_on_a_terminal(yes: bool) -> Callable[[str], bool] | None:
+    """For a question that scripts, which were never asked it, must not meet."""
+    return confirm if not yes and sys.stdin and sys.stdin.isatty() else None
+
+
+def counted(*parts: tuple[int | None, str]) -> list[str]:
+    """Return ``3 unchanged`` and the like, for each number that is not nothing."""
+    return [f"{number:,} {what}" for number, what in parts if number]
+
+
+def say_removals(removals: Iterable[Named], dry_run: bool) -> None:
+    for item in removals:
+        say(f"{'would remove' if dry_run else 'removed'}: {item.name} v{item.version}")
 
 
 @contextmanager

@@ -61,15 +61,20 @@ def find(query: tuple[str, ...], by: Any, as_json: bool) -> None:
 
 
 def _where(holder: Holder) -> str:
-    facts = (holder.medium, holder.site, "offline" * (holder.online is False), holder.condition)
+    facts = (
+        holder.medium,
+        holder.site,
+        "offline" if holder.online is False else "",
+        holder.condition,
+    )
     return f"{holder.label} ({', '.join(filter(None, facts))})"
 
 
 @click.command()
-@click.option("--copies", type=click.IntRange(1), default=1, metavar="N", help="Copies required.")
+@click.option("--copies", type=click.IntRange(1), metavar="N", help="Copies required.")
 @common.report_option
 @json_option
-def status(copies: int, report: str | None, as_json: bool) -> int:
+def status(copies: int | None, report: str | None, as_json: bool) -> int:
     """Show each collection's copies, checks and shortfalls."""
     result = sirf_core.status(copies=copies, report=report)
     for collection in () if as_json else result.collections:
@@ -78,7 +83,8 @@ def status(copies: int, report: str | None, as_json: bool) -> int:
         heading = ("  COPY", "MEDIUM", "SITE", "OBJECTS", "OLDEST CHECK", "STATE")
         say_table([heading, *map(_copy_row, collection.copies)])
         for item in collection.short[:_SHOWN_SHORT]:
-            say(f"  {item.verified_copies} of {copies} copies: {item.name} v{item.version}")
+            has = f"{item.verified_copies} of {result.required_copies}"
+            say(f"  {has} copies: {item.name} v{item.version}")
         if len(collection.short) > _SHOWN_SHORT:
             say(f"  and {len(collection.short) - _SHOWN_SHORT:,} more, which --json lists")
         say()

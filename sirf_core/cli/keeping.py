@@ -47,7 +47,8 @@ def log(location: str, names: tuple[str, ...], premis: bool, as_json: bool) -> i
 
 def _remarks(entry: sirf_core.Entry) -> str:
     gone = entry.removed and f"removed by {entry.removed.agent}: {entry.removed.reason}"
-    return "; ".join(filter(None, (entry.message, gone or entry.protection())))
+    kind = "the composite" if entry.role == "manifest" else None
+    return "; ".join(filter(None, (kind, entry.message, gone or entry.protection())))
 
 
 def _event_row(event: sirf_core.LogEvent, here: str) -> tuple[str, ...]:
@@ -69,6 +70,7 @@ def _event_row(event: sirf_core.LogEvent, here: str) -> tuple[str, ...]:
 @click.option("--for", "period", metavar="PERIOD", help="From now, such as 10y, 6mo or 90d.")
 @click.option("--forever", is_flag=True, help="Without end.")
 @one_version
+@common.yes_option
 @json_option
 def retain(location: str, names: tuple[str, ...], as_json: bool, **options: Any) -> int:
     """Block removal until a date. It can only be lengthened."""
@@ -77,7 +79,10 @@ def retain(location: str, names: tuple[str, ...], as_json: bool, **options: Any)
     )
     if len(given) != 1:
         raise Refused("give one of --until, --for and --forever")
-    result = sirf_core.retain(location, names, given[0], version=options["version"])
+    confirm = common.confirm_on_a_terminal(options["yes"])
+    result = sirf_core.retain(
+        location, names, given[0], version=options["version"], confirm=confirm
+    )
     return common.conclude(result, as_json, f"retained {count(result.changed, 'entry', 'entries')}")
 
 
@@ -104,12 +109,38 @@ def hold(
 @click.option("--reason", required=True, help="Why, for the tombstone.")
 @one_version
 @click.option("--break-composites", is_flag=True, help="Allow removing a part of a bag.")
+@common.dry_run_option
 @common.yes_option
 @json_option
 def rm(location: str, names: tuple[str, ...], yes: bool, as_json: bool, **options: Any) -> int:
     """Remove all versions of a name, leaving tombstones."""
     result = sirf_core.rm(location, names, confirm=None if yes else common.confirm, **options)
-    return common.conclude(result, as_json, f"removed {count(result.changed, 'entry', 'entries')}")
+    if options["dry_run"] and not as_json:
+        common.say_removals(result.removals, dry_run=True)
+    verb = "would remove" if options["dry_run"] else "removed"
+    return common.conclude(result, as_json, f"{verb} {count(result.changed, 'entry', 'entries')}")
+
+
+@click.command()
+@common.location_argument
+@names_argument
+@click.option(
+    "--from",
+    "source",
+    required=True,
+    type=common.LOCATION,
+    metavar="LOC",
+    help="A copy that has them.",
+)
+@click.option("--reason", default="no reason was given", help="Why, for the log.")
+@one_version
+@json_option
+def reinstate(location: str, names: tuple[str, ...], as_json: bool, **options: Any) -> int:
+    """Undo a removal, with the bytes from another copy."""
+    result = sirf_core.reinstate(location, names, **options)
+    return common.conclude(
+        result, as_json, f"reinstated {count(result.changed, 'entry', 'entries')}"
+    )
 
 
 @click.command()

@@ -45,8 +45,11 @@ def ls(
         )
         when = entry.created if entry.mtime_ns is None else times.from_nanoseconds(entry.mtime_ns)
         name = entry.name + {"folder": "/", "link": f" -> {entry.target}"}.get(entry.kind, "")
-        mark = "removed" if entry.removed else entry.condition
-        say(f"{size:>15}  {when or '':20}  v{entry.version:<3} {name}" + f"  ({mark})" * bool(mark))
+        if entry.removed:
+            name += "  (lost)" if entry.removed.lost else "  (removed)"
+        elif entry.condition:
+            name += f"  ({entry.condition})"
+        say(f"{size:>15}  {when or '':20}  v{entry.version:<3} {name}")
 
 
 @click.command()
@@ -71,6 +74,7 @@ def info(location: str, as_json: bool) -> int:
         "Composites": found.composites,
         "Packs": found.packs,
         "Removed": found.removed,
+        "Known damage": found.damaged and count(found.damaged, "object"),
         "Commits": found.commits,
         "Oldest check": found.oldest_check,
     }
@@ -96,7 +100,7 @@ def get(location: str, names: tuple[str, ...], as_json: bool, **options: Any) ->
     with progress_bar() as progress:
         result = sirf_core.get(location, names, progress=progress, **options)
     what = common.things(result.files, result.folders, result.links, result.bytes_restored)
-    there = f"; {result.already_there:,} already there" * bool(result.already_there)
+    there = f"; {result.already_there:,} already there" if result.already_there else ""
     return common.conclude(result, as_json, f"restored {what}{there}")
 
 

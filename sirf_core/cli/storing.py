@@ -25,7 +25,14 @@ if TYPE_CHECKING:
 def init(location: str, name: str | None, as_json: bool) -> int:
     """Create an empty container."""
     result = sirf_core.init(location, name=name)
-    return common.conclude(result, as_json, f"container {result.identifier} at {result.location}")
+    lines = [f"container {result.identifier} at {result.location}"]
+    return common.conclude(result, as_json, *lines, *_creation(result.created, location))
+
+
+def _creation(created: bool, location: str, *, dry_run: bool = False) -> list[str]:
+    """A mistyped location, or a disk that is not mounted, shows only by this."""
+    verb = "would create" if dry_run else "created"
+    return [f"{verb} a new container at {location}"] if created else []
 
 
 @click.command()
@@ -81,14 +88,18 @@ def add(location: str, paths: tuple[str, ...], as_json: bool, **options: Any) ->
         else:
             result = sirf_core.add(location, paths, metadata=metadata, progress=progress, **options)
     parts = [
-        f"added {common.things(result.files, result.folders, result.links, result.bytes_stored)}",
-        *[count(result.new_versions, "new version")] * bool(result.new_versions),
-        *[f"{result.updated:,} with new metadata"] * bool(result.updated),
-        *[f"{result.unchanged:,} unchanged"] * bool(result.unchanged),
+        f"added {common.things(result.files, result.folders, result.links, result.bytes_stored)}"
     ]
+    if result.new_versions:
+        parts.append(count(result.new_versions, "new version"))
+    parts += common.counted(
+        (result.mended, "mended"),
+        (result.updated, "with new metadata"),
+        (result.unchanged, "unchanged"),
+    )
     for name in () if as_json else result.unlisted:
         warn(f"not in the checksum list: {name}")
-    code = common.conclude(result, as_json, "; ".join(parts))
+    code = common.conclude(result, as_json, "; ".join(parts), *_creation(result.created, location))
     if result.remaining:
         warn(f"the medium is full: {count(result.remaining, 'object')} did not fit")
     return code
@@ -125,29 +136,42 @@ def _pairs(texts: tuple[str, ...], form: str) -> list[tuple[str, str]]:
 @click.option("--span", is_flag=True, help="Write what fits; go on with the next tape.")
 @click.option("--set", "span_set", metavar="NAME", help="Span a further set of tapes.")
 @click.option("--removals", is_flag=True, help="Remove from DST what was removed from SRC.")
+@click.option("--merge", is_flag=True, help="Join another collection, even where names clash.")
+@common.yes_option
 @common.dry_run_option
 @common.jobs_option
 @common.scheduler_option
 @json_option
 def copy(
-    source: str, destination: str, scheduler: str | None, as_json: bool, **options: Any
+    source: str, destination: str, scheduler: str | None, yes: bool, as_json: bool, **options: Any
 ) -> int:
     """Bring DST up to date with SRC, checked and read back."""
     with progress_bar() as progress, common.cluster(scheduler) as executor:
         result = sirf_core.copy(
-            source, destination, executor=executor, progress=progress, **options
+            source,
+            destination,
+            confirm=common.confirm_on_a_terminal(yes),
+            executor=executor,
+            progress=progress,
+            **options,
         )
-    verb = "would copy" if options["dry_run"] else "copied"
-    parts = [
-        f"{verb} {count(result.files, 'file')} ({format_size(result.bytes_stored)})",
-        *[f"{result.already_there:,} already there"] * bool(result.already_there),
-        *[f"{result.updated:,} with new metadata"] * bool(result.updated),
-        *[f"{result.removed:,} removed"] * bool(result.removed),
-        *[f"tape {result.span_number} of its set"] * bool(result.span_number),
-    ]
+    dry_run = options["dry_run"]
+    verb = "would copy" if dry_run else "copied"
+    parts = [f"{verb} {count(result.files, 'file')} ({format_size(result.bytes_stored)})"]
+    parts += common.counted(
+        (result.already_there, "already there"),
+        (result.mended, "to mend" if dry_run else "mended"),
+        (result.updated, "with new metadata"),
+        (result.removed, "to remove" if dry_run else "removed"),
+    )
+    if result.span_number:
+        parts.append(f"tape {result.span_number} of its set")
+    if not as_json:
+        common.say_removals(result.removals, dry_run)
     if result.tapes_needed is not None:
         parts.append(f"{count(result.tapes_needed, 'tape')} needed")
-    code = common.conclude(result, as_json, "; ".join(parts))
+    creation = _creation(result.created, destination, dry_run=dry_run)
+    code = common.conclude(result, as_json, "; ".join(parts), *creation)
     if result.remaining:
         step = "run the same command with the next one" if options["span"] else "see --span"
         warn(f"the medium is full: {count(result.remaining, 'object')} left; {step}")

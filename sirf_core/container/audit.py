@@ -20,10 +20,7 @@ def replay(
 ) -> Container:
     """Return the container that these records add up to, or all the listed ones."""
     rebuilt = Container(like.store, like.medium, like.magic)
-    rebuilt.apply_records(
-        layout.list_records(like.store) if keys is None else keys,
-        fetch or (lambda key: Record.fetch(like.store, key)),
-    )
+    rebuilt.apply_records(layout.list_records(like.store) if keys is None else keys, fetch)
     # A record that a later one has written off is accounted for by that one.
     if rebuilt.unreadable:
         for entry in rebuilt.contents:
@@ -46,7 +43,7 @@ def disagreements(
         if listed is None:
             yield _finding(recorded, "the commit records hold this entry but the catalog does not")
         elif listed != recorded and facts(listed) != facts(recorded):
-            fields = ", ".join(_differing(facts(listed), facts(recorded)))
+            fields = ", ".join(differing(listed, recorded))
             yield _finding(recorded, f"its catalog entry differs from the commit records: {fields}")
     if rebuilt.description.identifier and claimed != claims(rebuilt):
         detail = "the container's state or identifier differs from the commit records"
@@ -65,5 +62,7 @@ def _finding(entry: Entry, detail: str) -> Finding:
     return Finding(entry.name, entry.version_id, "damaged", detail)
 
 
-def _differing(one: Entry, other: Entry) -> list[str]:
+def differing(one: Entry, other: Entry) -> list[str]:
+    """Return the facts on which two states of an entry differ."""
+    one, other = facts(one), facts(other)
     return [name for name in Entry.__struct_fields__ if getattr(one, name) != getattr(other, name)]

@@ -4,14 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 
+from sirf_core.container.container import Container
 from sirf_core.container.entry_map import EntryMap
+from sirf_core.container.manifests import composites_named, read_parts
 from sirf_core.container.records import Change
-from sirf_core.container.versions import Selection, pick
+from sirf_core.container.versions import Selection, Versions, as_list, pick
 from sirf_core.container.writer import Writer
 from sirf_core.errors import Refused, Removed, UnknownVersion
 from sirf_core.model import names as naming
 from sirf_core.model.events import new_event
 from sirf_core.results import ChangeResult
+from sirf_core.units import count, format_size
 
 Confirm = Callable[[str], bool]
 
@@ -29,26 +32,58 @@ def checked_text(text: str, what: str) -> str:
     return text
 
 
-def every_version(selection: Selection, version: int | None) -> EntryMap:
-    """Return all selected versions, tombstones too, or the one with that number of each name."""
+def every_version(
+    container: Container, names: Sequence[str] | str, version: int | None, *, patterns: bool
+) -> EntryMap:
+    """Return all versions of these names, tombstones too, with the manifests of composites.
+
+    ``version`` takes that one of each name, and of a composite all that that version lists.
+    """
+    wanted, chosen = as_names(names), EntryMap()
+    composites = composites_named(container, wanted) if version is not None else {}
+    for manifests in composites.values():
+        manifest = next((e for e in manifests if e.version == version), None)
+        manifest = manifest or pick(manifests, version)  # which says what there is
+        chosen.put(manifest)
+        parts = (
+            set() if manifest.removed else {p.version_id for p in read_parts(container, manifest)}
+        )
+        for found in Selection(container, [manifest.name], patterns=False):
+            for entry in found:
+                # What was removed with a manifest has the same tombstone.
+                if entry.version_id in parts or (
+                    entry.removed and entry.removed == manifest.removed
+                ):
+                    chosen.put(entry)
+    if not (rest := [text for text in wanted if text not in composites]):
+        return chosen
+    selection = Selection(container, rest, patterns=patterns)
     selection.require_all()
-    chosen = EntryMap(e for found in selection for e in found if version in (None, e.version))
+    for entry in (e for found in selection for e in found if version in (None, e.version)):
+        chosen.put(entry)
     if not chosen:
         pick(next(iter(selection)), version)
         raise UnknownVersion(f"there is no version {version}")
+    whole = selection.versions.names.keys() - selection.only.keys() if version is None else set()
+    tops = sorted({name.partition("/")[0] for name in whole})
+    held = Versions(
+        e for e in container.contents.find(tops) if e.role == "manifest" and e.name in whole
+    )
+    for manifest in (entry for versions in held for entry in versions):
+        chosen.put(manifest)
     return chosen
 
 
 def as_names(names: Sequence[str] | str) -> Sequence[str]:
-    found = [names] if isinstance(names, str) else names
+    found = as_list(names)
     if not found or not all(found):
         raise Refused("give at least one name; for everything, give the pattern '*'")
     return found
 
 
 def live_versions(writer: Writer, names: Sequence[str] | str, version: int | None) -> EntryMap:
-    chosen = every_version(Selection(writer.container, as_names(names)), version)
-    live = EntryMap(entry for entry in chosen if not entry.removed)
+    chosen = every_version(writer.container, names, version, patterns=True)
+    live = EntryMap(entry for entry in chosen if entry.role == "content" and not entry.removed)
     if not live:
         raise Removed(f"{next(iter(chosen)).name} has been removed; only its tombstone is left")
     return live
@@ -59,3 +94,10 @@ def commit_policy(writer: Writer, detail: str, changed: EntryMap, result: Change
         return
     writer.commit(Change(new_event("policy assignment", detail), changed))
     result.changed = len(changed)
+
+
+def summary(entries: EntryMap) -> str:
+    size = format_size(sum(entry.size or 0 for entry in entries))
+    names = {entry.name for entry in entries}
+    what = next(iter(names)) if len(names) == 1 else count(len(names), "name")
+    return f"{count(len(entries), 'version')} ({size}) of {what}"

@@ -2,20 +2,34 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from contextlib import closing
+from enum import Enum, auto
 
 from sirf_core.container import layout
+from sirf_core.container.checks import Sighting
 from sirf_core.container.contents import Contents
 from sirf_core.container.description import Description
 from sirf_core.container.magic import Magic
 from sirf_core.container.records import Record
 from sirf_core.errors import CatalogError, Damaged, NotFound, Refused
-from sirf_core.model.entry import Entry
+from sirf_core.model.entry import Condition, Entry
 from sirf_core.model.events import Event
 from sirf_core.model.states import State
 from sirf_core.results import Finding
 from sirf_core.store import Medium, Store
+
+
+class Health(Enum):
+    """How far a container's own account of itself can be relied on."""
+
+    SOUND = auto()
+    FOREIGN = auto()
+    """Other software wrote it, so it has no commit records. The first write takes it over."""
+    REWRITTEN = auto()
+    """Other software wrote our catalog again, and the records bear it out."""
+    DAMAGED = auto()
+    """It has ``faults``. It can be read, and only ``recover`` writes to it."""
 
 
 class Container:
@@ -27,27 +41,46 @@ class Container:
         self.catalog_mark = ""
         """The ``mark`` of the catalog as it was stored."""
         self.faults: list[Finding] = []
-        """What only ``recover`` can put right. Nothing else writes while there is any."""
+        self.alert: str | None = None
+        """Why the finding aid doubts that this is the container it last saw here."""
         self.unsealed = False
-        """The catalog is from elsewhere or was edited, so records do not account for all of it."""
+        """The catalog is from elsewhere, so records do not account for all of it."""
         self.behind = False
         """The stored catalog lacks something that ``contents`` has."""
-        self.unreadable: dict[str, str] = {}
-        """Why each record that could not be applied could not."""
+        self.unreadable: dict[str, Finding] = {}
+        """What is wrong with each record that could not be applied."""
         self.lost: set[str] = set()
         """The unreadable records that others build on. The rest may never have been finished."""
         self.highest_sequence = 0
         self.last_writer = ""
         """The container that the last applied record says it is of."""
+        self.news: dict[str, Condition | None] = {}
+        """How this command has found objects, until the finding aid is told."""
+        self.first_own_commit: int | None = None
+        """Checks from this commit on were made by this command, and so on this very copy."""
 
     @property
     def name(self) -> str:
         """The location, as a person would give it."""
-        return self.store.location.removeprefix("folder:")
+        return name_of(self.store)
+
+    @property
+    def health(self) -> Health:
+        if self.faults:
+            return Health.DAMAGED
+        if not self.unsealed:
+            return Health.SOUND
+        return Health.REWRITTEN if self.description.last_commits else Health.FOREIGN
 
     @property
     def state(self) -> State:
         return State.ERROR if self.faults else self.description.state
+
+    @property
+    def next_commit(self) -> int:
+        """No commit that is made from now on has a lower number."""
+        named = map(layout.sequence_of, self.description.last_commits)
+        return max([self.highest_sequence, *named]) + 1
 
     @property
     def mark(self) -> str:
@@ -68,16 +101,34 @@ class Container:
         first = self.faults[0]
         return f"{self.name}: {first.name}: {first.detail}; run sirf recover on it"
 
+    def require_state(self, states: Collection[State]) -> None:
+        if self.state not in states:
+            raise Refused(
+                f"{self.name} is {self.state.name.lower()}, so it cannot be changed this way"
+            )
+
     def require_readable(self) -> None:
         if self.description.state is State.DESTROYED:
             raise Refused(f"{self.name} has been destroyed; sirf log still shows its history")
 
+    def notice(self, findings: Iterable[Finding]) -> None:
+        """Keep the damage that was met in this container's objects.
+
+        Entries show it from now on, the next commit records it, and the finding aid is told.
+        """
+        for finding in findings:
+            if finding.version_id and (condition := finding.condition):
+                self.news[finding.version_id] = condition
+                sighting = Sighting(self.next_commit - 1, condition)
+                self.contents.sightings[finding.version_id] = sighting
+
     def catch_up(self, also: Iterable[str] = ()) -> bool:
         """Apply the store's records that are not applied yet. Say whether there were any."""
-        listed = {*layout.list_records(self.store), *also}
-        return self.apply_records(listed, lambda key: Record.fetch(self.store, key))
+        return self.apply_records({*layout.list_records(self.store), *also})
 
-    def apply_records(self, keys: Iterable[str], fetch: Callable[[str], Record]) -> bool:
+    def apply_records(
+        self, keys: Iterable[str], fetch: Callable[[str], Record] | None = None
+    ) -> bool:
         """Apply these records and all they build on, each after those before it."""
         waiting = sorted(keys, key=layout.record_order, reverse=True)
         applied, tried = False, set()
@@ -87,7 +138,7 @@ class Container:
             if self.description.includes(key) or key in tried:
                 continue
             try:
-                with closing(fetch(key)) as record:
+                with closing(fetch(key) if fetch else Record.fetch(self.store, key)) as record:
                     earlier = [
                         k for k in record.header.previous if not self.description.includes(k)
                     ]
@@ -98,24 +149,25 @@ class Container:
                     self.apply(record, record.items())
                     self.unreadable.pop(key, None)
                     applied = True
-            except (NotFound, Damaged) as error:
-                self.unreadable[key] = (
-                    "it is missing" if isinstance(error, NotFound) else str(error)
-                )
+            except NotFound:
+                self.unreadable[key] = record_fault(key)
+            except Damaged as error:
+                self.unreadable[key] = record_fault(key, error)
             tried.add(key)
         return applied
 
     def apply(self, record: Record, items: Iterable[Event | Entry], *, new: bool = False) -> None:
-        self.behind, self.last_writer = True, record.header.container
+        header, description, events = record.header, self.description, []
+        self.behind, self.last_writer = True, header.container
         for item in items:
             if isinstance(item, Event):
-                self.contents.note(item)
-                if isinstance(cursor := item.extra.get("cursor"), str):
-                    self.description.check_cursor = cursor
+                events.append(item)
             else:
                 self.take(item, new=new)
+        self.contents.checks.note(events, header.sequence)
         self.contents.put(record.entry(), new=new)
-        self.description.include(record.key, record.header.previous, record.header.description)
+        description.include(record.key, header.previous, header.description)
+        description.format = max(description.format, header.format)
 
     def take(self, entry: Entry, *, new: bool) -> None:
         self.contents.put(entry, new=new)
@@ -123,15 +175,18 @@ class Container:
             self.description.refer(entry.role, entry.version_id)
 
     def record_faults(self, keys: Iterable[str]) -> list[Finding]:
-        return [
-            Finding(
-                f"commit record {layout.sequence_of(key)}",
-                key,
-                "missing" if self.unreadable[key] == "it is missing" else "damaged",
-                self.unreadable[key],
-            )
-            for key in sorted(keys)
-        ]
+        return [self.unreadable[key] for key in sorted(keys)]
 
     def close(self) -> None:
         self.contents.close()
+
+
+def name_of(store: Store) -> str:
+    return store.location.removeprefix("folder:")
+
+
+def record_fault(key: str, damage: Damaged | None = None) -> Finding:
+    name = f"commit record {layout.sequence_of(key)}"
+    if damage is None:
+        return Finding(name, key, "missing", "it is missing")
+    return Finding(name, key, "damaged", str(damage))

@@ -10,10 +10,10 @@ from msgspec.structs import replace
 from sirf_core.catalog.lines import LineCodec
 from sirf_core.catalog.sealed import FEW, SealedCatalog
 from sirf_core.catalog.syntax import Syntax
+from sirf_core.container.checks import Checks, Sighting
 from sirf_core.container.entry_map import EntryMap
-from sirf_core.model import times
-from sirf_core.model.entry import Entry, merge
-from sirf_core.model.events import Event
+from sirf_core.model.entry import Entry
+from sirf_core.model.merging import merge
 
 
 class Contents:
@@ -21,7 +21,9 @@ class Contents:
         self.catalog = catalog
         self._changed = EntryMap()  # may also be in the catalog
         self._added = EntryMap()  # known not to be
-        self._checks: list[tuple[str, Event]] = []  # newest first
+        self.checks = Checks()
+        self.sightings: dict[str, Sighting] = {}
+        """What is known of objects beyond the container's own word. Entries show it."""
 
     def put(self, entry: Entry, *, new: bool = False) -> None:
         """Merge an entry in. ``new`` promises that the catalog does not hold it."""
@@ -31,14 +33,19 @@ class Contents:
                 return
         (self._added if new or self.catalog is None else self._changed).put(entry)
 
-    def note(self, event: Event) -> None:
-        """Take in the outcome of a fixity check, if the event has one."""
-        if event.checked or event.failed:
-            self._checks.insert(0, (times.to_seconds(event.time), event))
-
     def differences(self) -> Iterator[Entry]:
         """Yield at least every entry that is not as the catalog has it."""
-        return self.find(None if self._checks else [])
+        return self.find(None if self.checks else list(self.sightings))
+
+    def hurt(self) -> Iterator[Entry]:
+        """Yield the entries whose bytes are known to be damaged or missing."""
+        found = self.find(["damaged", "missing", *self.checks.failed, *self.sightings])
+        return (entry for entry in found if entry.condition and entry.has_bytes)
+
+    def named(self, version_ids: Collection[str]) -> Iterator[Entry]:
+        """Yield the entries that have these version identifiers."""
+        found = self.find(list(version_ids)) if version_ids else ()
+        return (entry for entry in found if entry.version_id in version_ids)
 
     def version_ids(self) -> Collection[str]:
         if self.catalog is None:
@@ -49,9 +56,11 @@ class Contents:
         return self.find(None)
 
     def find(self, starting: Sequence[str] | None) -> Iterator[Entry]:
-        """Yield at least every entry with a name or identifier that starts with one of these."""
+        """Yield at least every entry with a name, identifier or digest that starts so."""
         found = self._merged(starting)
-        return map(self._with_checks, found) if self._checks else found
+        if self.checks:
+            found = map(self.checks.applied_to, found)
+        return map(self._as_sighted, found) if self.sightings else found
 
     def _merged(self, starting: Sequence[str] | None) -> Iterator[Entry]:
         merged: set[str] = set()
@@ -74,18 +83,11 @@ class Contents:
         yield from (self._changed[key] for key in self._changed.ids if key not in merged)
         yield from self._added
 
-    def _with_checks(self, entry: Entry) -> Entry:
-        if check := self._last_check(entry.version_id, entry.checked or ""):
-            return replace(entry, checked=check[0], condition=check[1])
-        return entry
-
-    def _last_check(self, version_id: str, since: str) -> tuple[str, str | None] | None:
-        """Return the time and outcome of a version's newest check, unless it is older."""
-        for time, event in self._checks:
-            condition = event.failed.get(version_id)
-            if time >= since and (condition or event.covers(version_id)):
-                return time, condition
-        return None
+    def _as_sighted(self, entry: Entry) -> Entry:
+        sighting = self.sightings.get(entry.version_id)
+        if sighting is None or entry.checked_in > sighting.after:
+            return entry
+        return replace(entry, condition=sighting.condition)
 
     def blocks(self, syntax: Syntax) -> Iterator[bytes]:
         """Yield the lines of an up-to-date catalog. Those that stay the same are not decoded."""
@@ -94,13 +96,13 @@ class Contents:
         rest: Iterator[Entry] = iter(self)
         if self.catalog is not None and self.catalog.syntax is syntax:
             yield from self._rewritten(self.catalog, merged)
-            rest = map(self._with_checks, self._beyond_catalog(merged))
+            rest = map(self.checks.applied_to, self._beyond_catalog(merged))
         lines = map(LineCodec(syntax).encode, rest)
         while some := list(islice(lines, 500)):
             yield line_end.join(some) + line_end
 
     def _rewritten(self, catalog: SealedCatalog, merged: set[str]) -> Iterator[bytes]:
-        every_block = bool(self._checks) or len(self._changed) > FEW
+        every_block = bool(self.checks) or len(self._changed) > FEW
         needles = [] if every_block else [catalog.syntax.escape(key) for key in self._changed.ids]
         for block in catalog.blocks():
             if every_block or any(needle in block for needle in needles):
@@ -111,13 +113,15 @@ class Contents:
     def _line(self, catalog: SealedCatalog, line: bytes, merged: set[str]) -> bytes:
         version_id = catalog.version_id(line)
         if version_id not in self._changed.ids:
-            check = self._last_check(version_id, "") if self._checks else None
+            check = self.checks.last(version_id)
             if check is None:
                 return line
-            if check[1] is None and (stamped := catalog.checked_at(line, check[0])):
+            if not check.condition and (
+                stamped := catalog.checked_at(line, check.commit, check.time)
+            ):
                 return stamped
         entry = catalog.codec.decode(line)
-        current = self._with_checks(self._with_change(entry, merged))
+        current = self.checks.applied_to(self._with_change(entry, merged))
         return line if current is entry else catalog.codec.encode(current)
 
     def close(self) -> None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from functools import reduce
 
 from msgspec.structs import replace
 
@@ -37,16 +38,19 @@ class Description:
         self.last_commits = {key for key in self.storage.last_commits if _is_record(key)}
         self._unlisted_up_to = _number(self.storage.unlisted_up_to)
         self._described_by = self.storage.described_by or ""
-        self.check_cursor = self.storage.check_cursor or ""
+        self.format = require_format(self.storage.format or 1)
+        self.was_sealed = bool(self.catalog.seal or self.information.storage)
+        """Other software drops our members, so a catalog that has any was not written by it."""
 
     def _take(self, catalog: Catalog) -> None:
         if catalog.container is None:
             raise CatalogError("it does not describe the container")
         self.catalog, self.information = catalog, catalog.container
         self.storage = self.information.storage or StorageInformation()
-        require_format(self.storage.format or layout.FORMAT)
-        flat = ContainerProvenance(self.information.provenance_reference)
-        for item in [*self.information.provenance, *[flat] * bool(flat.reference)]:
+        provenance = list(self.information.provenance)
+        if self.information.provenance_reference:
+            provenance.append(ContainerProvenance(self.information.provenance_reference))
+        for item in provenance:
             self._provenance.setdefault(item.reference.value if item.reference else None, item)
         for log in self.information.audit_logs:
             self._audit_logs.setdefault(log.reference.value if log.reference else None, log)
@@ -57,8 +61,11 @@ class Description:
 
     @state.setter
     def state(self, state: State) -> None:
+        self.information.state = self._written(state)
+
+    def _written(self, state: State) -> ContainerState:
         kept = self.information.state.unknown if self.information.state else {}
-        self.information.state = ContainerState(*state.value, unknown=kept)
+        return ContainerState(*state.value, unknown=kept)
 
     @property
     def identifier(self) -> str:
@@ -96,6 +103,10 @@ class Description:
         self.storage.id = self.storage.collection_id = container_id
         self.state = State.ACTIVE
 
+    def join_collection(self, other: Description) -> None:
+        self.storage.collection_id = other.collection_id
+        self.storage.collection_name = other.collection_name
+
     def take_over(self, other: Description) -> None:
         """Describe the container as another description does, but keep our list of records."""
         self._take(other.catalog)
@@ -104,7 +115,7 @@ class Description:
         """Take our own part from the records, because other software drops or disturbs it."""
         self.storage = replace(recorded.storage, unknown=self.storage.unknown)
         self.last_commits = set(recorded.last_commits)
-        self._described_by = recorded._described_by
+        self._described_by, self.format = recorded._described_by, recorded.format
 
     def provenance(self) -> list[Reference]:
         return [item.reference for item in self._provenance.values() if item.reference]
@@ -143,21 +154,30 @@ class Description:
         return record in self._audit_logs or layout.sequence_of(record) <= self._unlisted_up_to
 
     def include(self, record: str, previous: Iterable[str], tree: Tree | None) -> None:
-        """Take in a record. Of two that describe the container, the later in key order wins."""
-        if tree is not None and record > self._described_by:
-            self._take(from_tree(Catalog, tree))
-            self._described_by = record
+        """Take in a record. Of two that describe the container, the later in key order wins,
+        except that none opens a container that another has closed."""
+        if tree is not None:
+            described = from_tree(Catalog, tree)
+            information = described.container or ContainerInformation()
+            states = [self.state, State.read(information.state)]
+            if record > self._described_by:
+                self._take(described)
+                self._described_by = record
+            if (closed := reduce(State.firmest, states, self.state)) is not self.state:
+                self.state = closed
         self.last_commits.difference_update(previous)
         self.last_commits.add(record)
         self.refer("log", record)
 
-    def for_record(self) -> Tree:
+    def for_record(self, state: State | None = None) -> Tree:
         """Return what a record must say for this description to be rebuilt."""
         catalog = self.for_catalog()
         assert catalog.container is not None
         assert catalog.container.storage is not None
         logs, storage = self._audit_logs.items(), catalog.container.storage
         catalog.container.audit_logs = [log for key, log in logs if not _is_record(key)]
+        if state:
+            catalog.container.state = self._written(state)
         storage.last_commits = []
         storage.unlisted_up_to = storage.described_by = storage.check_cursor = None
         return to_tree(catalog)
@@ -178,7 +198,7 @@ class Description:
             last_commits=sorted(self.last_commits),
             unlisted_up_to=str(up_to) if up_to else None,
             described_by=self._described_by or None,
-            check_cursor=self.check_cursor or None,
+            check_cursor=None,
         )
         information = replace(
             self.information,

@@ -8,10 +8,11 @@ from typing import IO
 from msgspec.structs import replace
 
 from sirf_core.catalog.codec import scan_catalog
+from sirf_core.catalog.compact import within_range
 from sirf_core.catalog.mapping import ORGANIZATION, from_information
 from sirf_core.container.description import Description
 from sirf_core.container.entry_map import EntryMap
-from sirf_core.errors import CatalogError, Refused
+from sirf_core.errors import CatalogError, Refused, Unsupported
 from sirf_core.model.entry import Entry, Role
 from sirf_core.model.sirf import ObjectInformation
 from sirf_core.store import check_key
@@ -22,7 +23,7 @@ def read_unsealed(file: IO[bytes]) -> tuple[Description, EntryMap]:
     entries, strangers = EntryMap(), []
 
     def take(info: ObjectInformation) -> None:
-        entry = from_information(info)
+        entry = within_range(from_information(info))
         if entry.version_id in entries.ids:
             raise CatalogError(f"two entries have the version identifier {entry.version_id}")
         entries.put(entry)
@@ -30,7 +31,10 @@ def read_unsealed(file: IO[bytes]) -> tuple[Description, EntryMap]:
             strangers.append(entry.version_id)
 
     file.seek(0)
-    description = Description(scan_catalog(file, take))
+    try:
+        description = Description(scan_catalog(file, take))
+    except Unsupported as error:  # a later release would have sealed it
+        raise CatalogError("its seal does not hold, and its format is unknown") from error
     roles: dict[str | None, Role] = {item.value: "log" for item in description.audit_logs()}
     roles |= {item.value: "provenance" for item in description.provenance()}
     depths: dict[str, int] = {}

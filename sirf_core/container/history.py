@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import heapq
 from bisect import bisect_left, bisect_right
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing
 from typing import Any
 
@@ -60,6 +61,9 @@ def history_of(container: Container, wanted: Sequence[str], *, links: bool) -> H
         selection = Selection(container, wanted, roles=("content", "manifest"))
         selection.require_all()
         history.versions = [entry for versions in selection for entry in versions]
+        history.notes += filter(
+            None, map(selection.versions.fork, sorted(selection.versions.names))
+        )
     reader = _Reader(history)
     for record, own in _records(container, history):
         with closing(record):
@@ -76,9 +80,10 @@ def _records(container: Container, history: History) -> Iterator[tuple[Record, b
             history.notes.append(f"sirf cat shows the audit log {entry.name}, of another form")
             continue
         try:
-            yield Record.fetch(container.store, entry.key), is_own_record(entry)
+            yield Record.fetch(container.store, entry.key, entry.size), is_own_record(entry)
         except (NotFound, Damaged, Offline, Refused) as error:
             history.findings.append(problem_for(error).finding(entry))
+            container.notice(history.findings[-1:])
 
 
 class _Reader:
@@ -116,7 +121,7 @@ class _Reader:
                 when[place] = min(sequence, when.get(place, sequence))
 
     def events(self) -> Iterator[LogEvent]:
-        for shown, event in sorted(self._events, key=lambda pair: pair[1].time):
+        for shown, event in self._in_order():
             checked = [key for key in event.failed if key in self._links]
             # A range takes in only what that container held at the time.
             for first, last in event.checked:
@@ -129,6 +134,13 @@ class _Reader:
                 shown.objects.append(Link(link.name, link.version, key, link.message, "source"))
             shown.objects.sort(key=lambda link: (link.name, link.version))
             yield shown
+
+    def _in_order(self) -> Iterable[tuple[LogEvent, Event]]:
+        """Commits order the events of one container. Times only interleave those of several."""
+        of_each: dict[str, list[tuple[LogEvent, Event]]] = {}
+        for pair in sorted(self._events, key=lambda pair: pair[0].commit):
+            of_each.setdefault(pair[0].container, []).append(pair)
+        return heapq.merge(*of_each.values(), key=lambda pair: pair[1].time)
 
     def _held(self, event: LogEvent, key: str) -> bool:
         place, later = (event.container, key), event.commit + 1

@@ -4,13 +4,17 @@ from __future__ import annotations
 
 import hashlib
 import re
+from collections.abc import Iterator
 
+from sirf_core.errors import Damaged, NotFound, Refused
 from sirf_core.model import names
 from sirf_core.store import Store
 
-FORMAT = 1
+FORMAT = 2
 MAGIC = "magic.json"
 README = "README.txt"
+LATER_README = f"README-{FORMAT}.txt"
+"""An upgraded container keeps the README that it had, and gains this one."""
 LOG = "log/"
 """This container's own commit records. Whatever is here is part of it."""
 HISTORY = "history/"
@@ -29,7 +33,12 @@ GENERATED = re.compile(
 # Lower case only, because two keys that differ in case are one file on some disks.
 _PORTABLE = re.compile(r"(?!cdmi)[a-z0-9][a-z0-9._-]{0,98}[a-z0-9]")
 _RESERVED = {MAGIC, README.lower(), *CATALOGS, "log", "history", "work", "segments"}
-_UNOWNED = {"lost+found/", "_ltfs_lostandfound/"}
+_LITTER = re.compile(
+    r"(?:lost\+found|_ltfs_lostandfound|System Volume Information|\$RECYCLE\.BIN|@eaDir|#recycle"
+    r"|\.(?:Trashes|Trash-[0-9]+|TemporaryItems|Spotlight-V100|fseventsd|snapshot|zfs))/"
+    r"|\.DS_Store|\._[^/]*|(?:eh)?thumbs\.db|desktop\.ini|\.directory|\.localized|Icon\r",
+    re.IGNORECASE,
+)
 
 
 def catalog_key(store: Store) -> str:
@@ -43,6 +52,11 @@ def key_for(version_id: str) -> str:
     if RECORD.fullmatch(version_id):
         return HISTORY + version_id.removeprefix(LOG)
     return "object-" + hashlib.sha256(names.to_bytes(version_id)).hexdigest()[:40]
+
+
+def spare_key(version_id: str, moves: int) -> str:
+    """Return another key for an object whose usual one is a bad spot on the medium."""
+    return "object-" + hashlib.sha256(names.to_bytes(f"{version_id}/{moves}")).hexdigest()[:40]
 
 
 def record_key(sequence: int, digest: str) -> str:
@@ -63,5 +77,24 @@ def record_order(key: str) -> tuple[int, str]:
 
 
 def is_occupant(key: str) -> bool:
-    """Say whether a listed key is anything more than the file system's own furniture."""
-    return key not in _UNOWNED
+    """Say whether a listed key is more than what file systems and desktops leave about."""
+    return not _LITTER.fullmatch(key.removeprefix(HISTORY).removeprefix(LOG))
+
+
+def stored_keys(store: Store) -> Iterator[str]:
+    """Yield the keys that may hold preservation objects, apart from the container's records."""
+    for folder in ("", HISTORY):
+        for key in filter(is_occupant, store.list(folder)):
+            if not key.endswith("/") and key not in (MAGIC, *CATALOGS):
+                yield key
+
+
+def exists(store: Store, key: str) -> bool:
+    """Say whether anything is stored under a key, readable or not."""
+    try:
+        store.stat(key)
+    except (NotFound, Refused):
+        return False
+    except Damaged:
+        pass
+    return True

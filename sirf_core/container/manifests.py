@@ -2,28 +2,26 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Sequence
 from contextlib import closing
+from itertools import islice
 
 from msgspec import Struct
 
 from sirf_core import digests
-from sirf_core.catalog import compact
+from sirf_core.catalog import compact, limits
 from sirf_core.container import objects
 from sirf_core.container.container import Container
 from sirf_core.container.entry_map import EntryMap
-from sirf_core.container.records import Change
-from sirf_core.container.versions import Versions
-from sirf_core.container.writer import Writer
-from sirf_core.errors import CatalogError, Damaged
+from sirf_core.container.versions import Versions, as_name
+from sirf_core.errors import CatalogError, Damaged, Unreachable
 from sirf_core.model import times
 from sirf_core.model.entry import Entry
-from sirf_core.model.events import new_event
 from sirf_core.model.identifiers import identifiers
 from sirf_core.results import Problem
 from sirf_core.store import chunks
 from sirf_core.store.retry import retry
-from sirf_core.streams import scratch_file
-from sirf_core.units import count
+from sirf_core.streams import PieceReader, scratch_file, spool
 
 
 class Part(Struct, omit_defaults=True):
@@ -42,13 +40,14 @@ class _Manifest(Struct):
 
 
 def store_manifest(
-    writer: Writer, name: str, parts: EntryMap, packaging: str | None
-) -> tuple[str, list[Change]]:
-    """Store a manifest of ``parts`` unless the latest one says the same.
+    container: Container, name: str, parts: EntryMap, packaging: str | None, message: str | None
+) -> tuple[Entry, Entry | None]:
+    """Store a manifest of ``parts`` unless the latest one says the same and is good.
 
-    Return its version identifier, and the change that commits it.
+    Return the entry that stands for the composite, and that of what was stored. The two differ
+    if the latest is damaged, and what was stored can mend it.
     """
-    found = writer.container.contents.find([name])
+    found = container.contents.find([name])
     earlier = Versions(entry for entry in found if entry.role == "manifest").of(name)
     last, new_ids, now = earlier[-1] if earlier else None, identifiers(), times.now()
     packaging = packaging or "composite"
@@ -58,7 +57,7 @@ def store_manifest(
             e = parts[key]
             ordered = dict(sorted(e.digests.items()))
             part = Part(e.name, e.kind, e.version_id, e.logical_id, e.size, ordered)
-            file.write(b"," * bool(number) + b"\n" + compact.encode(part))
+            file.write((b",\n" if number else b"\n") + compact.encode(part))
         file.write(b"\n]}\n")
         file.seek(0)
         hashing = digests.hash_stream(file)
@@ -71,31 +70,46 @@ def store_manifest(
             role="manifest",
             created=now,
             checked=now,
+            checked_in=container.next_commit,
+            message=message,
             size=hashing.size,
             digests=hashing.digests,
             media_type="application/json",
             packaging=packaging,
         )
-        if last and not last.removed and not last.condition and last.digests == entry.digests:
-            return last.version_id, []
+        same = last if last and not last.removed and last.digests == entry.digests else None
+        if same and not same.condition:
+            return same, None
 
         def send() -> None:
             file.seek(0)
-            objects.LooseSink(writer.store).put(entry, file)
+            objects.LooseSink(container.store).put(entry, file)
 
         retry(send)
-    event = new_event("information package creation", f"{packaging} of {count(len(parts), 'part')}")
-    return entry.version_id, [Change(event, EntryMap([entry]), new=True)]
+    return same or entry, entry
 
 
-def read_parts(container: Container, manifest: Entry) -> list[Part]:
-    """Raises ``Damaged`` unless the manifest is intact."""
-    with closing(objects.Fetcher(container.store)) as fetcher:
-        try:
-            algorithms, accept = digests.usable(manifest.digests), objects.matching(manifest)
-            data = b"".join(
-                chunks(digests.HashingReader(fetcher.open(manifest), algorithms, accept))
-            )
-            return compact.decode(data, _Manifest).parts
-        except (Problem, CatalogError) as error:
-            raise Damaged(f"the manifest of {manifest.name} cannot be read: {error}") from error
+def composites_named(container: Container, wanted: Sequence[str]) -> dict[str, list[Entry]]:
+    """Return the manifests of each text that is exactly the name of a composite."""
+    names = {text: as_name(text) for text in wanted}
+    found = container.contents.find(sorted(names.values()))
+    manifests = Versions(entry for entry in found if entry.role == "manifest")
+    return {text: manifests.of(name) for text, name in names.items() if name in manifests.names}
+
+
+def read_parts(container: Container, manifest: Entry) -> Iterator[Part]:
+    """Yield a composite's parts. Raises ``Damaged`` before any, unless the manifest is intact."""
+    algorithms, accept = digests.usable(manifest.digests), objects.matching(manifest)
+    try:
+        with closing(objects.Fetcher(container.store)) as fetcher:
+            pieces = compact.bounded(fetcher.open(manifest), manifest.size, limits.MANIFEST)
+            file = spool(digests.HashingReader(PieceReader(pieces), algorithms, accept))
+        with file:
+            for line in islice(compact.lines_of(chunks(file)), 1, None):
+                if line != b"]}":
+                    yield compact.decode(line.removesuffix(b","), Part)
+    except (Problem, CatalogError) as error:
+        problem = error if isinstance(error, Problem) else objects.problem_for(error)
+        container.notice([problem.finding(manifest)])
+        kind = Unreachable if problem.status == "unchecked" else Damaged
+        raise kind(f"the manifest of {manifest.name} cannot be read: {error}") from error

@@ -3,23 +3,28 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from contextlib import suppress
+from contextlib import closing, suppress
 from typing import Protocol, Self
 
 from msgspec.structs import replace
 
 from sirf_core import digests
-from sirf_core.errors import Damaged, NotFound, Offline, Refused, SirfError
-from sirf_core.model import names
+from sirf_core.container import layout
+from sirf_core.errors import Damaged, NotFound, Offline, Refused, SirfError, Transient, Unreachable
+from sirf_core.model import names, times
 from sirf_core.model.entry import Entry
-from sirf_core.results import Problem
+from sirf_core.results import Finding, Problem
 from sirf_core.store import CHUNK, Readable, Reader, Store
 from sirf_core.streams import SMALL, drain, read_up_to
 
-OFFLINE = "offline: "
+_SILENT_IN_A_ROW = 3
 
 Advance = Callable[[int], None]
 Accept = Callable[[int, dict[str, str]], None]
+
+
+class Archived(Problem):
+    """The object must be recalled before it can be read."""
 
 
 class Fetcher:
@@ -39,6 +44,7 @@ class Fetcher:
         self._pack: str | None = None
         self._at = self._end = 0
         self._left: int | None = None
+        self._silent = 0
         self.transferred = 0
 
     def open(self, entry: Entry) -> Self:
@@ -49,7 +55,7 @@ class Fetcher:
                 self._reader = self._store.open(entry.key, fresh=self._fresh)
             else:
                 self._seek_in_pack(entry.key, entry.offset, entry.size or 0)
-        except (NotFound, Damaged, Offline, Refused) as error:
+        except (NotFound, Damaged, Unreachable, Refused) as error:
             raise self._problem(error) from error
         return self
 
@@ -74,9 +80,11 @@ class Fetcher:
             return b""
         try:
             data = self._reader.read(size if self._left is None else min(size, self._left))
-        except (NotFound, Damaged, Offline, Refused) as error:
+        except (NotFound, Damaged, Unreachable, Refused) as error:
             raise self._problem(error) from error
         self.transferred += len(data)
+        if not data or len(data) == self._left:
+            self._silent = 0
         if self._left is not None:
             self._at += len(data)
             self._left -= len(data)
@@ -84,7 +92,21 @@ class Fetcher:
 
     def _problem(self, error: SirfError) -> Problem:
         self.close()
+        if isinstance(error, Unreachable) and not isinstance(error, Offline):
+            self._silent += 1
+            if isinstance(error, Transient) or not self._answers():
+                raise error
         return problem_for(error)
+
+    def _answers(self) -> bool:
+        """Say whether the store still gives out other objects, so that one alone is to blame."""
+        if self._silent >= _SILENT_IN_A_ROW:
+            return False
+        try:
+            with closing(self._store.open(layout.MAGIC, fresh=True)) as reader:
+                return bool(reader.read(1))
+        except SirfError:
+            return False
 
     def close(self) -> None:
         reader, self._reader, self._pack, self._left = self._reader, None, None, None
@@ -104,7 +126,7 @@ def problem_for(error: SirfError) -> Problem:
     if isinstance(error, NotFound):
         return Problem("missing", f"the stored object is gone ({error})")
     if isinstance(error, Offline):
-        return Problem("unchecked", f"{OFFLINE}{error}")
+        return Archived("unchecked", f"offline: {error}")
     return Problem("damaged" if isinstance(error, Damaged) else "unchecked", str(error))
 
 
@@ -198,3 +220,28 @@ def metadata_for(store: Store, entry: Entry) -> dict[str, str] | None:
         "sirf-role": None if entry.role == "content" else entry.role,
     }
     return {name: str(value) for name, value in items.items() if value is not None}
+
+
+def unplaced(entry: Entry, commit: int, moves: int = 0) -> Entry:
+    """Return an entry as it is once its bytes are stored under its own key, for a commit."""
+    key = layout.key_for(entry.version_id)
+    return replace(
+        entry,
+        stored_as=key if entry.has_bytes and key != entry.version_id else None,
+        offset=None,
+        moves=moves,
+        checked=times.now(),
+        checked_in=commit,
+        condition=entry.condition if entry.removed else None,
+    )
+
+
+def examine(store: Store, entry: Entry) -> Finding | None:
+    """Hash one entry's bytes from the medium now, and say what is wrong with them."""
+    algorithms = digests.usable(entry.digests)
+    with closing(Fetcher(store, fresh=True)) as fetcher:
+        try:
+            check(fetcher.open(entry), entry.size, algorithms, matching(entry), lambda _: None)
+        except Problem as problem:
+            return problem.finding(entry)
+    return None

@@ -3,22 +3,26 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import closing, contextmanager, suppress
 from typing import IO
+
+from msgspec.structs import replace
 
 from sirf_core.catalog.sealed import SealedCatalog
 from sirf_core.container import layout
-from sirf_core.container.container import Container
+from sirf_core.container.container import Container, Health, name_of
 from sirf_core.container.contents import Contents
 from sirf_core.container.description import Description
-from sirf_core.container.magic import Magic, read_magic
+from sirf_core.container.entry_map import EntryMap
+from sirf_core.container.magic import Magic, damaged_magic, read_magic
+from sirf_core.container.records import Record
 from sirf_core.digests import hash_stream
 from sirf_core.errors import CatalogError, Damaged, NotFound
+from sirf_core.model.entry import Entry
 from sirf_core.results import Finding
 from sirf_core.store import Store, open_store
 from sirf_core.store.retry import retry
-from sirf_core.streams import spool
 
 Location = str | os.PathLike[str] | Store
 
@@ -34,58 +38,89 @@ def store_at(location: Location) -> Iterator[Store]:
 
 
 def no_container(store: Store, why: str = "") -> NotFound:
-    where = store.location.removeprefix("folder:")
-    return NotFound(f"there is no SIRF container at {where}{why}; check the location")
+    return NotFound(f"there is no SIRF container at {name_of(store)}{why}; check the location")
 
 
-def open_container(store: Store) -> Container:
-    """Open what can be opened. What is wrong with the catalog or magic object is in ``faults``."""
+def open_container(store: Store, *, fresh: bool = False) -> Container:
+    """Open what can be opened. What is wrong with the catalog or magic object is in ``faults``.
+
+    ``fresh`` reads the catalog from the medium itself, as a check must.
+    """
     try:
         medium = store.describe()
     except NotFound as error:
         raise no_container(store) from error
-    fault = None
-    try:
-        magic = read_magic(store)
-    except CatalogError as error:
-        magic, fault = None, Finding(layout.MAGIC, None, "damaged", str(error))
-    if magic is None:
-        if fault is None and not layout.list_records(store):
-            raise no_container(store, f" (it has no {layout.MAGIC})")
-        fault = fault or Finding(layout.MAGIC, None, "missing", "the magic object is missing")
-        magic = Magic.new(guess_catalog_key(store))
-    container = _load(Container(store, medium, magic))
-    if fault:
+    magic, fault = find_magic(store)
+    if fault and fault.status == "missing" and not layout.list_records(store):
+        raise no_container(store, f" (it has no {layout.MAGIC})")
+    container = _load(Container(store, medium, magic), fresh)
+    if fault and _is_being_upgraded(container):
+        container.magic = Magic.new(magic.catalog_key, 1)
+    elif fault := fault or unsealed_magic_fault(container):
         container.faults.insert(0, fault)
     return container
 
 
+def find_magic(store: Store) -> tuple[Magic, Finding | None]:
+    """Return the magic object, or one to stand in for it and what is wrong."""
+    try:
+        magic = read_magic(store)
+        fault = Finding(layout.MAGIC, None, "missing", "the magic object is missing")
+    except CatalogError as error:
+        magic, fault = None, Finding(layout.MAGIC, None, "damaged", str(error))
+    if magic is None:
+        return Magic.new(guess_catalog_key(store)), fault
+    key = magic.catalog_key
+    if magic.is_ours and not magic.proves_itself and not layout.exists(store, key):
+        usual = guess_catalog_key(store)
+        if usual != key and layout.exists(store, usual):
+            return Magic.new(usual), damaged_magic(f"it names the catalog {key}, not {usual}")
+    return magic, None
+
+
+def unsealed_magic_fault(container: Container) -> Finding | None:
+    """Format 1 did not seal the magic object, but always wrote the same one."""
+    magic = container.magic
+    if magic.proves_itself or not magic.stored or not container.description.last_commits:
+        return None
+    if not magic.is_ours and container.health is Health.REWRITTEN:
+        return None  # other software wrote both again
+    if any(entry.role == "readme" for entry in container.contents.named([layout.README])):
+        return damaged_magic("it is not as it was written")
+    return None  # the container was made by other software, with a magic object of its own
+
+
+def _is_being_upgraded(container: Container) -> bool:
+    """An upgrade writes the magic object after its record, and before the catalog."""
+    stored = container.contents.catalog
+    return (
+        stored is not None
+        and Description(stored.head).format < container.description.format
+        and _may_be_torn(container.store)
+    )
+
+
+def _may_be_torn(store: Store) -> bool:
+    """Some servers overwrite in place. A writer's lease shows that one may be doing so now, or
+    was cut off there."""
+    return not store.capabilities.locks and any(store.list(layout.WORK))
+
+
 def guess_catalog_key(store: Store) -> str:
-    for key in layout.CATALOGS:
-        try:
-            store.stat(key)
-        except NotFound:
-            continue
-        return key
-    return layout.catalog_key(store)
+    present = (key for key in layout.CATALOGS if layout.exists(store, key))
+    return next(present, layout.catalog_key(store))
 
 
-def fetch_catalog(container: Container) -> IO[bytes]:
+def fetch_catalog(container: Container, *, fresh: bool = False) -> IO[bytes]:
     """Return a snapshot of the stored catalog, which later commits do not change."""
     key, is_remote = container.magic.catalog_key, container.medium.path is None
-
-    def fetch() -> IO[bytes]:
-        with closing(container.store.open(key, fresh=is_remote)) as reader:
-            file: IO[bytes] = reader.snapshot() if hasattr(reader, "snapshot") else spool(reader)
-            return file
-
-    return retry(fetch)
+    return retry(lambda: container.store.open_seekable(key, fresh=fresh or is_remote))
 
 
-def _load(container: Container, tries: int = 3) -> Container:
-    key = container.magic.catalog_key
+def _load(container: Container, fresh: bool, tries: int = 3) -> Container:
+    store, key = container.store, container.magic.catalog_key
     try:
-        file = fetch_catalog(container)
+        file = fetch_catalog(container, fresh=fresh)
         try:
             container.catalog_size = file.seek(0, os.SEEK_END)
             sealed = SealedCatalog.of(file)
@@ -103,22 +138,50 @@ def _load(container: Container, tries: int = 3) -> Container:
         if isinstance(error, NotFound) and _is_unfinished(container):
             container.catch_up()
             return container
-        # Some servers overwrite in place. A writer's lease shows that one may be doing so now,
-        # or was cut off there. It may also have finished just before we looked, so look again.
-        locks = container.store.capabilities.locks
-        excused = not locks and any(container.store.list(layout.WORK))
-        if tries > 1 and not excused and (isinstance(error, NotFound) or not locks):
-            return _load(Container(container.store, container.medium, container.magic), tries - 1)
+        # The writer may also have finished just before we looked, so look again.
+        excused = _may_be_torn(store)
+        may_change = isinstance(error, NotFound) or not store.capabilities.locks
+        if tries > 1 and may_change and not excused:
+            return _load(Container(store, container.medium, container.magic), fresh, tries - 1)
         if isinstance(error, NotFound):
             fault = Finding(key, None, "missing", "the catalog is missing")
         else:
             fault = Finding(key, None, "damaged", f"the catalog is damaged: {error}")
         return _from_records(container, fault, excused=excused)
-    container.catch_up()
+    return _with_later_records(container)
+
+
+def _with_later_records(container: Container) -> Container:
+    store = container.store
+    try:
+        listed = layout.list_records(store)
+    except Damaged as error:
+        detail = f"the commit records cannot be listed: {error}"
+        container.faults.append(Finding(layout.LOG, None, "damaged", detail))
+        return container
+    if is_borrowed(store, container.description, container.contents.find([layout.LOG]), listed):
+        container.close()
+        detail = f"the catalog is that of another container, {container.description.id}"
+        fault = Finding(container.magic.catalog_key, None, "damaged", detail)
+        return _from_records(container, fault, excused=False)
+    container.apply_records(listed)
     # Only a server can have torn a record. Elsewhere one that cannot be read has rotted.
-    lost = container.unreadable if container.store.capabilities.locks else container.lost
+    lost = container.unreadable if store.capabilities.locks else container.lost
     container.faults += container.record_faults(lost)
     return container
+
+
+def is_borrowed(
+    store: Store, description: Description, entries: Iterable[Entry], records: Sequence[str]
+) -> bool:
+    """Say whether a catalog belongs to another log than the one that has these records."""
+    listed = set(records)
+    if description.last_commits <= listed or any(entry.key in listed for entry in entries):
+        return False
+    for key in reversed(records):
+        with suppress(NotFound, Damaged), closing(Record.fetch(store, key)) as record:
+            return record.header.container != description.id
+    return False
 
 
 def _is_unfinished(container: Container) -> bool:
@@ -134,26 +197,31 @@ def _is_unfinished(container: Container) -> bool:
 
 def _load_unsealed(container: Container, file: IO[bytes]) -> Container:
     from sirf_core.container import audit
-    from sirf_core.container.entry_map import EntryMap
     from sirf_core.container.foreign import read_unsealed
 
-    container.description, entries = read_unsealed(file)
+    description, entries = read_unsealed(file)
     file.seek(0)
-    container.catalog_mark = "sha256:" + hash_stream(file).digests["sha256"]
-    named = set(container.description.last_commits)
-    for entry in entries:
-        container.contents.put(entry)
-    container.unsealed = True
-    container.catch_up()
+    mark = "sha256:" + hash_stream(file).digests["sha256"]
+    named = set(description.last_commits)
     records = named.union(layout.list_records(container.store))
+    rebuilt = audit.replay(container, records)
+    container.description, container.catalog_mark, container.unsealed = description, mark, True
+    for entry in entries:
+        # Checks count from this container's own commits, which may have begun again.
+        known = entry.checked_in < rebuilt.next_commit
+        container.contents.put(entry if known else replace(entry, checked_in=0))
     if not records:
         return container
-    rebuilt = audit.replay(container, records)
+    container.catch_up()
     listed = EntryMap(container.contents)
-    if differences := list(audit.disagreements(audit.claims(container), listed, rebuilt)):
-        detail = f"the catalog was altered ({differences[0].name}: {differences[0].detail})"
-        fault = Finding(container.magic.catalog_key, None, "damaged", detail)
-        rebuilt.faults = [fault, *differences]
+    differences = list(audit.disagreements(audit.claims(container), listed, rebuilt))
+    if differences or description.was_sealed:
+        detail = "the catalog is damaged: its seal does not hold"
+        if differences:
+            detail = f"the catalog was altered ({differences[0].name}: {differences[0].detail})"
+        container.faults = [Finding(container.magic.catalog_key, None, "damaged", detail)]
+    if differences or (container.faults and not rebuilt.unreadable):
+        rebuilt.faults = container.faults + differences
         rebuilt.catalog_size = container.catalog_size
         return rebuilt
     container.faults += rebuilt.record_faults(rebuilt.lost | (named & rebuilt.unreadable.keys()))

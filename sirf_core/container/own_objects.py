@@ -14,32 +14,21 @@ from sirf_core.model.events import Event
 from sirf_core.model.identifiers import new_identifier
 from sirf_core.store import Store
 
-# Containers hold this text's digest, and repair writes it again, so a change needs a new format.
-README = b"""\
-This is a SIRF preservation container (ISO/IEC 23681), in sirf-storage format 1.
-Its files can be recovered by hand.
 
-magic.json    marks the container and names its catalog.
-catalog.json  (on tape, catalog.xml) describes every object, one to a line.
-log/          holds the commit records, in JSON lines. In name order they repeat
-              all that the catalog says, and add who did what and when.
-history/      holds the records of containers that this one was copied from.
-Every other file is one preserved object, exactly as it was given, or a pack.
+def readme_text(format: int = layout.FORMAT) -> bytes:
+    """Containers hold its digest, and repair writes it again, so a change needs a new format."""
+    from importlib.resources import files
 
-To recover a file:
-1. Search the catalog for its name. The line with the highest "version" is the
-   latest. A line with a "tombstone" is of an object that was disposed of.
-2. Its bytes are in the file named by "versionIdentifierUUID" at the line's end.
-   If the line has "storedAs", they are in that file instead. If it also has
-   "offset", that file is a plain tar, and the member is named as above.
-3. Check the bytes against "digestValue", for example with sha256sum.
-4. "mtimeNs" is the modification time in nanoseconds since 1970 (UTC), and "mode"
-   the octal permissions. "nameBytes", if present, is the exact name with %XX for
-   each unusual byte. Folders and links (see "kind") have no file of their own.
+    return (files("sirf_core.container") / "readme" / f"format-{format}.txt").read_bytes()
 
-The last line of the catalog holds the SHA-256 of all the lines before it. The
-name of a commit record holds the SHA-256 of that record.
-"""
+
+def known_readme(entry: Entry) -> bytes | None:
+    """Return the text of a README, if it is one that this program has."""
+    texts = map(readme_text, range(1, layout.FORMAT + 1)) if entry.role == "readme" else ()
+    wanted = entry.digests.get(digests.DEFAULT)
+    return next(
+        (t for t in texts if digests.new_hash(digests.DEFAULT, t).hexdigest() == wanted), None
+    )
 
 
 def store_document(
@@ -65,10 +54,9 @@ def store_document(
     return entry
 
 
-def store_readme(store: Store) -> Entry:
-    name = layout.README
+def store_readme(store: Store, name: str = layout.README) -> Entry:
     return store_document(
-        store, README, role="readme", name=name, media_type="text/plain", version_id=name
+        store, readme_text(), role="readme", name=name, media_type="text/plain", version_id=name
     )
 
 

@@ -11,17 +11,20 @@ import time
 from collections.abc import Iterator
 from contextlib import closing
 
+from msgspec import Struct, field
+
 from sirf_core import digests
 from sirf_core.catalog import compact, limits
 from sirf_core.container import layout
+from sirf_core.container.entry_map import EntryMap
 from sirf_core.container.objects import metadata_for
-from sirf_core.errors import CatalogError
+from sirf_core.errors import CatalogError, Damaged
 from sirf_core.model import times
 from sirf_core.model.entry import Entry
 from sirf_core.model.identifiers import new_identifier
 from sirf_core.store import Readable, Store, chunks
 from sirf_core.store.retry import retry
-from sirf_core.streams import scratch_file, spool
+from sirf_core.streams import CHUNK, read_up_to, scratch_file
 
 INDEX = "pack-index.jsonl"
 _BLOCK = tarfile.BLOCKSIZE
@@ -68,6 +71,7 @@ class PackSink:
                 role="pack",
                 created=made,
                 checked=made,
+                checked_in=self._members[0].checked_in,
                 size=self._size,
                 digests={digests.DEFAULT: self._hash.hexdigest()},
                 media_type="application/x-tar",
@@ -82,13 +86,51 @@ class PackSink:
         self._store.put(self._key, self._file, size=self._size, metadata=metadata)
 
 
-def read_index(store: Store, key: str) -> Iterator[Entry]:
-    """Yield the entries that a pack lists for itself. Raises ``Damaged``."""
-    with closing(store.open(key)) as reader, spool(reader) as file:
+class Listing(Struct):
+    """What a pack says of itself."""
+
+    places: dict[str, tuple[int, int]] = {}
+    """The offset and size of each member, by the key that it would have on its own."""
+    entries: EntryMap = field(default_factory=EntryMap)
+    """From its index."""
+    fault: str | None = None
+    """Why members may be missing from both."""
+
+
+def read_listing(store: Store, key: str) -> Listing:
+    """Read a pack as far as it can be read. Raises ``NotFound``."""
+    listing = Listing()
+    try:
+        with closing(store.open(key, fresh=True)) as reader:
+            _walk(reader, listing)
+    except Damaged as error:
+        listing.fault = str(error)
+    return listing
+
+
+def _walk(reader: Readable, listing: Listing) -> None:
+    at = 0
+    while len(block := read_up_to(reader, _BLOCK)) == _BLOCK:
+        at += _BLOCK
+        if at > limits.PACK or len(listing.places) > limits.PACK_MEMBERS:
+            raise CatalogError("it is larger than any pack can be")
         try:
-            with tarfile.open(fileobj=file, mode="r:", ignore_zeros=True) as pack:
-                index = pack.extractfile(INDEX)
-                while index and (line := index.readline(limits.ITEM)):
-                    yield compact.decode_entry(line)
-        except (tarfile.TarError, KeyError) as error:
-            raise CatalogError(f"its index cannot be read: {error}") from error
+            member = tarfile.TarInfo.frombuf(block, "utf-8", "replace")
+        except tarfile.HeaderError:
+            listing.fault = "one of its headers is damaged"  # later ones may still be found
+            continue
+        if member.size < 0 or at + member.size > limits.PACK:
+            raise CatalogError("a header gives an impossible size")
+        if member.name == INDEX:
+            for line in compact.lines_of(_pieces(reader, member.size)):
+                listing.entries.put(compact.within_range(compact.decode_entry(line)))
+            return
+        listing.places[member.name] = at, member.size
+        at += sum(map(len, _pieces(reader, member.size + -member.size % _BLOCK)))
+    raise CatalogError("it ends before its index")
+
+
+def _pieces(reader: Readable, size: int) -> Iterator[bytes]:
+    while size and (piece := reader.read(min(size, CHUNK))):
+        size -= len(piece)
+        yield piece

@@ -7,22 +7,26 @@ holds its own SHA-256, so naming the records before it puts the whole chain unde
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Iterable, Iterator
-from contextlib import closing
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import closing, suppress
 from typing import IO, Any
 
 from msgspec import Struct
 
 from sirf_core.catalog import compact, limits
+from sirf_core.catalog.compact import bounded, lines_of, within_range
 from sirf_core.container import layout
 from sirf_core.container.entry_map import EntryMap
 from sirf_core.container.magic import require_format
-from sirf_core.errors import CatalogError, Refused
+from sirf_core.errors import CatalogError, Damaged, NotFound, Refused
 from sirf_core.model import times
-from sirf_core.model.entry import PROVISIONAL, Entry
-from sirf_core.model.events import Event
+from sirf_core.model.entry import PROVISIONAL, Condition, Entry
+from sirf_core.model.events import Agent, Event, new_event
 from sirf_core.store import Store, chunks
-from sirf_core.streams import scratch_file, spool
+from sirf_core.streams import PieceReader, scratch_file, spool
+from sirf_core.units import count
+
+_PER_EVENT = 20_000
 
 
 class Header(Struct, kw_only=True, omit_defaults=True):
@@ -52,6 +56,28 @@ class Change(Struct):
     """None of the entries is in the container yet, which spares a search of the catalog."""
 
 
+def successes(
+    good: Sequence[tuple[str, str]], as_of: int, detail: str, agents: Sequence[Agent] = ()
+) -> Iterator[Change]:
+    """Yield the events that record these ranges of identifiers as hashed and good."""
+    for start in range(0, len(good), _PER_EVENT):
+        part = list(good[start : start + _PER_EVENT])
+        event = new_event("fixity check", detail, checked=part, as_of=as_of)
+        event.agents += agents
+        yield Change(event, EntryMap())
+
+
+def failures(failed: Mapping[str, Condition], agents: Sequence[Agent] = ()) -> Iterator[Change]:
+    """Yield the events that record these objects as damaged or missing."""
+    items = list(failed.items())
+    for start in range(0, len(items), _PER_EVENT):
+        part = dict(items[start : start + _PER_EVENT])
+        detail = f"{count(len(part), 'object')} damaged or missing"
+        event = new_event("fixity check", detail, outcome="failure", failed=part)
+        event.agents += agents
+        yield Change(event, EntryMap())
+
+
 class Record:
     """A record whose bytes have been checked against its key."""
 
@@ -76,10 +102,10 @@ class Record:
             raise CatalogError("its number is not the one in its name")
 
     @classmethod
-    def fetch(cls, store: Store, key: str) -> Record:
-        """Raises ``NotFound`` or ``Damaged``."""
+    def fetch(cls, store: Store, key: str, size: int | None = None) -> Record:
+        """Raises ``NotFound`` or ``Damaged``, and reads no further than a known ``size``."""
         with closing(store.open(key, fresh=True)) as reader:
-            file = spool(reader)
+            file = spool(PieceReader(bounded(reader, size, limits.RECORD)))
         try:
             return cls(key, file)
         except BaseException:
@@ -96,14 +122,7 @@ class Record:
 
     def _lines(self) -> Iterator[bytes]:
         self.file.seek(0)
-        rest = b""
-        for piece in chunks(self.file):
-            *lines, rest = (rest + piece).split(b"\n")
-            if len(rest) > limits.ITEM:
-                raise limits.too_large()
-            yield from lines
-        if rest:
-            raise CatalogError("its last line is cut off")
+        return lines_of(chunks(self.file))
 
     def items(self) -> Iterator[Event | Entry]:
         """Yield each event, followed by the entries it changed. Raises ``CatalogError``."""
@@ -113,7 +132,7 @@ class Record:
             if line.startswith(b'{"event":'):
                 yield compact.decode(line, _EventLine).event
             else:
-                yield compact.decode_entry(line)
+                yield within_range(compact.decode_entry(line))
 
     def entry(self) -> Entry:
         """Return the record's own entry, as the audit-log object that it is."""
@@ -125,6 +144,7 @@ class Record:
             role="log",
             created=made,
             checked=made,
+            checked_in=self.header.sequence,
             size=self.size,
             digests={"sha256": self.digest},
             media_type="application/jsonl",
@@ -132,6 +152,14 @@ class Record:
 
     def close(self) -> None:
         self.file.close()
+
+
+def remains(store: Store, key: str) -> Iterator[Header | Entry]:
+    """Yield the lines of a damaged record that still parse. Nothing vouches for them."""
+    with suppress(NotFound, Damaged), closing(store.open(key, fresh=True)) as reader:
+        for number, line in enumerate(lines_of(bounded(reader, None, limits.RECORD))):
+            with suppress(CatalogError):
+                yield compact.decode_entry(line) if number else compact.decode(line, Header)
 
 
 def is_own_record(entry: Entry) -> bool:

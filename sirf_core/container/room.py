@@ -9,13 +9,13 @@ from sirf_core.store import Space
 
 _OWN_OBJECTS = 6  # the record, the catalog, provenance, and slack for a checkpoint or a pack
 _FIRST_COMMIT = 48 << 10  # its catalog, and whatever the medium writes for a commit
-_PLAIN_ENTRY = 420  # bytes of a compact entry with one digest, without its name
+_PLAIN_ENTRY = 440  # bytes of a compact entry with one digest, without its name
 
 
 class Room:
     def __init__(self, space: Space | None, catalog_size: int | None, *, xml: bool) -> None:
         """``catalog_size`` is None where the container has yet to be made."""
-        self._space = space
+        self._space, self.xml = space, xml
         # How much longer an entry is in the catalog than in a record, at most.
         self._growth = 7 if xml else 4
         self.left = 0
@@ -27,8 +27,10 @@ class Room:
 
     @classmethod
     def of(cls, container: Container) -> Room:
-        space = container.store.describe().space
-        return cls(space, container.catalog_size, xml=container.magic.catalog_key.endswith("xml"))
+        """Measure the room now, in a container that exists or has yet to be made."""
+        size = container.catalog_size or None
+        medium = container.store.describe() if size else container.medium
+        return cls(medium.space, size, xml=container.magic.catalog_key.endswith("xml"))
 
     def cost(self, entry: Entry, *, packed: bool = False, with_bytes: bool = True) -> int:
         """Return what an entry takes: its bytes, and its lines in a record and the catalog."""

@@ -12,7 +12,8 @@ from sirf_core.container.container import Container
 from sirf_core.container.entry_map import Shelf, Ticket
 from sirf_core.errors import NotFound, Removed, UnknownVersion
 from sirf_core.model import names
-from sirf_core.model.entry import Entry
+from sirf_core.model.entry import Entry, same_object
+from sirf_core.results import Named
 
 
 class Versions:
@@ -47,13 +48,72 @@ class Versions:
         Writers that did not see each other may have given two versions one number.
         """
         found = self.stored(name)
-        for index in range(1, len(found)):
-            if found[index].version <= found[index - 1].version:
-                found[index] = replace(found[index], version=found[index - 1].version + 1)
+        if len(found) < 2:
+            return found
+        # A composite and its folder share a name, and each counts its own versions.
+        last: dict[str, int] = {}
+        for index, entry in enumerate(found):
+            number = last[entry.role] = next_number(last.get(entry.role), entry.version)
+            if number != entry.version and entry.role in ("content", "manifest"):
+                found[index] = replace(entry, version=number)
         return found
+
+    def rivals(self, name: str) -> list[Entry]:
+        """Return the other side of a fork: the versions that the latest did not grow from.
+
+        A version that kept its number was made with all before it in view, and settles them.
+        """
+        if not isinstance(self.names.get(name), list):
+            return []
+        given = {entry.version_id: entry.version for entry in self.stored(name)}
+        versions = [entry for entry in self.of(name) if entry.role == "content"]
+        if (newest := latest(versions)) is None:
+            return []
+        others, wanted = [], newest.version_id
+        for entry in reversed(versions[: versions.index(newest) + 1]):
+            if entry.version_id != wanted:
+                others.append(entry)
+            elif entry.version == given[wanted]:
+                break
+            else:
+                wanted = entry.parent_id or ""
+        return [e for e in reversed(others) if not e.removed and not same_content(e, newest)]
+
+    def fork(self, name: str) -> str | None:
+        """Describe a name's fork, if it has one."""
+        if not (rivals := self.rivals(name)):
+            return None
+        newest = latest([entry for entry in self.of(name) if entry.role == "content"])
+        assert newest is not None
+        numbers = ", ".join(f"v{entry.version}" for entry in rivals)
+        return (
+            f"{name} has a fork: v{newest.version} counts as the latest, but was made without "
+            f"sight of {numbers}. Add the right one again, or remove the other"
+        )
 
     def __iter__(self) -> Iterator[list[Entry]]:
         return map(self.of, sorted(self.names))
+
+
+def as_name(typed: str) -> str:
+    return names.from_os(typed.removeprefix("./").rstrip("/") or typed)
+
+
+def as_list(names: Sequence[str] | str) -> Sequence[str]:
+    return [names] if isinstance(names, str) else names
+
+
+def next_number(before: int | None, given: int) -> int:
+    """Return the number by which a version goes, after one that goes by ``before``."""
+    return given if before is None else max(given, before + 1)
+
+
+def same_content(one: Entry, other: Entry) -> bool:
+    """Say whether two versions are known to hold the same."""
+    if (one.kind, one.target) != (other.kind, other.target):
+        return False
+    common = one.digests.keys() & other.digests.keys()
+    return one.kind != "file" or (bool(common) and same_object(one, other))
 
 
 def latest(versions: Sequence[Entry]) -> Entry | None:
@@ -77,6 +137,22 @@ def pick(versions: Sequence[Entry], number: int | None) -> Entry:
     return entry
 
 
+def numbered(container: Container, entries: Iterable[Entry]) -> list[Named]:
+    """Return entries by the numbers that a container's commands know them by, in name order."""
+    ids, wanted = set(), set()
+    for entry in entries:
+        ids.add(entry.version_id)
+        wanted.add(entry.name)
+    found = container.contents.find(sorted(wanted)) if wanted else ()
+    versions = Versions(entry for entry in found if entry.name in wanted)
+    return [
+        Named(e.name, e.version, e.version_id)
+        for some in versions
+        for e in some
+        if e.version_id in ids
+    ]
+
+
 class Selection:
     """What some names, folders, patterns or identifiers pick out of a container.
 
@@ -96,7 +172,7 @@ class Selection:
         self.versions = Versions()
         self.only: dict[str, set[str]] = {}
         """For a name that was picked by a version's identifier, the versions that were."""
-        self.unmatched = [names.from_os(t.removeprefix("./").rstrip("/") or t) for t in wanted]
+        self.unmatched = list(map(as_name, wanted))
         if not wanted:
             self.versions = Versions(self._entries(None))
             return

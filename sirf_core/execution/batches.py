@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
-from typing import TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
+from sirf_core.container.entry_map import EntryMap
 from sirf_core.container.objects import LooseSink, Sink
 from sirf_core.errors import Full, SirfError
 from sirf_core.execution.workers import Checkpoints, Outcome, Workers, grouped
@@ -14,6 +15,9 @@ from sirf_core.results import Problem
 from sirf_core.store import Store
 from sirf_core.store.retry import retry
 from sirf_core.units import count
+
+if TYPE_CHECKING:
+    from sirf_core.container.writer import Writer
 
 T = TypeVar("T")
 R = TypeVar("R", bound=Outcome)
@@ -101,6 +105,29 @@ def run(
             with suppress(SirfError):
                 commit(True)
         raise
+
+
+def commit_what_fits(
+    writer: Writer, entries: EntryMap, commit: Callable[[EntryMap], None]
+) -> EntryMap:
+    """Commit newly stored entries, and return them.
+
+    If something else has filled the disk meanwhile, the newest objects are given up until there
+    is room to record the rest.
+    """
+    while True:
+        try:
+            commit(entries)
+            return entries
+        except Full:
+            if writer.failed or not entries or not writer.store.capabilities.erases:
+                raise
+        from sirf_core.container.erasure import take_back
+
+        keys = list(dict.fromkeys(entry.key for entry in entries))
+        kept = set(keys[: len(keys) // 2])
+        take_back(writer, (entry for entry in entries if entry.key not in kept))
+        entries = EntryMap(entry for entry in entries if entry.key in kept)
 
 
 def packing_advice(store: Store, small_objects: int) -> list[str]:

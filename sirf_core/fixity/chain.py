@@ -5,11 +5,12 @@ from __future__ import annotations
 import io
 
 from sirf_core.container import audit, layout
-from sirf_core.container.container import Container
+from sirf_core.container.container import Container, Health
 from sirf_core.container.entry_map import EntryMap
+from sirf_core.container.magic import fault_in_either_form
 from sirf_core.container.objects import matching, problem_for
 from sirf_core.container.records import Record
-from sirf_core.errors import Damaged, NotFound, Unreachable
+from sirf_core.errors import Damaged, NotFound, Refused, Unreachable
 from sirf_core.fixity.hashing import READ, Checked
 from sirf_core.model.entry import Entry
 from sirf_core.results import Finding, Problem
@@ -30,7 +31,7 @@ class ChainCheck:
     def read(self, entry: Entry) -> Checked:
         checked = Checked()
         try:
-            record = Record.fetch(self._container.store, entry.key)
+            record = Record.fetch(self._container.store, entry.key, entry.size)
             with record.file:
                 checked.transferred = record.size
                 matching(entry)(record.size, {"sha256": record.digest})
@@ -38,7 +39,7 @@ class ChainCheck:
                 record.file.seek(0)
                 chunks_to(self._kept, record.file)
             checked.good[entry.version_id] = READ
-        except (NotFound, Damaged, Unreachable, Problem) as error:
+        except (NotFound, Damaged, Refused, Unreachable, Problem) as error:
             problem = error if isinstance(error, Problem) else problem_for(error)
             checked.findings.append(problem.finding(entry))
         return checked
@@ -56,9 +57,8 @@ class ChainCheck:
     def findings(self, entries: EntryMap) -> list[Finding]:
         """Return what is wrong with the catalog and the magic object, beyond their faults."""
         container, found = self._container, []
-        if container.magic.fault:
-            status = "missing" if container.magic.fault.endswith("missing") else "damaged"
-            found.append(Finding(layout.MAGIC, None, status, container.magic.fault))
+        if fault := fault_in_either_form(container.store, container.magic):
+            found.append(fault)
         if container.faults or not self._heads:
             return found
         # A record that is damaged or missing has been reported, and would explain any difference.
@@ -69,7 +69,7 @@ class ChainCheck:
             if not rebuilt.unreadable:
                 found += audit.disagreements(self._claims, entries, rebuilt)
                 found += audit.unrecorded(entries, rebuilt)
-        if container.unsealed and not found:
+        if container.health is Health.REWRITTEN and not found:
             detail = "its seal does not hold, though its entries agree with the commit records"
             found.append(Finding(container.magic.catalog_key, None, "damaged", detail))
         return [
@@ -84,8 +84,8 @@ class ChainCheck:
     def notes(self) -> list[str]:
         container = self._container
         return [
-            f"{key} cannot be read ({why}) and nothing builds on it. If a commit was cut off, "
-            "sirf recover --write-off clears it"
+            f"{key} cannot be read ({why.detail}) and nothing builds on it. If a commit was "
+            "cut off, sirf recover --write-off clears it"
             for key, why in container.unreadable.items()
             if not container.faults
         ]

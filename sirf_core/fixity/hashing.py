@@ -31,7 +31,6 @@ class Method(Struct, frozen=True, kw_only=True):
     where: Where = "auto"
     add: tuple[str, ...] = ()
     """Further algorithms to compute for the entries that lack them."""
-    fresh: bool = False
     deadline: float | None = None
     first: str | None = None
     """An entry that is checked even after the deadline, so that every job gets somewhere."""
@@ -54,6 +53,8 @@ class Checked(Outcome, kw_only=True):
     transferred: int = 0
     agents: set[str] = set()
     fell_back: str | None = None
+    offline: set[str] = set()
+    """The objects that must be recalled before they can be checked."""
 
 
 def unit_size(unit: Unit) -> int | None:
@@ -63,7 +64,7 @@ def unit_size(unit: Unit) -> int | None:
 def check_batch(store: Store, method: Method, units: list[Unit], meter: Meter) -> Checked:
     checked, failures = Checked(), 0
     everything = (entry for unit in units for entry in (unit[0], *unit[1]))
-    with closing(objects.Fetcher(store, everything, fresh=method.fresh)) as fetcher:
+    with closing(objects.Fetcher(store, everything, fresh=True)) as fetcher:
         checker = _Checker(store, method, fetcher, meter, checked)
         for entry, members in units:
             if method.deadline and not method.has_time_for(entry):
@@ -98,6 +99,8 @@ class _Checker:
         if problem is None:
             out.good.update((member.version_id, self._used) for member in members)
             return
+        if isinstance(problem, objects.Archived):
+            out.offline.update(e.version_id for e in (entry, *members))
         named = []
         if problem.status == "damaged":  # only the members' own digests say which of them are hurt
             for member in members:

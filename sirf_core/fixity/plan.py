@@ -10,7 +10,8 @@ from sirf_core.container.reading_order import in_reading_order
 from sirf_core.container.versions import Selection
 from sirf_core.fixity.budget import Budget
 from sirf_core.fixity.hashing import Unit
-from sirf_core.fixity.visits import tell_aid
+from sirf_core.fixity.health import turns_in_aid
+from sirf_core.model import names as naming
 
 
 class CheckPlan:
@@ -23,12 +24,14 @@ class CheckPlan:
         self.members: dict[str, list[str]] = {}
         self.stored: list[str] = []
         """Every entry that has bytes."""
+        self.hurt: set[str] = set()
+        """Those that were known to be damaged or missing."""
         self.in_turn: list[str] = []
         """The units that a budget has let in, oldest check first."""
         self.waiting: list[str] = []
         self._always: list[str] = []
         self._singly = singly or bool(names)
-        chosen = None
+        chosen: set[str] | None = None
         if names:
             selection = Selection(container, names)
             selection.require_all()
@@ -37,6 +40,8 @@ class CheckPlan:
             if not entry.has_bytes:
                 continue
             self.stored.append(entry.version_id)
+            if entry.condition:
+                self.hurt.add(entry.version_id)
             if chosen is not None and entry.version_id not in chosen:
                 continue
             if entry.offset is not None and not self._singly and self._is_stored(entry.key):
@@ -46,17 +51,19 @@ class CheckPlan:
             else:
                 self._always.append(entry.version_id)
         self.stored.sort()
+        self.chosen = chosen
+        """The versions that were asked for by name, if any were."""
 
     def _is_stored(self, version_id: str) -> bool:
         entry = self.entries.get(version_id)
         return entry is not None and entry.has_bytes
 
-    def first_round(self, budget: Budget | None, *, recording: bool) -> list[str]:
+    def first_round(self, budget: Budget | None) -> list[str]:
         """The container's own objects are outside any budget, so its chain is always checked."""
         if budget is None:
             units, self.waiting = self.waiting, []
             return self._in_order(self._always + units)
-        self._sort_by_age(recording)
+        self._sort_by_age()
         units = self._let_in(budget)
         if budget.seconds is not None:  # it may end anywhere, so the oldest must come first
             return self._in_order(self._always) + units
@@ -76,24 +83,17 @@ class CheckPlan:
         self.in_turn += units
         return units
 
-    def _sort_by_age(self, recording: bool) -> None:
-        cursor = self._container.description.check_cursor
-        elsewhere = {} if recording else self._checks_in_aid()
+    def _sort_by_age(self) -> None:
+        elsewhere = turns_in_aid(self._container)
 
-        def waiting_since(key: str) -> tuple[str, bool, str]:
-            known = min(elsewhere.get(part, "") for part in self.parts([key])) if elsewhere else ""
-            # Times are kept to the second, so ties go on from where the last run stopped.
-            return max((self.entries[key].checked or "").rstrip("Z"), known), key <= cursor, key
+        def last_turn(key: str) -> tuple[tuple[int, int, str], str]:
+            entry = self.entries[key]
+            # Only checks of format 1 have no commit, and go by their dates until their next turn.
+            own = entry.checked_in, 0, "" if entry.checked_in else entry.checked or ""
+            commit, turn, time = elsewhere.get(naming.readable(key), own)
+            return max(own, (commit, turn, time if turn == 1 else "")), key
 
-        self.waiting.sort(key=waiting_since)
-
-    def _checks_in_aid(self) -> dict[str, str]:
-        from sirf_core.aid import database, tracking
-
-        tell_aid(self._container, enter=True)
-        with database.connect() as db:
-            row = tracking.tracked(db, self._container)
-            return tracking.last_checks(db, row["id"]) if row else {}
+        self.waiting.sort(key=last_turn)
 
     def _in_order(self, units: list[str]) -> list[str]:
         store = self._container.store

@@ -8,51 +8,29 @@ from contextlib import closing, suppress
 from functools import partial
 from typing import TYPE_CHECKING
 
-from msgspec import Struct
 from msgspec.structs import replace
 
+from sirf_core.aid.rows import place_of
+from sirf_core.container.checks import Sighting
 from sirf_core.container.container import Container
 from sirf_core.container.entry_map import EntryMap
 from sirf_core.container.records import Change, is_own_record
 from sirf_core.errors import SirfError, Unreachable
 from sirf_core.execution.progress import Meter, OnProgress
 from sirf_core.execution.workers import Checkpoints, Workers
+from sirf_core.fixity import health
 from sirf_core.fixity.budget import Budget
 from sirf_core.fixity.chain import ChainCheck
 from sirf_core.fixity.hashing import Checked, Method, Unit, check_batch, unit_size
 from sirf_core.fixity.plan import CheckPlan
 from sirf_core.fixity.recording import check_changes, commit_checks
-from sirf_core.fixity.visits import tell_aid
-from sirf_core.model.entry import Entry
+from sirf_core.model.entry import Condition, Entry
 from sirf_core.model.events import new_event
-from sirf_core.results import Finding, Result
+from sirf_core.results import Finding, ObjectCheck, VerifyResult
 from sirf_core.units import count
 
 if TYPE_CHECKING:
     from concurrent.futures import Executor
-
-
-class ObjectCheck(Struct, frozen=True):
-    name: str
-    version_id: str
-    status: str
-    method: str | None
-
-
-class VerifyResult(Result, kw_only=True):
-    ok: int = 0
-    """Good versions of files. The objects that a container keeps about itself are in ``own``."""
-    damaged: int = 0
-    missing: int = 0
-    unchecked: int = 0
-    own: int = 0
-    deferred: int = 0
-    """Objects that the budget leaves to later runs."""
-    methods: dict[str, int] = {}
-    bytes_transferred: int = 0
-    digests_added: int = 0
-    recorded: bool = False
-    objects: list[ObjectCheck] | None = None
 
 
 class Verification:
@@ -78,6 +56,16 @@ class Verification:
         self._bad: dict[str, str] = {}
         self._unsaved = Checked()
         self._digests_added = EntryMap()
+        self._as_of = container.next_commit
+        self._has_budget = self._fell_back = False
+        self._gone: set[str] = set()
+        self._standing: list[Finding] = []
+        self.cleared: set[str] = set()
+        """Objects that were known to be damaged or missing, and are good."""
+        self.hurt_elsewhere = 0
+        """Objects with known damage that are not among the names that were asked for."""
+        self.doubts: list[Finding] = []
+        """What is wrong with the catalog, the magic object or the medium."""
 
     def run(
         self,
@@ -87,7 +75,8 @@ class Verification:
         progress: OnProgress | None,
     ) -> None:
         plan, result = self._plan, self._result
-        units = plan.first_round(budget, recording=self._recording)
+        units = plan.first_round(budget)
+        self._has_budget = budget is not None
         if budget and budget.seconds is not None and plan.in_turn:
             deadline = time.time() + budget.seconds
             self._method = replace(self._method, deadline=deadline, first=plan.in_turn[0])
@@ -114,11 +103,13 @@ class Verification:
             with closing(self._chain):
                 if doubts := self._chain.findings(self.entries):
                     self._recording = False
-                    result.findings += doubts
+                    self.doubts += doubts
                 result.notes += self._chain.notes()
             for fault in self._container.medium.faults:
-                result.findings.append(Finding("the medium", None, "damaged", fault))
+                self.doubts.append(Finding("the medium", None, "damaged", fault))
         self._save(last=True)
+        self._tell_verdict()
+        self._add_known_damage()
         self._tally()
 
     def _round(self, workers: Workers, units: list[str], meter: Meter) -> SirfError | None:
@@ -155,13 +146,35 @@ class Verification:
             self._take(self._chain.read(records[0]))
 
     def _defer(self, units: Iterable[str]) -> None:
-        left = self._plan.parts(units)
-        self._result.deferred += len(left)
-        if known_bad := sum(self.entries[key].condition is not None for key in left):
+        self._result.deferred += len(self._plan.parts(units))
+
+    def _add_known_damage(self) -> None:
+        """Damage stands until a check finds the object good, however little this run took."""
+        plan = self._plan
+        judged = {finding.version_id for finding in self.problems if finding.condition}
+        left = plan.hurt - self.good.keys() - self._bad.keys() - self._gone - judged
+        # A pack is named only where none of its members is.
+        named = {self.entries[key].key for key in plan.hurt if self.entries[key].role != "pack"}
+        standing = [
+            e
+            for e in map(self.entries.__getitem__, sorted(left))
+            if e.version_id not in named or e.role != "pack"
+        ]
+        asked = [e for e in standing if plan.chosen is None or e.version_id in plan.chosen]
+        self._standing = list(map(health.known_damage, asked))
+        self.hurt_elsewhere = len(standing) - len(asked)
+        if self.hurt_elsewhere:
             self._result.notes.append(
-                f"{count(known_bad, 'object')} that an earlier check found damaged or missing "
-                "did not come up in this run; sirf repair mends them"
+                f"{count(self.hurt_elsewhere, 'other object')} here found damaged or missing "
+                "earlier, and not mended yet; see sirf repair"
             )
+
+    def _tell_verdict(self) -> None:
+        trouble = self.doubts + [finding for finding in self.problems if not finding.condition]
+        if self._chain:
+            health.tell_verdict(place_of(self._container), trouble)
+        elif trouble:  # a check of some names cannot take back what a whole one found
+            health.tell_verdict(place_of(self._container), trouble, replace=False)
 
     def _take(self, checked: Checked) -> None:
         result, unsaved = self._result, self._unsaved
@@ -175,9 +188,9 @@ class Verification:
         unsaved.agents |= checked.agents
         for entry in checked.entries:
             self._digests_added.put(entry)
-        note = f"fell back to downloading: {checked.fell_back}"
-        if checked.fell_back and not any(n.startswith("fell back") for n in result.notes):
-            result.notes.append(note)
+        if checked.fell_back and not self._fell_back:
+            self._fell_back = True
+            result.notes.append(f"fell back to downloading: {checked.fell_back}")
 
     def _account_for_the_rest(self, units: list[str], gave_up: SirfError | None) -> None:
         named, members = {finding.version_id for finding in self.problems}, self._plan.members
@@ -197,7 +210,7 @@ class Verification:
     def _forgive_concurrent_removals(self) -> None:
         with suppress(Unreachable):
             if self._container.catch_up():
-                gone = {
+                gone = self._gone = {
                     entry.version_id
                     for entry in self._container.contents.differences()
                     if (was := self.entries.get(entry.version_id))
@@ -209,38 +222,56 @@ class Verification:
                 ]
 
     def _save(self, *, last: bool) -> None:
+        container, plan = self._container, self._plan
         unsaved, self._unsaved = self._unsaved, Checked()
-        added, self._digests_added = self._digests_added, EntryMap()
-        failed = dict.fromkeys(unsaved.bad, "damaged")
-        failed |= {
-            f.version_id or "": f.status for f in unsaved.findings if f.status != "unchecked"
-        }
-        for key, status in list(failed.items()):
-            if (entry := self.entries.get(key)) and entry.key in self._plan.members:
-                failed[entry.key] = status
+        failed: dict[str, Condition] = dict.fromkeys(unsaved.bad, "damaged")
+        failed |= {f.version_id or "": f.condition for f in unsaved.findings if f.condition}
+        for key, condition in list(failed.items()):
+            if (entry := self.entries.get(key)) and entry.key in plan.members:
+                failed[entry.key] = condition
         if self._recording:
-            done = [key for key in self._plan.in_turn if key in unsaved.good or key in failed]
-            extra = {"cursor": done[-1]} if done else {}
-            changes = [
-                *check_changes(self._plan.stored, unsaved.good, failed, unsaved.agents, **extra)
-            ]
-            if added:
-                detail = f"added {', '.join(self._method.add)} to {count(len(added), 'object')}"
-                changes.append(Change(new_event("message digest calculation", detail), added))
-            try:
-                commit_checks(self._container, changes, last=last)
-                self._result.recorded = True
-                self._result.digests_added += len(added)
-            except SirfError as error:
-                if self._method.add:
-                    raise
-                self._recording = self._result.recorded = False
-                self._result.notes.append(f"the result could not be recorded: {error}")
-        tell_aid(self._container, good=unsaved.good, failed=failed)
+            self._record(
+                check_changes(plan.stored, unsaved.good, failed, self._as_of, unsaved.agents), last
+            )
+        cleared = unsaved.good.keys() & (plan.hurt | container.contents.sightings.keys())
+        self.cleared |= cleared
+        container.news |= dict.fromkeys(cleared) | failed
+        if self._recording:
+            health.tell_aid(container)
+            return
+        for key, how in container.news.items():
+            container.contents.sightings[key] = Sighting(container.next_commit - 1, how)
+        found = dict.fromkeys(unsaved.good) | failed
+        kept = health.tell_aid(container, found, enter=self._has_budget)
+        if last and not kept and self._result.deferred:
+            detail = (
+                "how far this check came could be kept neither in the container nor in the "
+                "finding aid, so the next would take the same objects again"
+            )
+            self.doubts.append(Finding(container.name, None, "unchecked", detail))
+
+    def _record(self, checks: Iterable[Change], last: bool) -> None:
+        changes, result = list(checks), self._result
+        added, self._digests_added = self._digests_added, EntryMap()
+        if added:
+            detail = f"added {', '.join(self._method.add)} to {count(len(added), 'object')}"
+            changes.append(Change(new_event("message digest calculation", detail), added))
+        try:
+            commit_checks(self._container, changes, last=last)
+        except SirfError as error:
+            if self._method.add:
+                raise
+            self._recording = result.recorded = False
+            result.notes.append(f"the result could not be recorded: {error}")
+        else:
+            result.recorded = True
+            result.digests_added += len(added)
+            self._as_of = self._container.next_commit
 
     def _tally(self) -> None:
         result = self._result
-        result.findings += sorted(self.problems, key=lambda finding: finding.name)
+        result.findings += self.doubts
+        result.findings += sorted(self.problems + self._standing, key=lambda finding: finding.name)
         for finding in result.findings:
             setattr(result, finding.status, getattr(result, finding.status) + 1)
         for outcome, found in (("ok", self.good), ("damaged", self._bad)):

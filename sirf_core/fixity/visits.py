@@ -1,17 +1,20 @@
-"""How operations open containers: every visit also keeps the finding aid current."""
+"""How operations open containers: every visit learns from the finding aid, and tells it."""
 
 from __future__ import annotations
 
 import logging
-import os
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterator
 from contextlib import closing, contextmanager, suppress
 from typing import TYPE_CHECKING, Any
 
-from sirf_core.aid.home import aid_path
-from sirf_core.container.container import Container
+from msgspec.structs import replace
+
+from sirf_core.aid.home import aid_exists
+from sirf_core.container.container import Container, name_of
 from sirf_core.container.opening import Location, open_container, store_at
-from sirf_core.errors import NotFound, SirfError
+from sirf_core.errors import NotFound, Refused, SirfError
+from sirf_core.fixity.health import consult_aid, tell_aid
+from sirf_core.model.states import State
 from sirf_core.results import Finding
 from sirf_core.store import Store
 
@@ -22,72 +25,98 @@ _log = logging.getLogger("sirf")
 
 
 @contextmanager
-def reading(location: Location, findings: list[Finding] | None = None) -> Iterator[Container]:
+def reading(
+    location: Location, findings: list[Finding] | None = None, *, fresh: bool = False
+) -> Iterator[Container]:
     """Open a container as far as it can be read, adding what is wrong with it to ``findings``."""
-    with store_at(location) as store, closing(_open(store)) as container:
-        alert = tell_aid(container)
+    with store_at(location) as store, closing(_open(store, fresh)) as container:
+        consult_aid(container)
         if findings is not None:
-            for number, fault in enumerate(container.faults):
-                advice = "; sirf recover rebuilds it" * (number == 0)
-                findings.append(
-                    Finding(fault.name, fault.version_id, fault.status, fault.detail + advice)
+            faults = list(container.faults)
+            if faults:
+                faults[0] = replace(
+                    faults[0], detail=f"{faults[0].detail}; sirf recover rebuilds it"
                 )
-            if alert:
-                findings.append(Finding(container.name, None, "damaged", alert))
-        elif alert:
-            _log.warning("%s: %s", container.name, alert)
-        yield container
+            if container.alert:
+                faults.append(Finding(container.name, None, "damaged", container.alert))
+            findings += faults
+        elif container.alert:
+            _log.warning("%s: %s", container.name, container.alert)
+        try:
+            yield container
+        finally:
+            if container.news:
+                tell_aid(container)
 
 
 @contextmanager
-def writing(location: Location, **options: Any) -> Iterator[Writer]:
+def writing(location: Location, *, create: bool = False, **options: Any) -> Iterator[Writer]:
     """Open a container for writing. ``options`` are those of ``open_writer``."""
-    from sirf_core.container.writer import open_writer
+    from sirf_core.container.creation import open_writer
 
-    with store_at(location) as store, open_writer(store, **options) as writer:
-        if alert := tell_aid(writer.container):
-            _log.warning("%s: %s", writer.container.name, alert)
-        yield writer
-        writer.finish()
-        tell_aid(writer.container)
+    with store_at(location) as store:
+        if create:
+            refuse_to_replace(store)
+        with open_writer(store, create=create, **options) as writer:
+            container = writer.container
+            consult_aid(container)
+            if container.alert:
+                _log.warning("%s: %s", container.name, container.alert)
+            try:
+                yield writer
+                writer.finish()
+            except SirfError:
+                if container.news:
+                    # Only what is durable may be remembered, or a crash would look like a rollback.
+                    with suppress(SirfError):
+                        writer.finish()
+                    tell_aid(container)
+                raise
+            tell_aid(container)
 
 
-def _open(store: Store) -> Container:
+@contextmanager
+def visiting(
+    location: Location, dry_run: bool, states: Collection[State] = (State.ACTIVE,), **options: Any
+) -> Iterator[tuple[Container, Writer | None]]:
+    """Open a container for writing, or for a dry run with the same refusals and no writer."""
+    if not dry_run:
+        with writing(location, states=states, **options) as writer:
+            yield writer.container, writer
+        return
+    with reading(location) as container:
+        container.require_sound()
+        container.require_state(states)
+        yield container, None
+
+
+def refuse_to_replace(store: Store) -> None:
+    """Never make a container where a tracked one belongs: its disk may just not be mounted."""
+    if not aid_exists():
+        return
+    from sirf_core.aid import tracking
+    from sirf_core.aid.database import open_aid
+    from sirf_core.container.creation import is_claimed
+
+    copy = None
+    with suppress(SirfError), open_aid() as aid:
+        copy = tracking.expected_at(aid, store)
+    if copy and copy.state != State.DESTROYED.name and not is_claimed(store):
+        raise Refused(
+            f"the tracked container {copy.label} is not at {name_of(store)}; check that its disk "
+            f"is mounted, or if it is gone for good, run sirf untrack {name_of(store)}"
+        )
+
+
+def _open(store: Store, fresh: bool) -> Container:
     try:
-        return open_container(store)
+        return open_container(store, fresh=fresh)
     except NotFound:
-        if os.path.exists(aid_path()):
-            from sirf_core.aid import database, tracking
+        if aid_exists():
+            from sirf_core.aid import tracking
+            from sirf_core.aid.database import open_aid
 
-            with suppress(SirfError), database.connect() as db:
-                if label := tracking.note_absence(db, store.location.removeprefix("folder:")):
-                    _log.warning("the finding aid had the container %s here", label)
+            with suppress(SirfError), open_aid() as aid:
+                if copy := tracking.note_absence(aid, store):
+                    _log.warning("the finding aid had the container %s here", copy.label)
         raise
-
-
-def tell_aid(
-    container: Container,
-    *,
-    enter: bool = False,
-    good: Iterable[str] = (),
-    failed: Mapping[str, str] | None = None,
-) -> str | None:
-    """Update the finding aid if it tracks this container, and return any suspicion it raises.
-
-    Trouble with the aid is only a warning: it is a cache, and must never stand in the way.
-    """
-    if not enter and not os.path.exists(aid_path()):
-        return None
-    from sirf_core.aid import database, tracking
-
-    try:
-        with database.connect(create=enter) as db:
-            row = tracking.enter(db, container) if enter else tracking.tracked(db, container)
-            if row is None:
-                return None
-            if alert := tracking.update(db, row, container):
-                return f"{alert} (if that is as it should be, run sirf track --accept on it)"
-            tracking.note_checks(db, row["id"], good, failed or {})
-    except SirfError as error:
-        _log.warning("%s", error)
-    return None

@@ -6,6 +6,7 @@ import errno
 import os
 import stat
 import time
+from collections.abc import Callable
 from itertools import count
 
 import pyfuse3
@@ -14,6 +15,7 @@ from pyfuse3 import EntryAttributes, FileHandleT, FileInfo, FUSEError, InodeT, X
 from sirf_core.fuse.session import handler
 from sirf_core.fuse.view import CheckedFile, View, attributes
 from sirf_core.model import names
+from sirf_core.results import Finding
 from sirf_core.store import Store
 
 _TYPES = {"file": stat.S_IFREG, "folder": stat.S_IFDIR, "link": stat.S_IFLNK}
@@ -24,10 +26,10 @@ _LATEST = (1 << 63) - 1
 class Operations(pyfuse3.Operations):
     supports_dot_lookup = False
 
-    def __init__(self, store: Store, view: View) -> None:
+    def __init__(self, store: Store, view: View, tell: Callable[[Finding], None]) -> None:
         super().__init__()
         self._store, self._view, self._mounted = store, view, time.time_ns()
-        self._handles = count(1)
+        self._tell, self._handles = tell, count(1)
         self._files: dict[int, CheckedFile] = {}
         self._listings: dict[int, list[tuple[bytes, int]]] = {}
 
@@ -88,7 +90,7 @@ class Operations(pyfuse3.Operations):
         entry = self._view.entry(inode)
         if entry is None or flags & os.O_ACCMODE != os.O_RDONLY:
             raise FUSEError(errno.EROFS)
-        file, handle = CheckedFile(self._store, entry), next(self._handles)
+        file, handle = CheckedFile(self._store, entry, self._tell), next(self._handles)
         self._files[handle] = file
         # Every open reads the store again, so that a read through the mount is a fixity check.
         return FileInfo(fh=FileHandleT(handle), keep_cache=False)

@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 import logging
+from collections.abc import Callable
 
 from sirf_core import digests
 from sirf_core.container import objects
 from sirf_core.container.container import Container
 from sirf_core.container.entry_map import Shelf, Ticket
 from sirf_core.container.versions import Selection, latest
-from sirf_core.errors import Damaged
+from sirf_core.errors import Damaged, NotFound
 from sirf_core.model import names
 from sirf_core.model.entry import Entry
+from sirf_core.results import Finding, Problem
 from sirf_core.store import CHUNK, Reader, Store
 from sirf_core.streams import read_up_to
 
@@ -71,21 +73,28 @@ class CheckedFile:
     So no reader gets the whole of a damaged file, and one that reads in order pays for one pass.
     """
 
-    def __init__(self, store: Store, entry: Entry) -> None:
+    def __init__(self, store: Store, entry: Entry, tell: Callable[[Finding], None]) -> None:
+        """``tell`` is called with any damage that is met."""
         self._store, self._entry, self._size = store, entry, entry.size or 0
+        self._tell = tell
         self._hashes = {name: digests.new_hash(name) for name in digests.usable(entry.digests)}
         self._hashed = self._at = 0
         self._reader: Reader | None = None
         self._is_good = False
         if not self._size:
-            self._check()
+            self.read(0, 0)
 
     def read(self, offset: int, length: int) -> bytes:
         """Raises ``Damaged``, or whatever the store does."""
         length = max(0, min(length, self._size - offset))
-        data = self._read(offset, length) if length else b""
-        if offset + length >= self._size and not self._is_good:
-            self._check()
+        try:
+            data = self._read(offset, length) if length else b""
+            if offset + length >= self._size and not self._is_good:
+                self._check()
+        except (NotFound, Damaged, Problem) as error:
+            problem = error if isinstance(error, Problem) else objects.problem_for(error)
+            self._tell(problem.finding(self._entry))
+            raise
         return data
 
     def _read(self, offset: int, length: int) -> bytes:

@@ -168,7 +168,7 @@ class _OpenFile(Opened):
                 raise unreadable(error) from error
             steady = not more and _state(after) == _state(self.before)
         if not steady:
-            advice = "; --allow-changing stores it as it was read" * self._strict
+            advice = "; --allow-changing stores it as it was read" if self._strict else ""
             raise Changed("failed", f"it kept changing while it was being read{advice}")
 
     def close(self) -> None:

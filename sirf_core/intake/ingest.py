@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections import Counter
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from functools import partial
 
@@ -14,20 +15,21 @@ from sirf_core.container.records import Change
 from sirf_core.container.room import Room
 from sirf_core.container.versions import Versions, latest
 from sirf_core.container.writer import Writer
-from sirf_core.errors import Refused, SirfError
+from sirf_core.errors import Full, Refused, SirfError
 from sirf_core.execution import batches
 from sirf_core.execution.progress import Meter, OnProgress
 from sirf_core.execution.workers import Workers
 from sirf_core.intake.formats import guess_media_type
-from sirf_core.intake.ingest_batch import Ingested, Job, Settings, entry_of, ingest_batch
+from sirf_core.intake.ingest_batch import Ingested, Settings, entry_of, ingest_batch
 from sirf_core.intake.metadata import Describer
 from sirf_core.intake.source import Source
 from sirf_core.model import names, times
 from sirf_core.model.entry import Entry, same_object, union
 from sirf_core.model.events import new_event
 from sirf_core.model.identifiers import identifiers
+from sirf_core.model.merging import revised
 from sirf_core.results import Finding, WriteResult
-from sirf_core.units import count, format_size
+from sirf_core.units import count, format_size, some_of
 
 
 class AddResult(WriteResult, kw_only=True):
@@ -39,6 +41,10 @@ class AddResult(WriteResult, kw_only=True):
     updated: int = 0
     """Entries whose bytes are the same, but whose times, mode or metadata changed."""
     unchanged: int = 0
+    mended: int = 0
+    """Stored objects that were damaged or missing, and have their bytes again."""
+    suspect: list[str] = []
+    """Files whose bytes changed though their size and time did not, as when a source rots."""
     unlisted: list[str] = []
     """Files that the checksum list leaves out."""
     composite: str | None = None
@@ -56,7 +62,7 @@ class Ingest:
     ) -> None:
         self._writer, self._source, self._settings = writer, source, settings
         self._describer, self.result = describer, result
-        container = writer.container
+        container, result.created = writer.container, writer.created
         describer.resolve(container)
         above = [folder for top in source.tops for folder in names.ancestors(top)]
         found = container.contents.find([*source.tops, *above])
@@ -65,16 +71,21 @@ class Ingest:
             if holder.kind != "folder":
                 raise Refused(f"{holder.name} is a {holder.kind}, so nothing can lie beneath it")
         self.room = Room.of(container)
-        self._jobs, self._rivals = EntryMap(), EntryMap()
-        self._size = self._small = self._done = 0
+        self._jobs, self._doubtful, self._rivals = EntryMap(), EntryMap(), EntryMap()
+        self._small = self._done = 0
+        self._hurt = {item for entry in container.contents.hurt() for item in entry.digests.items()}
+        self._originals = EntryMap()
+        """Files whose stored version is damaged."""
+        self._spares = EntryMap()
+        """Objects that are stored only to mend others with, or turned out to be stored already."""
+        self._donors: list[Entry] = []
         self._new, self._updated = EntryMap(), EntryMap()
-        self._stored = AddResult()
         self.parts: EntryMap | None = None
         """If set, it collects the entry that stands for each thing in the source."""
 
     def plan(self, prepare: Callable[[Entry], None] | None = None) -> None:
         """Walk the source. ``prepare`` may give each entry the digests that came with it."""
-        new_ids, now, pack = identifiers(), times.now(), self._settings.pack
+        new_ids, now, commit = identifiers(), times.now(), self._writer.container.next_commit
         for entry in self._source.walk(self.result, self._writer.container.medium.path):
             versions = self._known.of(entry.name) if entry.name in self._known.names else ()
             last = versions[-1] if versions else None
@@ -92,28 +103,31 @@ class Ingest:
                 continue
             entry.logical_id = last.logical_id if last else next(new_ids)
             entry.version_id = next(new_ids)
-            entry.created = entry.checked = now
+            entry.created, entry.checked, entry.checked_in = now, now, commit
             if last:
                 entry.version, entry.parent_id = last.version + 1, last.version_id
-            # A file that may be stored already is not turned away for lack of room.
-            cost = self.room.cost(
-                entry, packed=pack and batches.packable(entry), with_bytes=not rival
-            )
-            if not self.room.take(cost):
-                self.result.remaining += 1
-            elif entry.kind != "file":
-                self._stage(entry)
+            if rival:
+                self._rivals.put(rival)
+            if rival and self._source.rereadable:
+                self._doubtful.put(entry)  # it takes no room unless it turns out to be new
             else:
-                self._jobs.put(entry)
-                self._size += entry.size or 0
-                if rival:
-                    self._rivals.put(rival)
+                self._admit(entry)
+
+    def _admit(self, entry: Entry) -> None:
+        packed = self._settings.pack and batches.packable(entry)
+        if not self.room.take(self.room.cost(entry, packed=packed)):
+            self.result.remaining += 1
+        elif entry.kind == "file":
+            self._jobs.put(entry)
+        else:
+            self._stage(entry)
 
     def _must_read(self, entry: Entry, stored: Entry) -> bool:
         """The fingerprint gives away another file, or one rewritten with its date set back."""
         settings = self._settings
         return entry.kind == "file" and (
             settings.rehash
+            or stored.condition is not None
             or entry.fingerprint is None
             or (entry.mtime_ns, entry.fingerprint) != (stored.mtime_ns, stored.fingerprint)
             or bool(entry.digests)
@@ -141,81 +155,157 @@ class Ingest:
         # A new fingerprint is worth a commit, to spare the next run a read, but not on tape.
         touched = seen.fingerprint not in (None, stored.fingerprint)
         if differs or (touched and not self._writer.store.capabilities.sequential):
-            current.fingerprint, current.revision = seen.fingerprint, stored.revision + 1
+            current = revised(stored, replace(current, fingerprint=seen.fingerprint))
             if self.room.take(self.room.cost(current, with_bytes=False)):
                 self._updated.put(current)
             elif differs:
                 self.result.remaining += 1
                 return
         self.result.updated += differs
-        self.result.unchanged += not differs
+        self.result.unchanged += not differs and not stored.condition
         if self.parts is not None:
             self.parts.put(current)
 
     def _stage(self, entry: Entry) -> None:
         self._new.put(entry)
         if entry.role == "content":
-            stored = self._stored
-            stored.files += entry.kind == "file"
-            stored.folders += entry.kind == "folder"
-            stored.links += entry.kind == "link"
-            stored.new_versions += entry.version > 1
-            stored.bytes_stored += entry.size or 0
             self._small += entry.offset is None and batches.packable(entry)
             if self.parts is not None:
                 self.parts.put(entry)
 
     def transfer(self, *, whole: bool, width: int | None, progress: OnProgress | None) -> None:
         """Store the planned files. With ``whole`` nothing is committed on the way."""
-        store, settings = self._writer.store, self._settings
-        width = width if self._source.parallel else 1
+        run = partial(
+            self._run, commit=None if whole else self.commit, width=width, progress=progress
+        )
+        run("comparing", self._doubtful, self._take, pack=False)
+        if whole and self.result.remaining:
+            return
+        run("storing", self._jobs, self._take, pack=self._settings.pack)
+        run("mending", self._originals, self._take_spares, pack=False)
+        if not self._settings.pack:
+            self.result.notes += batches.packing_advice(self._writer.store, self._small)
+        if self.result.suspect:
+            self.result.notes.append(
+                "these have other bytes than before, but the same size and time, so the source "
+                f"may have rotted; each is a new version now: {some_of(self.result.suspect, 20)}"
+            )
+
+    def _run(
+        self,
+        task: str,
+        entries: EntryMap,
+        take: Callable[[Ingested], None],
+        *,
+        pack: bool,
+        commit: Callable[[bool], None] | None,
+        width: int | None,
+        progress: OnProgress | None,
+    ) -> None:
+        store, settings = self._writer.store, replace(self._settings, pack=pack)
+        size, self._done = sum(entry.size or 0 for entry in entries), 0
+        rivals = self._rivals if entries is self._doubtful else EntryMap()
+        jobs = ((entry, rivals.get(entry.parent_id or "")) for entry in entries)
         with Workers(
             [self._writer.container],
-            len(self._jobs),
-            self._size,
-            jobs=width,
+            len(entries),
+            size,
+            jobs=width if self._source.parallel else 1,
             processes=not settings.identify,
         ) as workers:
             outcomes = workers.map(
                 partial(ingest_batch, store, self._source, settings),
-                batches.batched(workers, self._job_list(), entry_of, pack=settings.pack),
-                Meter(progress, "storing", self._size, len(self._jobs)),
+                batches.batched(workers, jobs, entry_of, pack=pack),
+                Meter(progress, task, size, len(entries)),
                 lambda job: job[0].size,
             )
-            commit = None if whole else self.commit
-            batches.run(store, workers, (outcome for _, outcome in outcomes), self._take, commit)
-        self.result.remaining += len(self._jobs) - self._done
-        if not settings.pack:
-            self.result.notes += batches.packing_advice(store, self._small)
+            batches.run(store, workers, (outcome for _, outcome in outcomes), take, commit)
+        self.result.remaining += len(entries) - self._done
 
-    def _job_list(self) -> Iterator[Job]:
-        return ((entry, self._rivals.get(entry.parent_id or "")) for entry in self._jobs)
+    def _count(self, outcome: Ingested) -> None:
+        self._done += len(outcome.findings) + len(outcome.same) + len(outcome.other)
+        self._done += sum(entry.role == "content" for entry in outcome.entries)
+        self.result.findings += [replace(f, version_id=None) for f in outcome.findings]
 
     def _take(self, outcome: Ingested) -> None:
-        self._done += len(outcome.findings) + len(outcome.same)
-        self.result.findings += [
-            Finding(f.name, None, f.status, f.detail) for f in outcome.findings
-        ]
+        self._count(outcome)
         for seen, stored in outcome.same:
             self._refresh(seen, stored)
+            # Mending stores the bytes once to have them at hand, and once in their place.
+            if stored.condition and self.room.take(2 * self.room.cost(seen)):
+                self._originals.put(seen)
+            elif stored.condition:
+                self.result.remaining += 1
+        for seen, stored in outcome.other:
+            if seen.mtime_ns is not None and seen.mtime_ns == stored.mtime_ns:
+                self.result.suspect.append(seen.name)
+            self._admit(seen)
         for entry in outcome.entries:
-            self._done += entry.role == "content"
             rival = None if self._source.rereadable else self._rivals.get(entry.parent_id or "")
             if rival and same_object(entry, rival):  # which a stream shows only once it is stored
-                self._writer.delete(entry.key)
+                self._spares.put(entry)
                 self._refresh(entry, rival)
             else:
                 self._stage(entry)
 
-    def commit(self, checkpoint: bool = False, *more: Change) -> None:
-        stored, changes = self._stored, []
-        if self._new:
-            kinds = ((stored.files, "file"), (stored.folders, "folder"), (stored.links, "link"))
-            what = ", ".join(count(number, noun) for number, noun in kinds if number)
-            detail = f"added {what} ({format_size(stored.bytes_stored)})"
-            if message := next(iter(self._new)).message:
+    def _take_spares(self, outcome: Ingested) -> None:
+        self._count(outcome)
+        for entry in outcome.entries:
+            self._spares.put(entry)
+
+    def add_manifest(self, name: str, packaging: str | None, message: str | None) -> list[Change]:
+        """Make a composite of all that was taken in. Return what commits it."""
+        from sirf_core.container.manifests import store_manifest
+
+        assert self.parts is not None
+        manifest, stored = store_manifest(
+            self._writer.container, name, self.parts, packaging, message
+        )
+        self.result.composite = manifest.version_id
+        if stored is not manifest:
+            if stored:
+                self._spares.put(stored)
+            return []
+        detail = f"{manifest.packaging} of {count(len(self.parts), 'part')}"
+        event = new_event("information package creation", detail)
+        return [Change(event, EntryMap([manifest]), new=True)]
+
+    def commit(self, checkpoint: bool = False) -> None:
+        """Commit what has been stored, or as much of it as there is room to record."""
+        new, self._new = self._new, EntryMap()
+        committed = batches.commit_what_fits(
+            self._writer, new, partial(self._record, checkpoint, ())
+        )
+        if committed is not new:
+            given_up = (e for e in new if e.version_id not in committed.ids and e.role == "content")
+            self.result.remaining += sum(1 for _ in given_up)
+
+    def commit_whole(self, more: Sequence[Change]) -> None:
+        """Commit all that has been stored with further changes, or take all of it back."""
+        try:
+            self._record(False, more, self._new)
+        except Full:
+            if self._writer.failed:
+                raise
+            self.result.remaining += len(self._new) or 1
+            self.result.composite = None
+            self.abandon(entry for change in more for entry in change.entries)
+
+    def _record(self, checkpoint: bool, more: Sequence[Change], new: EntryMap) -> None:
+        kinds, size, versions, donors = Counter[str](), 0, 0, []
+        for entry in new:
+            if entry.role == "content":
+                kinds[entry.kind] += 1
+                size, versions = size + (entry.size or 0), versions + (entry.version > 1)
+                if self._hurt and not self._hurt.isdisjoint(entry.digests.items()):
+                    donors.append(entry)
+        changes = []
+        if new:
+            what = ", ".join(count(kinds[k], k) for k in ("file", "folder", "link") if kinds[k])
+            detail = f"added {what} ({format_size(size)})"
+            if message := next(iter(new)).message:
                 detail += f": {names.readable(message)}"
-            changes.append(Change(new_event("ingestion", detail), self._new, new=True))
+            changes.append(Change(new_event("ingestion", detail), new, new=True))
         if self._updated:
             detail = (
                 f"noted new times or metadata of {count(len(self._updated), 'entry', 'entries')}"
@@ -223,25 +313,57 @@ class Ingest:
             changes.append(Change(new_event("metadata modification", detail), self._updated))
         if changes or more:
             self._writer.commit(*changes, *more, checkpoint=checkpoint)
-        for name in ("files", "folders", "links", "new_versions", "bytes_stored"):
-            setattr(self.result, name, getattr(self.result, name) + getattr(stored, name))
-        self._new, self._updated, self._stored = EntryMap(), EntryMap(), AddResult()
+        self._updated, result = EntryMap(), self.result
+        self._donors += donors
+        result.files += kinds["file"]
+        result.folders += kinds["folder"]
+        result.links += kinds["link"]
+        result.new_versions += versions
+        result.bytes_stored += size
 
-    def abandon(self) -> None:
+    def mend(self) -> None:
+        """Give every damaged object its bytes again, if they were among what was taken in."""
+        container, donors = self._writer.container, [*self._spares, *self._donors]
+        at_hand = self._hurt.intersection(item for e in donors for item in e.digests.items())
+        if at_hand:
+            from sirf_core.transfer.mending import Mending
+
+            hurt = container.contents.hurt()
+            targets = EntryMap(e for e in hurt if not at_hand.isdisjoint(e.digests.items()))
+            mending = Mending(container, targets)
+            self._writer.barrier()
+            mending.look_in(container, donors, "the original, added again")
+            mending.apply(self._writer)
+            self.result.mended = sum(key in mending.sources for key in targets.ids)
+            self.result.findings += mending.findings
+            for entry in targets:
+                if entry.version_id not in mending.sources:
+                    why = f"it could not be mended: {mending.why_not(entry.version_id)}"
+                    self.result.findings.append(
+                        Finding(entry.name, entry.version_id, "failed", why)
+                    )
+        self._take_back(self._spares)
+
+    def abandon(self, more: Iterable[Entry] = ()) -> None:
         """Take back the objects that were stored but not committed."""
-        with suppress(SirfError):
-            for entry in self._new:
-                if entry.has_bytes and entry.offset is None:
-                    self._writer.delete(entry.key)
+        self._take_back([*self._new, *self._spares, *more])
+        self._spares = EntryMap()
         self.result.updated = 0
         self.result.notes.append("nothing was committed")
 
+    def _take_back(self, stored: Iterable[Entry]) -> None:
+        if stored:
+            from sirf_core.container.erasure import take_back
+
+            with suppress(SirfError):
+                take_back(self._writer, stored)
+
 
 def _may_be(seen: Entry, stored: Entry) -> bool:
-    """Say whether what was found could be the stored version. A damaged one is stored anew."""
+    """Say whether what was found could be the stored version."""
     if stored.removed or (seen.kind, seen.target) != (stored.kind, stored.target):
         return False
     if seen.kind != "file":
         return True
     sizes = {seen.size, stored.size} - {None}
-    return not stored.condition and len(sizes) < 2 and bool(digests.usable(stored.digests))
+    return len(sizes) < 2 and bool(digests.usable(stored.digests))

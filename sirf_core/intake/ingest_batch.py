@@ -35,6 +35,8 @@ class Settings(Struct, frozen=True, kw_only=True):
 class Ingested(Outcome, kw_only=True):
     same: list[tuple[Entry, Entry]] = []
     """The jobs whose files are stored already, and have only been hashed."""
+    other: list[tuple[Entry, Entry]] = []
+    """Those whose files have been hashed, are not what is stored, and must be stored yet."""
 
 
 def ingest_batch(
@@ -47,7 +49,7 @@ def ingest_batch(
         supplied = entry.digests
         for tries_left in reversed(range(_TRIES)):
             try:
-                if settings.identify:
+                if settings.identify and not entry.format_id:
                     with source.local_path(entry) as path:
                         entry.format_id, media_type = formats.identify(path)
                     entry.media_type = media_type or entry.media_type
@@ -56,12 +58,14 @@ def ingest_batch(
                     _read(source, entry, wanted, None, meter)
                     if same_object(entry, stored):
                         outcome.same.append((entry, stored))
-                        return
-                    entry.digests = supplied
+                    else:
+                        entry.digests = supplied
+                        outcome.other.append((entry, stored))
+                    return
                 _read(source, entry, settings.algorithms, sink, meter)
                 return
             except BaseException as error:
-                entry.digests = supplied
+                entry.digests, entry.format_id = supplied, None
                 if not (isinstance(error, Changed) and tries_left):
                     raise
 

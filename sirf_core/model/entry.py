@@ -8,6 +8,7 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from sirf_core.model import times
+from sirf_core.model.events import operator
 
 T = TypeVar("T", bound=Any)
 
@@ -16,6 +17,10 @@ PROVISIONAL = -(1 << 30)
 
 Kind = Literal["file", "folder", "link"]
 Role = Literal["content", "manifest", "provenance", "log", "pack", "readme", "salvage"]
+Condition = Literal["damaged", "missing"]
+
+OWN_ROLES: tuple[Role, ...] = ("manifest", "provenance", "log", "pack", "readme", "salvage")
+"""The roles of the objects that a container keeps about itself."""
 
 
 class Identifier(Struct, frozen=True, order=True):
@@ -48,10 +53,12 @@ class Hold(Struct, frozen=True, order=True):
     released: str = ""
 
 
-class Tombstone(Struct, frozen=True, order=True):
+class Tombstone(Struct, frozen=True, order=True, omit_defaults=True):
     time: str
     agent: str
     reason: str
+    lost: bool = False
+    """This copy lost the bytes, and that was accepted. Nobody wants them gone from others."""
 
 
 # Not keyword-only, which would make it several times slower to send to a worker.
@@ -91,9 +98,13 @@ class Entry(Struct, omit_defaults=True, gc=False):
     offset: int | None = None
     moves: int = 0
     checked: str | None = None
-    condition: Literal["damaged", "missing"] | None = None
+    condition: Condition | None = None
 
     original: dict[str, Any] | None = None
+
+    checked_in: int = 0
+    reinstated: int = 0
+    revisions: tuple[tuple[str, int], ...] = ()
 
     @property
     def key(self) -> str:
@@ -119,54 +130,6 @@ class Entry(Struct, omit_defaults=True, gc=False):
         return None
 
 
-_DESCRIPTION = (
-    "revision",
-    "fingerprint",
-    "mtime_ns",
-    "mode",
-    "media_type",
-    "format_id",
-    "packaging",
-    "extensions",
-)
-
-
-def merge(old: Entry, new: Entry) -> Entry:
-    """Join two states of one version.
-
-    Apart from the last check, the result does not depend on the order, so writers that did not
-    see each other, and copies that drifted apart, come to the same entry. Protection only grows.
-    """
-    if old.revision < 0 <= new.revision:
-        old, new = new, old
-    described = max(old, new, key=_description_rank)
-    placed = max(old, new, key=lambda entry: (entry.moves, entry.key, repr(entry.offset)))
-    checked = new if (new.checked or "") > (old.checked or "") else old
-    holds = {(hold.id, hold.placed): hold for hold in union(old.holds, new.holds)}
-    return replace(
-        old,
-        **{name: getattr(described, name) for name in _DESCRIPTION},
-        size=new.size if old.size is None else old.size,
-        digests={**new.digests, **old.digests},
-        originators=union(old.originators, new.originators),
-        identifiers=union(old.identifiers, new.identifiers),
-        relations=union(old.relations, new.relations),
-        retain_until=max(old.retain_until or "", new.retain_until or "") or None,
-        holds=tuple(holds.values()),
-        removed=min(filter(None, (old.removed, new.removed)), default=None),
-        stored_as=placed.stored_as,
-        offset=placed.offset,
-        moves=placed.moves,
-        checked=checked.checked,
-        condition=checked.condition,
-        original=old.original or new.original,
-    )
-
-
-def _description_rank(entry: Entry) -> tuple[int, str]:
-    return entry.revision, repr([getattr(entry, name) for name in _DESCRIPTION])
-
-
 def union(*groups: tuple[T, ...]) -> tuple[T, ...]:
     """Return the items of all groups once each, in the order that entries keep them."""
     return tuple(sorted(set().union(*groups)))
@@ -174,7 +137,15 @@ def union(*groups: tuple[T, ...]) -> tuple[T, ...]:
 
 def facts(entry: Entry) -> Entry:
     """Return the part of an entry on which a catalog and its commit records must agree."""
-    return replace(entry, checked=None, condition=None, original=None)
+    # Writers that make a container at once each store the README, under one identifier.
+    created = None if entry.role == "readme" else entry.created
+    return replace(
+        entry, created=created, checked=None, checked_in=0, condition=None, original=None
+    )
+
+
+def tombstone(reason: str, *, lost: bool = False) -> Tombstone:
+    return Tombstone(times.now(), operator(), reason, lost)
 
 
 def same_object(one: Entry, other: Entry) -> bool:

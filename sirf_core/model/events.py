@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from bisect import bisect_right
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Sequence
 from itertools import groupby
 from operator import itemgetter
 from typing import Any, Literal
@@ -32,6 +32,7 @@ _CODES = {
     "information package creation": "ipc",
     "accession": "acc",
     "refreshment": "ref",
+    "migration": "mig",
 }
 
 
@@ -60,10 +61,9 @@ class Event(Struct, kw_only=True, omit_defaults=True):
     failed: dict[str, Literal["damaged", "missing"]] = {}
     """The objects that were checked and found wanting."""
     extra: dict[str, Any] = {}
-
-    def covers(self, version_id: str) -> bool:
-        index = bisect_right(self.checked, version_id, key=_FIRST)
-        return index > 0 and version_id <= self.checked[index - 1][1]
+    as_of: int = 0
+    """The commit that was next when the good objects were read. Damage recorded in it, or in a
+    later one, was not known then, and stands."""
 
 
 def new_event(type: str, detail: str, *, outcome: str = "success", **fields: Any) -> Event:
@@ -90,6 +90,11 @@ def operator() -> str:
     except (KeyError, OSError):
         user = f"uid {os.getuid()}"
     return names.readable(f"{user}@{os.uname().nodename}")
+
+
+def is_in(ranges: Sequence[tuple[str, str]], version_id: str) -> bool:
+    index = bisect_right(ranges, version_id, key=_FIRST)
+    return index > 0 and version_id <= ranges[index - 1][1]
 
 
 def ranges(everything: Iterable[str], chosen: Collection[str]) -> list[tuple[str, str]]:

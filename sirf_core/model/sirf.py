@@ -148,6 +148,7 @@ class StorageInformation(Node):
     unlisted_up_to: str | None = _one("unlistedUpTo")
     described_by: str | None = _one("describedBy")
     check_cursor: str | None = _one("checkCursor")
+    """Only in format 1."""
 
 
 class ContainerInformation(Node):

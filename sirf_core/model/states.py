@@ -32,6 +32,11 @@ class State(Enum):
             return _OPENSIRF.get(kind) or _OPENSIRF.get(value, cls.ERROR)
         return cls.ERROR
 
+    def firmest(self, other: State) -> State:
+        """Return this state, unless the other closes the container further."""
+        closed = (State.FINALIZED, State.DESTROYED)
+        return max(self, other, key=lambda state: closed.index(state) if state in closed else -1)
+
     def to(self, target: State) -> State:
         """Return ``target``, or refuse a move that is not allowed."""
         if target not in _MOVES[self]:

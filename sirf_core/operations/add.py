@@ -9,7 +9,6 @@ from contextlib import closing
 from sirf_core.container.entry_map import EntryMap
 from sirf_core.container.opening import Location
 from sirf_core.container.records import Change
-from sirf_core.container.writer import Writer
 from sirf_core.digests import DEFAULT, parse_algorithms
 from sirf_core.errors import Refused
 from sirf_core.execution.progress import OnProgress
@@ -100,7 +99,8 @@ def add(
             if not (supplied or composite):
                 return _add_what_works(ingest, jobs, progress)
             ingest.parts = EntryMap() if bag or composite else None
-            return _add_all_or_nothing(writer, ingest, source.tops[0], supplied, jobs, progress)
+            message = (metadata and metadata.message) or None
+            return _add_all_or_nothing(ingest, source.tops[0], supplied, message, jobs, progress)
 
 
 def add_stream(
@@ -115,10 +115,9 @@ def add_stream(
     """Store what a binary stream holds as the file ``name``."""
     source: Source = StreamSource(stream, checked_name(name))
     settings, describer = _settings(digests), Describer(metadata, source.tops)
+    result = AddResult()
     with writing(location, create=True) as writer:
-        return _add_what_works(
-            Ingest(writer, source, settings, describer, AddResult()), 1, progress
-        )
+        return _add_what_works(Ingest(writer, source, settings, describer, result), 1, progress)
 
 
 def _settings(digests: Iterable[str] | str, **flags: bool) -> Settings:
@@ -132,14 +131,15 @@ def _add_what_works(ingest: Ingest, jobs: int | None, progress: OnProgress | Non
     ingest.plan()
     ingest.transfer(whole=False, width=jobs, progress=progress)
     ingest.commit()
+    ingest.mend()
     return ingest.result
 
 
 def _add_all_or_nothing(
-    writer: Writer,
     ingest: Ingest,
     top: str,
     supplied: Supplied | None,
+    message: str | None,
     jobs: int | None,
     progress: OnProgress | None,
 ) -> AddResult:
@@ -164,10 +164,7 @@ def _add_all_or_nothing(
         return result
     changes = [Change(new_event("validation", supplied.detail), EntryMap())] if supplied else []
     if parts is not None:
-        from sirf_core.container.manifests import store_manifest
-
-        packaging = supplied.packaging if supplied else None
-        result.composite, made = store_manifest(writer, top, parts, packaging)
-        changes += made
-    ingest.commit(False, *changes)
+        changes += ingest.add_manifest(top, supplied.packaging if supplied else None, message)
+    ingest.commit_whole(changes)
+    ingest.mend()
     return result

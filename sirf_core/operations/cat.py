@@ -18,7 +18,7 @@ from sirf_core.errors import (
     Unreachable,
 )
 from sirf_core.fixity.visits import reading
-from sirf_core.model.entry import Entry
+from sirf_core.model.entry import OWN_ROLES, Entry
 from sirf_core.results import Problem
 from sirf_core.store import chunks
 
@@ -35,10 +35,11 @@ def cat(location: Location, name: str, *, version: int | None = None) -> Iterato
             source = fetcher.open(entry)
             yield from chunks(digests.HashingReader(source, algorithms, objects.matching(entry)))
         except Problem as problem:
+            container.notice([problem.finding(entry)])
             if problem.status != "unchecked":
                 advice = "sirf repair mends it from another copy"
                 raise Damaged(f"{entry.name} is {problem.status}: {problem}; {advice}") from problem
-            kind = Offline if isinstance(problem.__cause__, Offline) else Unreachable
+            kind = Offline if isinstance(problem, objects.Archived) else Unreachable
             raise kind(f"{entry.name} cannot be read: {problem}") from problem
         container.require_sound()
 
@@ -46,8 +47,7 @@ def cat(location: Location, name: str, *, version: int | None = None) -> Iterato
 def _one_file(container: Container, name: str, version: int | None) -> Entry:
     selection = Selection(container, [name], patterns=False)
     if selection.unmatched:
-        roles = ("manifest", "provenance", "log", "pack", "readme", "salvage")
-        selection = Selection(container, [name], roles=roles, patterns=False)
+        selection = Selection(container, [name], roles=OWN_ROLES, patterns=False)
     if selection.unmatched:
         container.require_sound()
         selection.require_all()

@@ -4,18 +4,19 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from msgspec.structs import replace
-
+from sirf_core.container.changes import Confirm
+from sirf_core.container.container import Container
 from sirf_core.container.opening import Location, store_at
-from sirf_core.container.room import Room
 from sirf_core.durability import is_within
 from sirf_core.errors import Refused
 from sirf_core.execution.progress import OnProgress
 from sirf_core.execution.workers import require_shareable
-from sirf_core.fixity.visits import reading, tell_aid, writing
-from sirf_core.transfer.copying import Transfer, named
-from sirf_core.transfer.plan import CopyPlan, CopyResult, preview
-from sirf_core.units import count
+from sirf_core.fixity.visits import reading
+from sirf_core.results import Finding
+from sirf_core.store import Store
+from sirf_core.transfer.copying import Copying
+from sirf_core.transfer.plan import CopyResult
+from sirf_core.transfer.spanning import Spanning
 
 if TYPE_CHECKING:
     from concurrent.futures import Executor
@@ -29,57 +30,41 @@ def copy(
     span: bool = False,
     span_set: str | None = None,
     removals: bool = False,
+    merge: bool = False,
     dry_run: bool = False,
+    confirm: Confirm | None = None,
     jobs: int | None = None,
     executor: Executor | None = None,
     progress: OnProgress | None = None,
 ) -> CopyResult:
-    """Give the destination every version, hold and audit log that it lacks.
+    """Give the destination every version, hold and audit log that it lacks, and mend what it
+    knows to be damaged.
 
     Each object is checked in flight and read back before it is committed, and the source is only
-    read. Nothing is removed from the destination without ``removals``. With ``span`` this writes
-    what fits of what the other containers of the set lack.
+    read. Nothing is removed from the destination without ``removals``. Another collection's names
+    are not shadowed without ``merge``. With ``span`` this writes what fits of what the other
+    containers of the set lack. ``confirm`` is asked before removing, and before joining
+    another collection.
     """
-    result = CopyResult()
+    doubts: list[Finding] = []
     if span_set and not span:
         raise Refused("a set is named only when spanning")
-    with reading(source, result.findings) as origin, store_at(destination) as store:
+    with reading(source, doubts) as origin, store_at(destination) as store:
         origin.require_readable()
-        if store.location == origin.store.location:
-            raise Refused("the source and the destination are the same container")
-        inside = origin.medium.path if store.capabilities.local else None
-        if inside and is_within(store.location.partition(":")[2], inside):
-            raise Refused("the destination is inside the source, which is only ever read")
-        if executor is not None:
+        _require_apart(origin, store)
+        if executor is not None:  # before anything is created
             require_shareable([origin.store, store])
-        spanning = None
-        if span:
-            from sirf_core.transfer.spanning import Spanning
-
-            spanning = Spanning(origin, span_set, pack=pack)
-        if dry_run or spanning:
-            looked = preview(origin, store, spanning, pack=pack, removals=removals)
-            looked.findings[:0] = result.findings
-            if dry_run:
-                if looked.remaining:
-                    looked.notes.append(f"{count(looked.remaining, 'object')} would not fit here")
-                return replace(looked, remaining=0)
-            if spanning and spanning.complete:
-                result.notes.append("the set holds everything already; this tape was not needed")
-                return result
-            if looked.remaining and not looked.files and not looked.updated:
-                return replace(looked, tapes_needed=None)
-        with writing(store, create=True, like=origin.description, alone=removals) as writer:
-            plan = CopyPlan(origin, writer.container, result, removals=removals)
-            plan.fit(Room.of(writer.container), spanning, pack=pack)
-            described = spanning is not None and spanning.join(writer.container, result)
-            Transfer(origin, writer, plan, result, described).run(pack, jobs, executor, progress)
-            if plan.removals:
-                from sirf_core.transfer.disposal import dispose
-
-                detail = f"followed removals in {named(origin)}"
-                result.removed = dispose(writer, plan.removals, detail, result)
-            if spanning:
-                writer.finish()
-                tell_aid(writer.container, enter=True)
+        spanning = Spanning(origin, span_set, pack=pack) if span else None
+        job = Copying(origin, spanning, pack=pack, removals=removals, merge=merge)
+        result = (
+            job.preview(store) if dry_run else job.run(store, confirm, jobs, executor, progress)
+        )
+    result.findings[:0] = doubts
     return result
+
+
+def _require_apart(origin: Container, store: Store) -> None:
+    if store.location == origin.store.location:
+        raise Refused("the source and the destination are the same container")
+    if origin.medium.path and store.local_path and is_within(store.local_path, origin.medium.path):
+        raise Refused("the destination is inside the source, which is only ever read")

@@ -4,21 +4,15 @@ from __future__ import annotations
 
 from msgspec.structs import replace
 
-from sirf_core.container.changes import Confirm, ask, checked_text
+from sirf_core.container import erasure
+from sirf_core.container.changes import Confirm, ask, checked_text, summary
 from sirf_core.container.entry_map import EntryMap
 from sirf_core.container.opening import Location
-from sirf_core.container.records import Change
 from sirf_core.fixity.visits import writing
-from sirf_core.model.events import new_event
+from sirf_core.model.entry import tombstone
 from sirf_core.model.states import State
 from sirf_core.results import ChangeResult
-from sirf_core.transfer.disposal import (
-    NOT_ERASED,
-    erase,
-    require_unprotected,
-    summary,
-    tombstone,
-)
+from sirf_core.transfer.disposal import dispose, require_allowed
 
 
 def destroy(
@@ -38,22 +32,18 @@ def destroy(
         container = writer.container
         roles = ("content", "manifest", "pack", "salvage")
         everything = EntryMap(entry for entry in container.contents if entry.role in roles)
+        removal = erasure.plan_removal(container, everything)
+        require_allowed(everything, removal)
+        state = None
         if container.state is State.DESTROYED:
             result.notes.append("it had been destroyed already")
         else:
-            live = EntryMap(entry for entry in everything if not entry.removed)
-            require_unprotected(container, live)
-            content = EntryMap(entry for entry in live if entry.role == "content")
-            ask(
-                confirm,
-                f"Destroy {container.name}, with {summary(content)}? This cannot be undone.",
-            )
-            container.description.state = container.state.to(State.DESTROYED)
-            stones = EntryMap(replace(entry, removed=stone) for entry in live)
-            event = new_event("deletion", f"destroyed the container: {reason}")
-            writer.commit(Change(event, stones), described=True)
-            result.changed = len(content)
-        erase(writer, (entry.key for entry in everything if entry.kind == "file"), result)
-        if not writer.store.capabilities.erases:
-            result.notes.append(NOT_ERASED)
+            content = EntryMap(entry for entry in removal.entries if entry.role == "content")
+            question = f"Destroy {container.name}, with {summary(content)}? This cannot be undone."
+            ask(confirm, question)
+            state, result.changed = container.state.to(State.DESTROYED), len(content)
+        stones = EntryMap(replace(entry, removed=stone) for entry in removal.entries)
+        earlier = EntryMap(entry for entry in everything if entry.removed)
+        detail = f"destroyed the container: {reason}"
+        dispose(writer, stones, detail, result, earlier=earlier, state=state)
     return result

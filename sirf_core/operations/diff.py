@@ -5,8 +5,10 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import Any
 
+from sirf_core.container.container import Container
 from sirf_core.container.entry_map import EntryMap
 from sirf_core.container.opening import Location
+from sirf_core.container.versions import Selection
 from sirf_core.fixity.visits import reading
 from sirf_core.model import times
 from sirf_core.model.entry import Entry, same_object
@@ -34,18 +36,21 @@ def diff(a: Location, b: Location) -> DiffResult:
     """Compare what two catalogs say of every version. Stored bytes are for ``verify`` to check."""
     result = DiffResult()
     with reading(a, result.findings) as first, reading(b, result.findings) as second:
-        roles = ("content", "manifest")
-        others = EntryMap(entry for entry in second.contents if entry.role in roles)
-        for one in first.contents:
-            if one.role in roles:
-                other = others.get(one.version_id)
-                others.ids.pop(one.version_id, None)
-                found = list(_differences(one, other)) if other else list(_alone(one, "A"))
-                result.findings += found
-                result.same += other is not None and not found
+        others = EntryMap(_numbered(second))
+        for one in _numbered(first):
+            other = others.get(one.version_id)
+            others.ids.pop(one.version_id, None)
+            found = list(_differences(one, other)) if other else list(_alone(one, "A"))
+            result.findings += found
+            result.same += other is not None and not found
         result.findings += (finding for entry in others for finding in _alone(entry, "B"))
     result.findings.sort(key=lambda finding: finding.name)
     return result
+
+
+def _numbered(container: Container) -> Iterator[Entry]:
+    selection = Selection(container, roles=("content", "manifest"))
+    return (entry for versions in selection for entry in versions)
 
 
 def _alone(entry: Entry, side: str) -> Iterator[Finding]:

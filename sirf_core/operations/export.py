@@ -12,6 +12,7 @@ from sirf_core.container.container import Container
 from sirf_core.container.entry_map import EntryMap
 from sirf_core.container.opening import Location
 from sirf_core.container.reading_order import in_reading_order
+from sirf_core.container.versions import as_list
 from sirf_core.errors import Refused, from_os_error
 from sirf_core.execution.progress import Meter, OnProgress
 from sirf_core.execution.workers import Workers
@@ -54,7 +55,7 @@ def export(
         raise Refused(f"that form cannot hold {algorithm}; choose from {', '.join(allowed)}")
     if os.path.lexists(target) and not (bag and os.path.isdir(target) and not os.listdir(target)):
         raise Refused(f"{target} is already there; choose a new name")
-    wanted = [names] if isinstance(names, str) else names
+    wanted = as_list(names)
     with reading(location, result.findings) as container:
         container.require_readable()
         entries = chosen_versions(container, wanted, None, result)
@@ -108,6 +109,7 @@ def _with_digest(
         for _, checked in workers.map(work, workers.batches(units, unit_size), meter, unit_size):
             if checked.error:
                 raise checked.error
+            container.notice(checked.findings)
             result.findings += checked.findings
             for entry in checked.entries:
                 files.put(entry)

@@ -22,7 +22,6 @@ def finalize(location: Location, *, confirm: Confirm | None = None) -> ChangeRes
             confirm,
             f"Finalize {container.name}? Its contents, retentions and holds are then fixed.",
         )
-        container.description.state = container.state.to(State.FINALIZED)
         event = new_event("modification", "finalized the container")
-        writer.commit(Change(event, EntryMap()), described=True)
+        writer.commit(Change(event, EntryMap()), state=container.state.to(State.FINALIZED))
     return ChangeResult()

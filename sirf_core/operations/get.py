@@ -6,6 +6,7 @@ import os
 from collections.abc import Sequence
 
 from sirf_core.container.opening import Location
+from sirf_core.container.versions import as_list
 from sirf_core.errors import (
     Refused,
 )
@@ -32,7 +33,7 @@ def get(
     Nothing is replaced without ``overwrite``, and no damaged file is left under its real name.
     With ``composite`` each name is a bag or composite, restored as its manifest lists it.
     """
-    result, wanted = GetResult(), [names] if isinstance(names, str) else names
+    result, wanted = GetResult(), as_list(names)
     if (version is not None or composite) and not wanted:
         raise Refused("name what to restore when asking for a version or a composite")
     with reading(location, result.findings) as container:

@@ -34,7 +34,7 @@ def hold(
             for entry in live_versions(writer, names, version)
             if id not in entry.active_holds
         )
-        commit_policy(writer, f"placed hold {id}" + f": {reason}" * bool(reason), changed, result)
+        commit_policy(writer, _because(f"placed hold {id}", reason), changed, result)
     return result
 
 
@@ -62,8 +62,12 @@ def release(
             for entry in chosen
             if id in entry.active_holds
         )
-        commit_policy(writer, f"released hold {id}" + f": {reason}" * bool(reason), changed, result)
+        commit_policy(writer, _because(f"released hold {id}", reason), changed, result)
     return result
+
+
+def _because(what: str, reason: str) -> str:
+    return f"{what}: {reason}" if reason else what
 
 
 def _reason(text: str) -> str:

@@ -2,41 +2,10 @@
 
 from __future__ import annotations
 
-from sirf_core.container.container import Container
-from sirf_core.container.objects import with_size
+from sirf_core.container.census import ContainerInfo, describe
 from sirf_core.container.opening import Location
-from sirf_core.container.versions import Versions
 from sirf_core.fixity.visits import reading
-from sirf_core.results import Finding, Result
-
-
-class ContainerInfo(Result, kw_only=True):
-    location: str
-    id: str
-    identifier: str
-    """The standard's container identifier. On tape it holds the volume's serial and UUID."""
-    collection: str
-    collection_id: str
-    state: str
-    specification: str | None
-    format: int | None
-    """The sirf-storage format version; None for a container that other software wrote."""
-    medium: str
-    label: str | None
-    free_bytes: int | None
-    span_number: int | None
-    files: int = 0
-    """Names of files, however many versions each has."""
-    folders: int = 0
-    links: int = 0
-    versions: int = 0
-    bytes: int = 0
-    """The size of all versions of all files."""
-    removed: int = 0
-    composites: int = 0
-    packs: int = 0
-    commits: int = 0
-    oldest_check: str | None = None
+from sirf_core.results import Finding
 
 
 def info(location: Location) -> ContainerInfo:
@@ -45,46 +14,4 @@ def info(location: Location) -> ContainerInfo:
     with reading(location, findings) as container:
         result = describe(container)
     result.findings = findings
-    return result
-
-
-def describe(container: Container) -> ContainerInfo:
-    description, medium = container.description, container.medium
-    specification = description.information.specification
-    result = ContainerInfo(
-        location=container.name,
-        id=description.id,
-        identifier=description.identifier,
-        collection=description.collection_name,
-        collection_id=description.collection_id,
-        state=container.state.name,
-        specification=specification.identifier if specification else None,
-        format=int(container.magic.members["sirfStorageFormat"])
-        if container.magic.is_ours
-        else None,
-        medium=medium.kind,
-        label=medium.label,
-        free_bytes=medium.space.free if medium.space else None,
-        span_number=description.span_number,
-    )
-    kinds: dict[str, tuple[int, str]] = {}
-    composites = Versions()
-    for entry in container.contents:
-        if entry.removed:
-            result.removed += entry.role == "content"
-        elif entry.role == "content":
-            kinds[entry.name] = max(kinds.get(entry.name, (0, "")), (entry.version, entry.kind))
-            if entry.kind == "file":
-                result.versions += 1
-                result.bytes += with_size(container.store, entry).size or 0
-                if entry.checked and entry.checked < (result.oldest_check or "~"):
-                    result.oldest_check = entry.checked
-        elif entry.role == "manifest":
-            composites.add(entry)
-        else:
-            result.packs += entry.role == "pack"
-            result.commits += entry.role == "log" and entry.key.startswith("log/")
-    newest = [kind for _, kind in kinds.values()]
-    result.files, result.folders, result.links = map(newest.count, ("file", "folder", "link"))
-    result.composites = len(composites.names)
     return result

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
+from sirf_core.container.census import ContainerInfo, describe
 from sirf_core.container.opening import Location
 from sirf_core.fixity.visits import writing
-from sirf_core.operations.info import ContainerInfo, describe
 
 
 def init(location: Location, *, name: str | None = None) -> ContainerInfo:
@@ -16,4 +16,5 @@ def init(location: Location, *, name: str | None = None) -> ContainerInfo:
         info = describe(writer.container)
         if not writer.created:
             info.notes.append("it was a container already")
+        info.created = writer.created
         return info

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 from sirf_core.container.history import History, history_of
 from sirf_core.container.opening import Location
+from sirf_core.container.versions import as_list
 from sirf_core.fixity.visits import reading
 from sirf_core.results import Finding
 
@@ -18,6 +19,6 @@ def log(location: Location, names: Sequence[str] | str = (), *, links: bool = Tr
     """
     findings: list[Finding] = []
     with reading(location, findings) as container:
-        history = history_of(container, [names] if isinstance(names, str) else names, links=links)
+        history = history_of(container, as_list(names), links=links)
     history.findings[:0] = findings
     return history

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from msgspec.structs import replace
 
-from sirf_core.container.changes import commit_policy, live_versions
+from sirf_core.container.changes import Confirm, ask, commit_policy, live_versions, summary
 from sirf_core.container.entry_map import EntryMap
 from sirf_core.container.opening import Location
 from sirf_core.errors import Refused
@@ -14,13 +14,20 @@ from sirf_core.fixity.visits import writing
 from sirf_core.model import times
 from sirf_core.results import ChangeResult
 
+_VERY_LONG = "25y"
+
 
 def retain(
-    location: Location, names: Sequence[str] | str, until: str, *, version: int | None = None
+    location: Location,
+    names: Sequence[str] | str,
+    until: str,
+    *,
+    version: int | None = None,
+    confirm: Confirm | None = None,
 ) -> ChangeResult:
     """Retain every version of these names until a date, for a period from now, or ``forever``.
 
-    A retention is never shortened.
+    A retention is never shortened, so ``confirm`` is asked about one of over 25 years.
     """
     end, result = times.retention_end(until), ChangeResult()
     with writing(location) as writer:
@@ -37,6 +44,8 @@ def retain(
             )
         if longer:
             result.notes.append(f"{len(longer):,} are retained for longer already, and stay so")
+        if changed and end > (times.after_period(times.now(), _VERY_LONG) or ""):
+            ask(confirm, f"Retain {summary(changed)} {_until(end)}? This can never be shortened.")
         commit_policy(writer, f"retained {_until(end)}", changed, result)
     return result
 

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from contextlib import closing
 
-from sirf_core.aid import database, tracking
-from sirf_core.aid.status import FILES
+from sirf_core.aid import tracking
+from sirf_core.aid.database import open_aid
 from sirf_core.container.opening import Location, open_container, store_at
 from sirf_core.errors import Refused
+from sirf_core.fixity import health
 from sirf_core.model import names
 from sirf_core.results import Finding, Result
 from sirf_core.units import parse_duration
@@ -31,39 +32,45 @@ def track(
 ) -> TrackResult:
     """Enter a container in the finding aid, or change how it is entered. It is only read.
 
-    One that was swapped or rolled back is a finding, until ``accept`` takes it as it now is.
+    Objects that its store does not have are findings. So is a container that was swapped or
+    rolled back, until ``accept`` takes it as it now is, without whatever it has lost.
     """
     seconds = None if interval is None else parse_duration(interval)
     if seconds is not None and seconds <= 0:
         raise Refused("the interval between checks must be longer than nothing")
-    settings = (label and names.readable(label), site and names.readable(site), seconds)
-    with (
-        store_at(location) as store,
-        closing(open_container(store)) as container,
-        database.connect(create=True) as db,
-    ):
+    given = {
+        "label": label and names.readable(label),
+        "site": site and names.readable(site),
+        "interval": seconds,
+    }
+    with store_at(location) as store, closing(open_container(store)) as container:
         container.require_sound()
-        copy = (row := tracking.enter(db, container))["id"]
-        if accept and tracking.suspicion(row, container):
-            db.execute("DELETE FROM holdings WHERE copy = ?", [copy])
-            forget = "UPDATE copies SET container_id = ?, mark = '' WHERE id = ?"
-            db.execute(forget, [container.description.id, copy])
-        db.execute(
-            "UPDATE copies SET label = coalesce(?, label), site = coalesce(?, site),"
-            " interval = coalesce(?, interval) WHERE id = ?",
-            [*settings, copy],
+        absent = list(health.absent_objects(container))
+        with open_aid(create=True) as aid:
+            copy = tracking.enter(aid, container)
+            if accept and tracking.suspicion(copy, container):
+                aid.drop_holdings(copy, only_lost=False)
+                aid.change_copy(copy, container_id=container.description.id, mark="", read_at="")
+            aid.change_copy(copy, **{k: value for k, value in given.items() if value is not None})
+            health.recall(aid, container)
+            container.notice(absent)
+            health.share(aid, container)
+            if accept:
+                aid.drop_holdings(copy, only_lost=True)
+            copy = tracking.enter(aid, container)
+            result = TrackResult(
+                findings=absent,
+                label=copy.label,
+                site=copy.site,
+                interval_seconds=copy.interval,
+                collection=copy.collection,
+                objects=aid.totals(copy).objects,
+            )
+    if container.alert:
+        result.findings.append(Finding(container.name, None, "damaged", container.alert))
+    if copy.twin:
+        result.notes.append(
+            "another tracked container has the same identifier, as after cp or rsync; this one "
+            "counts as a copy only as far as sirf verify has checked it"
         )
-        alert = tracking.update(db, tracking.enter(db, container), container)
-        row = tracking.enter(db, container)
-        held = f"SELECT count(*) FROM holdings WHERE copy = ? AND {FILES} AND NOT removed"
-        result = TrackResult(
-            label=row["label"],
-            site=row["site"],
-            interval_seconds=row["interval"],
-            collection=row["collection"],
-            objects=db.execute(held, [copy]).fetchone()[0],
-        )
-        if alert:
-            detail = f"{alert}; --accept takes it as it now is"
-            result.findings.append(Finding(container.name, None, "damaged", detail))
     return result

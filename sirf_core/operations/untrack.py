@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 
-from sirf_core.aid import database
+from sirf_core.aid.database import open_aid
 from sirf_core.errors import NotFound, Refused
 from sirf_core.model import names
 
@@ -15,13 +15,16 @@ def untrack(which: str | os.PathLike[str]) -> None:
     path = os.fsencode(
         os.path.abspath(text.partition(":")[2] if text.startswith("ltfs") and ":" in text else text)
     )
-    with database.connect() as db:
-        found = db.execute(
-            "SELECT id FROM copies WHERE label = ? OR container_id = ? OR location = ? OR path = ?",
-            [names.readable(text), names.readable(text), names.to_bytes(text), path],
-        ).fetchall()
+    with open_aid() as aid:
+        found = [
+            copy
+            for copy in aid.copies()
+            if names.readable(text) in (copy.label, copy.container_id)
+            or copy.location == names.to_bytes(text)
+            or copy.path == path
+        ]
         if not found:
             raise NotFound(f"the finding aid has no container {text}; sirf status lists them")
         if len(found) > 1:
             raise Refused(f"{text} fits {len(found)} containers; give a label or identifier of one")
-        db.execute("DELETE FROM copies WHERE id = ?", [found[0][0]])
+        aid.drop_copy(found[0])

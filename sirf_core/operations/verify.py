@@ -3,21 +3,29 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from typing import TYPE_CHECKING
 
-from sirf_core.container.opening import Location
+from sirf_core.aid.rows import place_at
+from sirf_core.container.container import name_of
+from sirf_core.container.opening import Location, store_at
+from sirf_core.container.versions import as_list
 from sirf_core.digests import parse_algorithms
-from sirf_core.errors import Refused, Unreachable
+from sirf_core.errors import Refused, SirfError, Unreachable
 from sirf_core.execution.progress import OnProgress
-from sirf_core.fixity import recording
+from sirf_core.fixity import health, recording
 from sirf_core.fixity.budget import Budget
 from sirf_core.fixity.hashing import READ, Method, Where
-from sirf_core.fixity.verification import Verification, VerifyResult
+from sirf_core.fixity.verification import Verification
 from sirf_core.fixity.visits import reading
+from sirf_core.results import Finding, VerifyResult
+from sirf_core.store import Store
 
 if TYPE_CHECKING:
     from concurrent.futures import Executor
+
+    from sirf_core.aid.status import CollectionStatus
 
 
 def verify(
@@ -37,14 +45,17 @@ def verify(
     """Hash every version's bytes now, or those of ``names``, and compare them with the catalog.
 
     ``record`` None keeps the result in the container unless it is on tape or from other software.
-    An interrupted job keeps what it has done.
+    An interrupted job keeps what it has done. Damage that is known already is a finding too,
+    whether or not the budget reaches it.
     """
     if where not in ("auto", "server", "client"):
         raise Refused(f"'{where}' is not one of auto, server and client")
     result = VerifyResult(methods={READ: 0, "storlet": 0}, objects=[] if itemize else None)
     limit = Budget.parse(budget) if budget else None
     method = Method(where=where, add=parse_algorithms(add_digests))
-    with reading(location, result.findings) as container:
+    with store_at(location) as store, ExitStack() as stack:
+        with _remembering_silence(store):
+            container = stack.enter_context(reading(store, result.findings, fresh=True))
         container.require_readable()
         if report is not None:
             from sirf_core.reports.page import require_writable
@@ -55,13 +66,33 @@ def verify(
         why_not = recording.why_not_recorded(container, True if method.add else record)
         if why_not and (method.add or record):
             raise Refused(f"nothing can be recorded in {container.name}: {why_not}")
-        wanted = [names] if isinstance(names, str) else names
-        job = Verification(container, result, method, wanted, recording=not why_not)
+        job = Verification(container, result, method, as_list(names), recording=not why_not)
         job.run(limit, jobs, executor, progress)
         if why_not and record is None:
             result.notes.append(f"the result is not recorded in the container: {why_not}")
         if report is not None:
             from sirf_core.reports.fixity_report import write_fixity_report
 
-            write_fixity_report(report, container, job.entries, job.good, result)
+            write_fixity_report(
+                report, container, job.entries, job.good, result, job.hurt_elsewhere, _tracked()
+            )
     return result
+
+
+@contextmanager
+def _remembering_silence(store: Store) -> Iterator[None]:
+    try:
+        yield
+    except Unreachable as error:
+        finding = Finding(name_of(store), None, "unchecked", str(error))
+        health.tell_verdict(place_at(store.location, store.local_path), [finding], replace=False)
+        raise
+
+
+def _tracked() -> list[CollectionStatus]:
+    from sirf_core.aid.database import open_aid
+    from sirf_core.aid.status import survey
+
+    with suppress(SirfError), open_aid() as aid:
+        return survey(aid, 1).collections
+    return []

@@ -5,20 +5,15 @@ from __future__ import annotations
 import os
 import re
 from collections.abc import Collection, Iterable
-from contextlib import suppress
-from typing import TYPE_CHECKING
 
-from sirf_core.aid.status import status
+from sirf_core.aid.status import CollectionStatus
 from sirf_core.container.container import Container
-from sirf_core.errors import SirfError
 from sirf_core.model import times
 from sirf_core.model.entry import Entry
 from sirf_core.reports.page import CopyRow, Group, Tally, write_page
 from sirf_core.reports.status_report import copy_rows
+from sirf_core.results import VerifyResult
 from sirf_core.units import count, format_size
-
-if TYPE_CHECKING:
-    from sirf_core.fixity.verification import VerifyResult
 
 _ACTIONS = {
     "damaged": (
@@ -43,13 +38,16 @@ def write_fixity_report(
     entries: Iterable[Entry],
     good: Collection[str],
     result: VerifyResult,
+    hurt_elsewhere: int,
+    tracked: Iterable[CollectionStatus],
 ) -> None:
+    """``hurt_elsewhere`` counts known damage outside the names that were checked."""
     tally, now, description = Tally(), times.now(), container.description
-    bad = {finding.version_id for finding in result.findings if finding.status != "unchecked"}
+    bad = {finding.version_id for finding in result.findings if finding.condition}
     objects, size, oldest = 0, 0, now
     for entry in entries:
         if entry.role == "content" and entry.has_bytes:
-            just_now = entry.version_id in good or entry.version_id in bad
+            just_now = entry.version_id in good or (entry.version_id in bad and not entry.condition)
             checked = now if just_now else entry.checked if entry.digests else None
             tally.age(checked)
             tally.format(entry.media_type, entry.format_id, 1, entry.size or 0)
@@ -58,7 +56,7 @@ def write_fixity_report(
                 size + (entry.size or 0),
                 min(oldest, checked or ""),
             )
-    if hurt := result.damaged + result.missing:
+    if hurt := result.damaged + result.missing + hurt_elsewhere:
         level, verdict = "bad", "Damage was found"
         summary = f"{count(hurt, 'item')} damaged or missing; {count(result.ok, 'file')} intact."
     elif result.unchecked:
@@ -77,6 +75,13 @@ def write_fixity_report(
     methods = ", ".join(
         f"{number:,} by {name}" for name, number in result.methods.items() if number
     )
+    groups = [
+        Group(*texts, [(f.name, _shortened(f.detail)) for f in result.findings if f.status == kind])
+        for kind, texts in _ACTIONS.items()
+    ]
+    if hurt_elsewhere:
+        row = count(hurt_elsewhere, "object"), "found damaged or missing, and not mended yet"
+        groups.append(Group("Known from earlier checks", "Run sirf verify without names.", [row]))
     write_page(
         path,
         title=f"Fixity report on {collection} at {container.name}",
@@ -88,28 +93,23 @@ def write_fixity_report(
             ("Damaged", f"{result.damaged:,}"),
             ("Missing", f"{result.missing:,}"),
             ("Not checked", f"{result.unchecked:,}"),
-            *[("Left to later runs", f"{result.deferred:,}")] * bool(result.deferred),
+            *([("Left to later runs", f"{result.deferred:,}")] if result.deferred else []),
             ("Size", format_size(size)),
         ],
-        groups=[
-            Group(
-                *texts,
-                [(f.name, _shortened(f.detail)) for f in result.findings if f.status == kind],
-            )
-            for kind, texts in _ACTIONS.items()
-        ],
+        groups=groups,
         tally=tally,
-        copies=_with_tracked_copies(this, container),
+        copies=_with_tracked_copies(this, container, tracked),
         method=f"Files were checked by hashing all their bytes ({methods or 'none'}).",
     )
 
 
-def _with_tracked_copies(this: CopyRow, container: Container) -> list[CopyRow]:
-    with suppress(SirfError):
-        for collection in status().collections:
-            if collection.id == container.description.collection_id:
-                is_tracked = any(copy.location == container.name for copy in collection.copies)
-                return copy_rows(collection) + [this] * (not is_tracked)
+def _with_tracked_copies(
+    this: CopyRow, container: Container, tracked: Iterable[CollectionStatus]
+) -> list[CopyRow]:
+    for collection in tracked:
+        if collection.id == container.description.collection_id:
+            is_tracked = any(copy.location == container.name for copy in collection.copies)
+            return copy_rows(collection) if is_tracked else [*copy_rows(collection), this]
     return [this]
 
 

@@ -47,6 +47,7 @@ def as_row(entry: Entry) -> dict[str, Any]:
         "retain_until": entry.retain_until,
         "holds": entry.active_holds,
         "removed": entry.removed,
+        "condition": entry.condition if entry.has_bytes else None,
     }
 
 
@@ -76,4 +77,4 @@ def _inert(value: object) -> object:
     if not isinstance(value, str):
         return value
     risky = value.lstrip().startswith(("=", "+", "-", "@")) or value.startswith(("\t", "\r", "'"))
-    return "'" * risky + names.readable(value)
+    return f"'{names.readable(value)}" if risky else names.readable(value)

@@ -10,10 +10,10 @@ from datetime import UTC, datetime, timedelta
 from msgspec import Struct
 
 from sirf_core._version import __version__
-from sirf_core.cli.output import shown
 from sirf_core.durability import is_within
 from sirf_core.errors import Refused, from_os_error
 from sirf_core.model import times
+from sirf_core.text import shown
 from sirf_core.units import format_size
 
 MOST_ROWS = 200

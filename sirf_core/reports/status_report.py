@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import os
-import sqlite3
+from collections.abc import Iterable
 
-from sirf_core.aid.status import FILES, CollectionStatus, StatusResult
+from sirf_core.aid.status import CollectionStatus, StatusResult
 from sirf_core.reports.page import CopyRow, Group, Tally, write_page
 from sirf_core.units import count, format_size
 
@@ -16,6 +16,10 @@ _ACTIONS = {
     ),
     "damaged": ("Copies with damaged files", "Mend each from another copy with sirf repair."),
     "missing": ("Copies that have lost files", "Restore each from another copy with sirf repair."),
+    "unchecked": (
+        "Copies whose last check was incomplete",
+        "Remove the cause given, and run sirf verify again.",
+    ),
     "overdue": (
         "Copies overdue for a check",
         "Fetch each if it is on a shelf, and run sirf verify.",
@@ -39,22 +43,28 @@ def copy_rows(collection: CollectionStatus) -> list[CopyRow]:
     ]
 
 
+def _copies(number: int) -> str:
+    return count(number, "verified copy", "verified copies")
+
+
 def write_status_report(
-    path: str | os.PathLike[str], db: sqlite3.Connection, result: StatusResult
+    path: str | os.PathLike[str],
+    result: StatusResult,
+    ages: Iterable[tuple[str, int]],
+    formats: Iterable[tuple[str | None, str | None, int, int]],
 ) -> None:
-    tally, live = Tally(), f"FROM holdings WHERE {FILES} AND NOT removed"
-    for minute, number in db.execute(f"SELECT substr(checked, 1, 16), count(*) {live} GROUP BY 1"):
+    tally = Tally()
+    for minute, number in ages:
         tally.age(minute, number)
-    for media_type, format_id, number, size in db.execute(
-        "SELECT media_type, format_id, count(*), total(size) FROM"
-        f" (SELECT media_type, max(format_id) AS format_id, size {live} GROUP BY version_id)"
-        " GROUP BY 1, 2"
-    ):
-        tally.format(media_type, format_id, number, int(size))
+    for row in formats:
+        tally.format(*row)
     collections, required = result.collections, result.required_copies
-    wanted = count(required, "verified copy", "verified copies")
+    wanted = _copies(required)
     short = [
-        (item.name, f"version {item.version} in {collection.name} has {item.verified_copies}")
+        (
+            item.name,
+            f"version {item.version} in {collection.name} has {_copies(item.verified_copies)}",
+        )
         for collection in collections
         for item in collection.short
     ]
@@ -76,6 +86,8 @@ def write_status_report(
         summary = f"{len(short):,} of {count(objects, 'file')} have fewer than {wanted}."
     else:
         level = "unsure" if result.findings else "good"
+        if any(finding.condition for finding in result.findings):
+            level = "bad"
         verdict = (
             "Some copies need attention" if result.findings else "Every file has enough copies"
         )

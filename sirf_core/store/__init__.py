@@ -2,20 +2,18 @@
 
 from sirf_core.store.interface import (
     ABSENT,
-    CHUNK,
     Capabilities,
     Leftover,
     Medium,
-    Readable,
     Reader,
     RemoteHash,
     Space,
     Stat,
     Store,
     check_key,
-    chunks,
+    open_store,
 )
-from sirf_core.store.registry import open_store
+from sirf_core.streams import CHUNK, Readable, chunks
 
 __all__ = [
     "ABSENT",

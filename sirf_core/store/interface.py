@@ -2,25 +2,20 @@
 
 from __future__ import annotations
 
+import os
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, nullcontext
-from typing import Any, Protocol, Self
+from contextlib import AbstractContextManager, closing, nullcontext
+from typing import IO, Any, Protocol, Self
 
 from msgspec import Struct
 
 from sirf_core.errors import Refused, Unsupported
-
-CHUNK = 1 << 20
-"""How many bytes to move at a time."""
+from sirf_core.store.registry import connect, worker_store
+from sirf_core.streams import Readable, spool
 
 ABSENT = ""
 """The ``expect`` value of a put that must not replace anything."""
-
-
-class Readable(Protocol):
-    def read(self, size: int, /) -> bytes:
-        """Return between 1 and ``size`` bytes, or none at the end."""
 
 
 class Reader(Readable, Protocol):
@@ -127,6 +122,8 @@ class Store(ABC):
     """
 
     capabilities: Capabilities
+    local_path: str | None = None
+    """The file or folder on this machine that holds the store, or will once it is made."""
 
     def __init__(self, location: str) -> None:
         """``location`` is ``SCHEME:ADDRESS``, holds no secret, and reopens this store."""
@@ -192,6 +189,11 @@ class Store(ABC):
     def delete(self, key: str) -> None:
         """Remove an object. An absent one is no error."""
 
+    def open_seekable(self, key: str, *, fresh: bool = False) -> IO[bytes]:
+        """Return an object as a file that later puts do not change. The caller closes it."""
+        with closing(self.open(key, fresh=fresh)) as reader:
+            return spool(reader)
+
     def get_metadata(self, key: str | None) -> dict[str, str]:
         """Return an object's metadata, or the store's own for None, with names in lower case."""
         return {}
@@ -238,9 +240,13 @@ class Store(ABC):
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Travel as a location, so that a worker connects with credentials of its own."""
-        from sirf_core.store.registry import worker_store
-
         return worker_store, (self.location,)
+
+
+def open_store(location: str | os.PathLike[str]) -> Store:
+    """Return the store for a location, without creating anything there."""
+    store: Store = connect(location)
+    return store
 
 
 def check_key(key: str) -> str:
@@ -252,13 +258,3 @@ def check_key(key: str) -> str:
     if unsafe or not key.isprintable():
         raise Refused(f"{key!r} is not a usable name for a stored object")
     return key
-
-
-def chunks(source: bytes | Readable, size: int = CHUNK) -> Iterator[bytes]:
-    """Yield a source's bytes in non-empty pieces; those of a stream are at most ``size`` long."""
-    if isinstance(source, bytes):
-        if source:
-            yield source
-    else:
-        while piece := source.read(size):
-            yield piece

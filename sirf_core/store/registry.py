@@ -5,15 +5,15 @@ from __future__ import annotations
 import os
 import re
 from functools import cache
+from typing import Any
 
 from sirf_core.errors import Refused
 from sirf_core.plugins import load, plugins
-from sirf_core.store.interface import Store
 
 _SCHEME = re.compile(r"([A-Za-z][A-Za-z0-9+.-]+):")
 
 
-def open_store(location: str | os.PathLike[str]) -> Store:
+def connect(location: str | os.PathLike[str]) -> Any:
     """Return the store for a location, without creating anything there.
 
     A plain path is a folder unless a plug-in recognises it as something else.
@@ -35,15 +35,14 @@ def open_store(location: str | os.PathLike[str]) -> Store:
         address = os.path.abspath(text)
         recognisers = plugins("sirf.recognisers").items()
         scheme = next((name for name, point in recognisers if load(point)(address)), "folder")
-    store: Store = load(backends[scheme])(f"{scheme}:{address}")
-    return store
+    return load(backends[scheme])(f"{scheme}:{address}")
 
 
-def worker_store(location: str) -> Store:
+def worker_store(location: str) -> Any:
     """Return this process's store for a location, so that batches share its connections."""
     return _store_of_process(location, os.getpid())
 
 
 @cache
-def _store_of_process(location: str, _pid: int) -> Store:
-    return open_store(location)
+def _store_of_process(location: str, _pid: int) -> Any:
+    return connect(location)

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from sirf_core.container.container import Container
 from sirf_core.container.entry_map import EntryMap
-from sirf_core.container.manifests import read_parts
+from sirf_core.container.manifests import composites_named, read_parts
 from sirf_core.container.versions import Selection, pick
 from sirf_core.errors import (
     NotFound,
@@ -16,14 +16,22 @@ from sirf_core.errors import (
 from sirf_core.model import names as naming
 from sirf_core.model.entry import Entry
 from sirf_core.results import Finding, Result
-from sirf_core.units import count
+from sirf_core.units import count, some_of
 
 
 def chosen_versions(
     container: Container, wanted: Sequence[str], version: int | None, result: Result
 ) -> EntryMap:
     """Return one version of each selected name. Raises if the selection comes to nothing."""
+    if version is not None and (composites := composites_named(container, wanted)):
+        # A composite's versions are those of its manifest, whichever its parts have.
+        chosen = composite_parts(container, list(composites), version, result)
+        if rest := [text for text in wanted if text not in composites]:
+            for entry in chosen_versions(container, rest, version, result):
+                chosen.put(entry)
+        return EntryMap(sorted(chosen, key=lambda entry: entry.name))
     selection, chosen = Selection(container, wanted), EntryMap()
+    forks = []
     errors: list[tuple[str, NotFound]] = []
     not_folders: dict[str, Entry] = {}
     superseded = 0
@@ -39,7 +47,13 @@ def chosen_versions(
             continue
         if entry.kind != "folder" and any(earlier.kind == "folder" for earlier in versions):
             not_folders[entry.name] = entry
+        if version is None and len(versions) > 1 and selection.versions.rivals(entry.name):
+            forks.append(entry.name)
         chosen.put(entry)
+    if forks:
+        result.notes.append(
+            f"these were changed in two copies, and sirf log shows both sides: {some_of(forks)}"
+        )
     if wanted and not chosen:
         if errors:
             raise errors[0][1]

@@ -1,139 +1,228 @@
-"""Carrying out the plan of a copy."""
+"""One copy from its plan to its end: new objects, then mending, and removals last."""
 
 from __future__ import annotations
 
-from functools import partial
+from collections.abc import Collection
+from contextlib import closing
+from itertools import chain
 from typing import TYPE_CHECKING
 
-from msgspec.structs import replace
-
+from sirf_core.container import erasure, layout
+from sirf_core.container.changes import Confirm, ask, summary
 from sirf_core.container.container import Container
+from sirf_core.container.creation import is_claimed
 from sirf_core.container.entry_map import EntryMap
-from sirf_core.container.own_objects import store_provenance
-from sirf_core.container.reading_order import in_reading_order
-from sirf_core.container.records import Change
+from sirf_core.container.magic import Magic
+from sirf_core.container.opening import open_container
+from sirf_core.container.room import Room
+from sirf_core.container.versions import numbered
 from sirf_core.container.writer import Writer
-from sirf_core.execution import batches
-from sirf_core.execution.progress import Meter, OnProgress
-from sirf_core.execution.workers import Outcome, Workers
-from sirf_core.model import names
-from sirf_core.model.events import Agent, new_event
+from sirf_core.errors import NotFound
+from sirf_core.execution.progress import OnProgress
+from sirf_core.execution.workers import Workers
+from sirf_core.fixity import health
+from sirf_core.fixity.visits import refuse_to_replace, writing
 from sirf_core.results import Finding
-from sirf_core.transfer.moving import destined, move_batch, read_back, unplaced
+from sirf_core.store import Medium, Store
+from sirf_core.transfer.disposal import dispose
+from sirf_core.transfer.mending import Mending
 from sirf_core.transfer.plan import CopyPlan, CopyResult
-from sirf_core.units import count, format_size
+from sirf_core.transfer.shipment import Shipment, named, size_of_all
+from sirf_core.transfer.spanning import Spanning
+from sirf_core.units import count, some_of
 
 if TYPE_CHECKING:
     from concurrent.futures import Executor
 
 
-def named(container: Container) -> str:
-    medium = container.medium
-    where = f"{medium.kind} {medium.label}" if medium.label else medium.kind
-    return f"container {container.description.id} ({where if medium.path else container.name})"
+_NOT_NEEDED = "the set holds everything already; this tape was not needed"
 
 
-class Transfer:
+class Copying:
     def __init__(
-        self, origin: Container, writer: Writer, plan: CopyPlan, result: CopyResult, described: bool
+        self,
+        origin: Container,
+        spanning: Spanning | None,
+        *,
+        pack: bool,
+        removals: bool,
+        merge: bool,
     ) -> None:
-        self._origin, self._writer, self._plan, self._result = origin, writer, plan, result
-        self._described = described
-        self._written = EntryMap()
-        self._manifests = EntryMap()
-        self._pending = set(plan.objects.ids)
-        self._lacking = set(plan.left_out)
-        self._small = self._offline = 0
-        self._provenance = False
+        self._origin, self._spanning = origin, spanning
+        self._pack, self._removals, self._merge = pack, removals, merge
+
+    def _plan(self, destination: Container) -> CopyPlan:
+        plan = CopyPlan(self._origin, destination, removals=self._removals)
+        plan.look_at_names(destination, merging=self._merge)
+        return plan
+
+    def _is_stranger(self, plan: CopyPlan) -> bool:
+        return not (plan.is_related or plan.is_empty or self._merge)
+
+    def _joining(self, destination: Container) -> str:
+        return (
+            f"{destination.name} holds the collection {destination.description.collection_name}, "
+            f"and the source is of another, {self._origin.description.collection_name}"
+        )
+
+    def preview(self, store: Store) -> CopyResult:
+        """Return what a copy would do, writing nothing."""
+        with closing(_look_at(store)) as destination:
+            plan = self._plan(destination)
+            result = plan.result
+            if self._spanning:
+                result.tapes_needed = self._spanning.survey(destination)
+            share = plan.fit(Room.of(destination), self._spanning, pack=self._pack)
+            sizes = [entry.size or 0 for entry in share.objects if entry.role == "content"]
+            result.files, result.bytes_stored = len(sizes), sum(sizes)
+            result.updated = len(share.updates)
+            mending = Mending(destination, plan.hurt)
+            mending.look_in(self._origin)
+            _count_mended(mending, result)
+            self._removal(plan, destination, {*share.objects.ids, *mending.sources})
+            if self._is_stranger(plan):
+                result.notes.append(self._joining(destination))
+            result.created = not destination.catalog_size
+            if share.remaining:
+                result.notes.append(f"{count(share.remaining, 'object')} would not fit here")
+        return result
 
     def run(
-        self, pack: bool, width: int | None, executor: Executor | None, progress: OnProgress | None
-    ) -> None:
-        source, store, wanted = self._origin.store, self._writer.store, self._plan.objects
-        size, self._progress = sum(entry.size or 0 for entry in wanted), progress
+        self,
+        store: Store,
+        confirm: Confirm | None,
+        jobs: int | None,
+        executor: Executor | None,
+        progress: OnProgress | None,
+    ) -> CopyResult:
+        origin, spanning = self._origin, self._spanning
+        is_blank = spanning is not None and not is_claimed(store)
+        if spanning and is_blank and (untouched := self._without_a_new_tape(store, spanning)):
+            return untouched
+        with writing(store, create=True, like=origin.description, alone=self._removals) as writer:
+            destination = writer.container
+            plan = self._plan(destination)
+            result = plan.result
+            result.created = writer.created
+            if spanning and not is_blank:
+                spanning.survey(destination)
+                if spanning.complete:
+                    return CopyResult(notes=[_NOT_NEEDED])
+            if self._is_stranger(plan):
+                ask(confirm, f"{self._joining(destination)}. Copy into it?")
+                result.notes.append(f"{self._joining(destination)}; it now holds both")
+            if plan.doomed:
+                erasure.require_certain(destination)
+                names = sorted({entry.name for entry in plan.doomed})
+                listed = f": {some_of(names, 20)}" if names[1:] else ""
+                ask(confirm, f"Remove from {destination.name} {summary(plan.doomed)}{listed}?")
+            arrived = self._transfer(writer, plan, jobs, executor, progress)
+            mending = Mending(destination, plan.hurt)
+            mending.look_in(origin)
+            mending.apply(writer)
+            _count_mended(mending, result)
+            if stones := self._removal(plan, destination, arrived | mending.sources.keys()):
+                dispose(writer, stones, f"followed removals in {named(origin)}", result)
+            if spanning and destination.description.span_number:
+                writer.finish()
+                health.tell_aid(destination, enter=True)
+        return result
+
+    def _without_a_new_tape(self, store: Store, spanning: Spanning) -> CopyResult | None:
+        """Return the result if a blank tape is not needed or takes nothing, so it stays blank."""
+        with closing(_look_at(store)) as blank:
+            spanning.survey(blank)
+        if spanning.complete:
+            return CopyResult(notes=[_NOT_NEEDED])
+        return CopyResult(remaining=spanning.left) if spanning.takes_nothing else None
+
+    def _transfer(
+        self,
+        writer: Writer,
+        plan: CopyPlan,
+        jobs: int | None,
+        executor: Executor | None,
+        progress: OnProgress | None,
+    ) -> set[str]:
+        """Return the objects that arrived."""
+        origin, destination, result = self._origin, writer.container, plan.result
+        share = plan.fit(Room.of(destination), self._spanning, pack=self._pack)
+        result.remaining, described = share.remaining, False
+        if share.remaining and not share.objects and not share.updates:
+            return set()
+        if plan.is_empty and not plan.is_related and not destination.description.span_number:
+            destination.description.join_collection(origin.description)
+            result.notes.append(
+                f"{destination.name} was empty, and is now a copy of the collection "
+                f"{origin.description.collection_name}"
+            )
+            described = True
+        if self._spanning:
+            described |= self._spanning.join(destination, result)
+            result.span_number = destination.description.span_number
+        size = size_of_all(share.objects)
         with Workers(
-            [self._origin, self._writer.container], len(wanted), size, jobs=width, executor=executor
+            [origin, destination], len(share.objects), size, jobs=jobs, executor=executor
         ) as workers:
-            self._workers = workers
-            ordered = map(wanted.__getitem__, in_reading_order(source, wanted))
-            moves = ((theirs, unplaced(theirs)) for theirs in ordered)
-            outcomes = workers.map(
-                partial(move_batch, source, store, pack),
-                batches.batched(workers, moves, destined, pack=pack),
-                Meter(progress, "copying", size, len(wanted)),
-                lambda move: move[0].size,
+            shipment = Shipment(
+                origin,
+                writer,
+                share,
+                result,
+                workers,
+                progress,
+                described=described,
+                spans=bool(self._spanning),
             )
-            batches.run(store, workers, (done for _, done in outcomes), self._take, self._commit)
-            self._result.remaining += len(self._pending)
-            self._lacking.update(wanted[key].name for key in self._pending)
-            self._commit(False)
-        if self._offline:
-            detail = (
-                f"{count(self._offline, 'object')} went offline as stored, and cannot be read back"
-            )
-            self._result.findings.append(
-                Finding(self._writer.container.name, None, "unchecked", detail)
-            )
-        if not pack:
-            self._result.notes += batches.packing_advice(store, self._small)
+            shipment.run(pack=self._pack)
+        return shipment.arrived
 
-    def _take(self, outcome: Outcome) -> None:
-        for finding in outcome.findings:
-            self._fail(replace(finding, detail=f"it was not copied: {finding.detail}"))
-        for entry in outcome.entries:
-            self._pending.discard(entry.version_id)
-            self._written.put(entry)
+    def _removal(
+        self, plan: CopyPlan, destination: Container, arrived: Collection[str]
+    ) -> EntryMap:
+        """Return the tombstones to follow, and note them in the result."""
+        wanted = chain(plan.lacking.objects, plan.hurt)
+        awaited = (
+            entry
+            for entry in wanted
+            if entry.version_id not in arrived
+            and (not self._spanning or self._spanning.lacks(entry))
+        )
+        stones, findings = plan.removal(destination, awaited)
+        plan.result.findings += findings
+        plan.result.removals, plan.result.removed = numbered(destination, stones), len(stones)
+        return stones
 
-    def _fail(self, finding: Finding) -> None:
-        self._pending.discard(finding.version_id or "")
-        self._lacking.add(finding.name)
-        self._result.findings.append(finding)
 
-    def _commit(self, checkpoint: bool) -> None:
-        writer, plan, result = self._writer, self._plan, self._result
-        written, self._written = self._written, EntryMap()
-        back = read_back(writer, self._workers, written, self._progress)
-        intact, agents = back.intact, back.agents
-        result.bytes_read_back += back.transferred
-        self._offline += back.offline
-        for finding in back.findings:
-            self._fail(finding)
-        new, size, files = plan.take_bare_entries(), 0, 0
-        for entry in intact:
-            (self._manifests if entry.role == "manifest" and not plan.spans else new).put(entry)
-            if entry.role == "content":
-                files, size = files + 1, size + (entry.size or 0)
-                self._small += entry.offset is None and batches.packable(entry)
-        if not checkpoint:  # a manifest never appears without its parts
-            gaps = {above for name in self._lacking for above in names.ancestors(name)}
-            for manifest in self._manifests:
-                if manifest.name not in gaps:
-                    new.put(manifest)
-        updates, changes = plan.take_updates(), []
-        source = named(self._origin)
-        if new or self._described:
-            event = new_event(
-                "replication",
-                f"copied {count(files, 'file')} ({format_size(size)}) from {source}",
-                extra={"source": self._origin.description.id},
+def _count_mended(mending: Mending, result: CopyResult) -> None:
+    result.findings += mending.findings
+    result.notes += mending.notes
+    lacking = [e for e in mending.targets if e.version_id not in mending.sources]
+    result.mended = sum(
+        e.role != "pack" for e in mending.targets if e.version_id in mending.sources
+    )
+    for entry in lacking:
+        if entry.role != "pack":
+            why = mending.why_not(entry.version_id)
+            detail = f"it is not good in the destination, and could not be mended ({why})"
+            result.findings.append(
+                Finding(entry.name, entry.version_id, entry.condition or "failed", detail)
             )
-            event.agents += [Agent(name, "software", "validator") for name in sorted(agents)]
-            if not self._provenance:
-                ids = (writer.container.description.id, self._origin.description.id)
-                new.put(store_provenance(writer.store, event, *ids))
-            changes.append(Change(event, new, new=True))
-        if updates:
-            detail = f"took over the metadata of {count(len(updates), 'entry', 'entries')}"
-            changes.append(
-                Change(new_event("metadata modification", f"{detail} from {source}"), updates)
-            )
-        description = writer.container.description
-        if not self._origin.description.external_references() <= description.external_references():
-            description.refer_like(self._origin.description)
-            self._described = True
-        if changes:
-            writer.commit(*changes, described=self._described, checkpoint=checkpoint)
-            self._provenance, self._described = self._provenance or bool(new), False
-        result.files += files
-        result.bytes_stored += size
-        result.updated += len(updates)
+
+
+def _look_at(store: Store) -> Container:
+    """Open a destination without writing. One that has yet to be made is empty."""
+    refuse_to_replace(store)
+    try:
+        destination = open_container(store)
+    except NotFound:
+        try:
+            medium = store.describe()
+        except NotFound:
+            medium = Medium(kind="")
+        return Container(store, medium, Magic.new(layout.catalog_key(store)))
+    if destination.faults:
+        destination.close()
+        destination.require_sound()
+    health.consult_aid(destination)
+    return destination

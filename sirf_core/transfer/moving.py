@@ -11,7 +11,7 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from sirf_core import digests
-from sirf_core.container import layout, objects
+from sirf_core.container import objects
 from sirf_core.container.entry_map import EntryMap
 from sirf_core.container.reading_order import in_reading_order
 from sirf_core.container.writer import Writer
@@ -19,7 +19,6 @@ from sirf_core.execution import batches
 from sirf_core.execution.progress import Meter, OnProgress
 from sirf_core.execution.workers import Outcome, Workers
 from sirf_core.fixity.hashing import Method, Unit, check_batch, unit_size
-from sirf_core.model import times
 from sirf_core.model.entry import Entry
 from sirf_core.results import Finding
 from sirf_core.store import Store
@@ -28,15 +27,6 @@ Move = tuple[Entry, Entry]
 """Where the bytes are in the source, and the entry that they are to have in the destination."""
 
 destined = itemgetter(1)
-
-
-def unplaced(entry: Entry, moves: int = 0) -> Entry:
-    """Return an entry as it is when its bytes have just been stored under its own key."""
-    key = layout.key_for(entry.version_id)
-    stored_as = key if entry.has_bytes and key != entry.version_id else None
-    return replace(
-        entry, stored_as=stored_as, offset=None, moves=moves, checked=times.now(), condition=None
-    )
 
 
 def move_batch(source: Store, store: Store, pack: bool, batch: list[Move], meter: Meter) -> Outcome:
@@ -90,9 +80,10 @@ def read_back(
         for key in in_reading_order(writer.store, written, whole)
     )
     good: set[str] = set()
+    offline: set[str] = set()
     reasons: dict[str | None, Finding] = {}
     for _, checked in workers.map(
-        partial(check_batch, writer.store, Method(fresh=True)),
+        partial(check_batch, writer.store, Method()),
         workers.batches(units, unit_size),
         Meter(progress, "reading back", size, len(whole)),
         unit_size,
@@ -100,6 +91,7 @@ def read_back(
         if checked.error:
             raise checked.error
         good.update(checked.good)
+        offline |= checked.offline
         reasons.update((finding.version_id, finding) for finding in checked.findings)
         result.agents |= checked.agents
         result.transferred += checked.transferred
@@ -108,8 +100,8 @@ def read_back(
         # A member is only as good as its pack, which would otherwise stay damaged for ever.
         if entry.version_id in good and (entry.offset is None or entry.key in good):
             result.intact.put(entry)
-        elif _is_offline(reason or reasons.get(members.get(entry.version_id, [""])[0])):
-            result.intact.put(replace(entry, checked=None))
+        elif entry.version_id in offline:
+            result.intact.put(replace(entry, checked=None, checked_in=0))
             result.offline += entry.role != "pack"
         elif entry.role != "pack":
             status, why = (
@@ -120,22 +112,21 @@ def read_back(
     return result
 
 
-def _is_offline(finding: Finding | None) -> bool:
-    return finding is not None and finding.detail.startswith(objects.OFFLINE)
-
-
 def move_now(
     writer: Writer, source: Store, moves: Iterable[Move], *, pack: bool
-) -> tuple[EntryMap, list[Finding]]:
-    """Move objects one at a time. Return those that read back, and what became of the others."""
+) -> tuple[EntryMap, list[Finding], list[Finding]]:
+    """Move objects one at a time.
+
+    Return those that read back, those that the source could not give, and those that did not.
+    """
     written, findings = EntryMap(), []
     with Workers([writer.container], 0, 0, jobs=1) as workers:
         for batch in batches.batched(workers, moves, destined, pack=pack):
             outcome = move_batch(source, writer.store, pack, batch, Meter())
-            if outcome.error:
-                raise outcome.error
             findings += outcome.findings
             for entry in outcome.entries:
                 written.put(entry)
+            if outcome.error:
+                raise outcome.error
         back = read_back(writer, workers, written)
-    return back.intact, findings + back.findings
+    return back.intact, findings, back.findings

@@ -2,32 +2,30 @@
 
 from __future__ import annotations
 
-from contextlib import closing
-from typing import TYPE_CHECKING
+from collections.abc import Iterator
 
+from msgspec import Struct, field
 from msgspec.structs import replace
 
 from sirf_core import digests
-from sirf_core.container import layout
-from sirf_core.container.container import Container
+from sirf_core.container import erasure
+from sirf_core.container.container import Container, Health
 from sirf_core.container.entry_map import EntryMap
-from sirf_core.container.magic import Magic
-from sirf_core.container.objects import with_size
-from sirf_core.container.opening import open_container
+from sirf_core.container.objects import unplaced, with_size
 from sirf_core.container.room import Room
-from sirf_core.errors import NotFound
+from sirf_core.container.versions import Versions, latest, same_content
+from sirf_core.errors import Refused
 from sirf_core.execution.batches import packable
-from sirf_core.model.entry import Entry, merge, same_object
-from sirf_core.results import Finding, WriteResult
-from sirf_core.store import Medium, Store
-from sirf_core.transfer.moving import unplaced
-from sirf_core.units import count
-
-if TYPE_CHECKING:
-    from sirf_core.transfer.spanning import Spanning
+from sirf_core.model.entry import Entry, same_object
+from sirf_core.model.merging import learn, merge
+from sirf_core.results import Finding, Named, WriteResult
+from sirf_core.transfer.mending import revived
+from sirf_core.transfer.spanning import Spanning
+from sirf_core.units import count, some_of
 
 _HISTORY = ("provenance", "log")
 _TRAVELS = ("content", "manifest", *_HISTORY)
+_FORKS_SHOWN = 20
 
 
 class CopyResult(WriteResult, kw_only=True):
@@ -35,136 +33,206 @@ class CopyResult(WriteResult, kw_only=True):
     """Versions of files that were copied, or in a dry run would be."""
     already_there: int = 0
     updated: int = 0
+    mended: int = 0
+    """Objects that the destination knew to be damaged or lost, and now has again."""
     removed: int = 0
+    removals: list[Named] = []
+    forks: list[str] = []
+    """Names that both sides had changed."""
     bytes_read_back: int = 0
     span_number: int | None = None
     tapes_needed: int | None = None
     """In a dry run of spanning: this medium, and as many empty ones like it as it takes."""
 
 
+class Share(Struct):
+    """The part of a plan that one medium has room for."""
+
+    objects: EntryMap = field(default_factory=EntryMap)
+    """As the source has them."""
+    bare: EntryMap = field(default_factory=EntryMap)
+    """New folders, links and tombstones."""
+    updates: EntryMap = field(default_factory=EntryMap)
+    remaining: int = 0
+    left_out: list[str] = []
+
+
 class CopyPlan:
-    def __init__(
-        self, origin: Container, destination: Container, result: CopyResult, *, removals: bool
-    ) -> None:
-        self._result, self._follow_removals = result, removals
-        self.objects = EntryMap()
-        """As the source has them."""
-        self.removals = EntryMap()
-        self.left_out: list[str] = []
-        self.spans = False
-        self._bare, self._updates = EntryMap(), EntryMap()
-        self._kept = self._stay_removed = 0
-        held, undigested = EntryMap(destination.contents), 0
+    def __init__(self, origin: Container, destination: Container, *, removals: bool) -> None:
+        self._origin, self._follow_removals = origin, removals
+        self._commit = destination.next_commit
+        self.lacking = Share()
+        self.hurt = EntryMap()
+        """The destination's entries that need their bytes again, as they are to be."""
+        self.doomed = EntryMap()
+        """The destination's entries that the source has removed, with its tombstones."""
+        self.result = CopyResult()
+        self._held = held = EntryMap(destination.contents)
+        self._kept = self._stay_removed = undigested = 0
+        self.is_related = origin.description.collection_id == destination.description.collection_id
+        """The two are of one collection, or one has been copied to the other before."""
+        self.is_empty = not any(entry.role == "content" for entry in held)
         for theirs in origin.contents:
-            if theirs.role not in _TRAVELS:
+            if theirs.role not in _TRAVELS or (theirs.removed and theirs.removed.lost):
                 continue
             if mine := held.get(theirs.version_id):
+                self.is_related = True
                 self._compare(mine, theirs)
             elif theirs.has_bytes:
-                self.objects.put(with_size(origin.store, theirs))
+                self.lacking.objects.put(with_size(origin.store, theirs))
                 undigested += not digests.usable(theirs.digests)
             else:
-                self._bare.put(unplaced(theirs))
+                self.lacking.bare.put(theirs)
+        for entry in held:
+            if entry.condition and entry.has_bytes and entry.version_id not in self.doomed.ids:
+                self.hurt.put(entry)
         for number, note in (
             (self._kept, "removed from the source, but kept here; --removals removes them too"),
-            (self._stay_removed, "removed from the destination earlier, and not brought back"),
+            (self._stay_removed, "removed from the destination earlier; see sirf reinstate"),
             (undigested, "without a digest in the source; the copy's is of the bytes as they are"),
         ):
             if number:
-                result.notes.append(f"{count(number, 'object')} {note}")
+                self.result.notes.append(f"{count(number, 'object')} {note}")
 
     def _compare(self, mine: Entry, theirs: Entry) -> None:
-        result = self._result
         if not same_object(mine, theirs):
-            detail = "the destination has other bytes under the same version identifier"
-            result.findings.append(Finding(theirs.name, theirs.version_id, "conflict", detail))
+            self._conflict(
+                theirs, "the destination has other bytes under the same version identifier"
+            )
         elif theirs.role in _HISTORY:
             pass
         elif mine.removed:
-            self._stay_removed += not theirs.removed
+            self._compare_removed(mine, theirs, mine.removed.lost)
         else:
-            result.already_there += mine.role == "content" and mine.kind == "file"
-            here = {
-                name: getattr(mine, name) for name in ("stored_as", "offset", "moves", "checked")
-            }
-            current = merge(mine, replace(theirs, **here, removed=None, original=None))
+            current = learn(mine, theirs)
             if current != mine:
-                self._updates.put(current)
-            if theirs.removed and not self._follow_removals:
-                self._kept += 1
-            elif theirs.removed and (why := current.protection()):
-                detail = f"it was removed from the source, but here {why}"
-                result.findings.append(Finding(mine.name, mine.version_id, "conflict", detail))
-            elif theirs.removed:
-                self.removals.put(replace(current, removed=theirs.removed))
+                self.lacking.updates.put(current)
+            if mine.role == "content" and mine.kind == "file" and not mine.condition:
+                self.result.already_there += 1
+            if theirs.removed and theirs.reinstated >= mine.reinstated:
+                self._follow(current, theirs)
 
-    def overhead(self, room: Room) -> int:
-        """Return the cost of all that must go, however few files do."""
-        history = (entry for entry in self.objects if entry.role in _HISTORY)
-        cost = sum(room.cost(entry) for group in (history, self._bare) for entry in group)
-        return cost + sum(room.cost(entry, with_bytes=False) for entry in self._updates)
+    def _compare_removed(self, mine: Entry, theirs: Entry, is_lost: bool) -> None:
+        if theirs.removed:
+            if theirs.reinstated > mine.reinstated:
+                stone = replace(mine, removed=theirs.removed, reinstated=theirs.reinstated)
+                self.lacking.updates.put(merge(mine, stone))
+        elif is_lost or theirs.reinstated > mine.reinstated:
+            times = max(theirs.reinstated, mine.reinstated + 1)
+            entry = revived(learn(mine, theirs), self._commit, times)
+            (self.hurt if entry.has_bytes else self.lacking.updates).put(entry)
+        else:
+            self._stay_removed += 1
 
-    def fit(self, room: Room, spanning: Spanning | None, *, pack: bool) -> None:
-        """Leave out what there is no room for, and count it as remaining."""
-        if spanning:
-            self.spans = True
-            self.objects = EntryMap(e for e in self.objects if spanning.lacks(e))
-        files = [entry.version_id for entry in self.objects if entry.role not in _HISTORY]
-        if not room.take(self.overhead(room)):
-            self._result.remaining += len(self.objects) + len(self._bare) + len(self._updates)
-            self.clear()
-            return
-        chosen = {
-            entry.version_id
-            for entry in map(self.objects.__getitem__, files)
-            if (spanning is None or spanning.takes(entry))
-            and room.take(room.cost(entry, packed=pack and packable(entry)))
-        }
-        if files and not chosen:  # history alone is not worth the last of the room
-            self._result.remaining += len(files)
-            self.objects, self._bare = EntryMap(), EntryMap()
-            return
-        if len(chosen) < len(files):
-            self._result.remaining += len(files) - len(chosen)
-            self.left_out = [self.objects[key].name for key in files if key not in chosen]
-            for key in files:
-                if key not in chosen:
-                    del self.objects.ids[key]
+    def _follow(self, current: Entry, theirs: Entry) -> None:
+        if not self._follow_removals:
+            self._kept += 1
+        elif theirs.condition and not current.condition:
+            self._conflict(
+                current,
+                f"it was {theirs.condition} in the source when it was removed there, so this may "
+                "be the last good copy; sirf rm removes it here, and sirf reinstate takes it back",
+            )
+        else:
+            self.doomed.put(replace(current, removed=theirs.removed))
 
-    def clear(self) -> None:
-        self.objects, self._bare, self._updates = EntryMap(), EntryMap(), EntryMap()
+    def _conflict(self, entry: Entry, detail: str) -> None:
+        self.result.findings.append(Finding(entry.name, entry.version_id, "conflict", detail))
 
-    def take_bare_entries(self) -> EntryMap:
-        """Hand over the new folders, links and tombstones, once."""
-        bare, self._bare = self._bare, EntryMap()
-        return bare
+    def _meeting(self) -> tuple[Versions, Versions]:
+        """Return the versions of the names that both sides have, before the copy and after."""
+        arriving = (self.lacking.objects, self.lacking.bare)
+        names = {e.name for some in arriving for e in some} if not self.is_empty else set()
+        before = Versions(e for e in self._held if e.name in names and e.role == "content")
+        after = Versions(e for name in before.names for e in before.stored(name))
+        for entry in (e for some in arriving for e in some if before.names):
+            if entry.name in before.names and entry.role == "content":
+                after.add(entry)
+        return before, after
 
-    def take_updates(self) -> EntryMap:
-        updates, self._updates = self._updates, EntryMap()
-        return updates
+    def look_at_names(self, destination: Container, *, merging: bool) -> None:
+        """Note the forks that the copy makes. Refuse to let another collection shadow names."""
+        before, after = self._meeting()
+        theirs, ours = self._origin.description, destination.description
+        is_other = theirs.collection_id != ours.collection_id and not merging
+        if is_other and (clashes := sorted(n for n in before.names if _clashes(before, after, n))):
+            raise Refused(
+                f"{destination.name} holds the collection {ours.collection_name}, and the "
+                f"source, of {theirs.collection_name}, has other files under its names "
+                f"({some_of(clashes)}); check the destination, or give --merge to join them"
+            )
+        for name in sorted(before.names):
+            known = {entry.version_id for entry in before.rivals(name)}
+            if any(entry.version_id not in known for entry in after.rivals(name)):
+                self.result.forks.append(name)
+                if len(self.result.forks) <= _FORKS_SHOWN:
+                    self.result.notes.append(
+                        f"{after.fork(name)}{_renumbering(before, after, name)}"
+                    )
+        if (more := len(self.result.forks) - _FORKS_SHOWN) > 0:
+            self.result.notes.append(f"{count(more, 'more name')} forked; sirf ls names them")
+
+    def fit(self, room: Room, spanning: Spanning | None, *, pack: bool) -> Share:
+        """Return what there is room for. History goes whole or not at all, and never alone."""
+        bare, updates = self.lacking.bare, self.lacking.updates
+        wanted = (
+            EntryMap(e for e in self.lacking.objects if spanning.lacks(e))
+            if spanning
+            else self.lacking.objects
+        )
+        history = sum(room.cost(entry) for entry in wanted if entry.role in _HISTORY)
+        overhead = history + sum(map(room.cost, bare))
+        if not room.take(overhead + sum(room.cost(entry, with_bytes=False) for entry in updates)):
+            return Share(remaining=len(wanted) + len(bare) + len(updates))
+        files, left_out = 0, {}
+        for entry in wanted:
+            if entry.role not in _HISTORY:
+                files += 1
+                is_due = spanning is None or spanning.takes(entry)
+                if not (is_due and room.take(room.cost(entry, packed=pack and packable(entry)))):
+                    left_out[entry.version_id] = entry.name
+        if files and len(left_out) == files:
+            return Share(updates=updates, remaining=files)
+        if left_out:
+            wanted = EntryMap(entry for entry in wanted if entry.version_id not in left_out)
+        placed = EntryMap(unplaced(entry, self._commit) for entry in bare)
+        return Share(wanted, placed, updates, len(left_out), list(left_out.values()))
+
+    def removal(
+        self, destination: Container, awaited: Iterator[Entry]
+    ) -> tuple[EntryMap, list[Finding]]:
+        """Return the tombstones that the destination may follow, and why not the others."""
+        if not self.doomed:
+            return EntryMap(), []
+        if self._origin.health is Health.DAMAGED or self._origin.alert:
+            detail = "its removals are not followed while it is in doubt"
+            return EntryMap(), [Finding(self._origin.name, None, "conflict", detail)]
+        live = EntryMap(replace(entry, removed=None) for entry in self.doomed)
+        removal = erasure.plan_removal(destination, live, awaited=awaited)
+        findings = [
+            Finding(
+                live[key].name, key, "conflict", f"it was removed from the source, but here {why}"
+            )
+            for key, why in removal.objections.items()
+        ]
+        return EntryMap(map(self.doomed.__getitem__, removal.entries.ids)), findings
 
 
-def preview(
-    origin: Container, store: Store, spanning: Spanning | None, *, pack: bool, removals: bool
-) -> CopyResult:
-    """Return what a copy would do, writing nothing. Refuses a spanning that cannot succeed."""
-    try:
-        destination = open_container(store)
-    except NotFound:
-        try:
-            medium = store.describe()
-        except NotFound:
-            medium = Medium(kind="")
-        destination = Container(store, medium, Magic.new(layout.catalog_key(store)))
-    with closing(destination):
-        destination.require_sound()
-        result, xml = CopyResult(), destination.magic.catalog_key.endswith("xml")
-        plan = CopyPlan(origin, destination, result, removals=removals)
-        room = Room(destination.medium.space, destination.catalog_size or None, xml=xml)
-        if spanning:
-            result.tapes_needed = spanning.survey(destination, xml=xml)
-        plan.fit(room, spanning, pack=pack)
-    content = [entry.size or 0 for entry in plan.objects if entry.role == "content"]
-    result.files, result.bytes_stored = len(content), sum(content)
-    result.updated, result.removed = len(plan.take_updates()), len(plan.removals)
-    return result
+def _clashes(before: Versions, after: Versions, name: str) -> bool:
+    """Say whether a name that is in use would gain something other that shares no past with it."""
+    here = before.of(name)
+    newest, objects = latest(here), {entry.logical_id for entry in here}
+    return newest is not None and any(
+        entry.logical_id not in objects and not entry.removed and not same_content(entry, newest)
+        for entry in after.of(name)
+    )
+
+
+def _renumbering(before: Versions, after: Versions, name: str) -> str:
+    numbers = {entry.version_id: entry.version for entry in after.of(name)}
+    moved = [
+        f"v{entry.version} is now v{numbers[entry.version_id]}"
+        for entry in before.of(name)
+        if entry.version != numbers[entry.version_id]
+    ]
+    return f" (here, {some_of(moved)})" if moved else ""

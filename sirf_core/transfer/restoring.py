@@ -29,6 +29,7 @@ from sirf_core.model.entry import Entry
 from sirf_core.results import Problem, Result
 from sirf_core.store import Readable, Store
 from sirf_core.transfer.target_folder import TargetFolder
+from sirf_core.units import some_of
 
 
 class GetResult(Result, kw_only=True):
@@ -92,6 +93,7 @@ def restore(
                     Meter(progress, "restoring", size, len(files)),
                     size_of,
                 ):
+                    container.notice(done.findings)
                     result.findings += done.findings
                     result.files += done.files
                     result.already_there += done.already_there
@@ -107,6 +109,12 @@ def restore(
             target.sync()
     except OSError as error:
         raise from_os_error(error, os.fspath(to)) from error
+    failed = {finding.version_id for finding in result.findings}
+    if hurt := [e.name for e in files if e.condition and e.version_id not in failed]:
+        result.notes.append(
+            f"an earlier check found damage in {container.name} that is not mended yet, though "
+            f"the restored files are good: {some_of(hurt)}"
+        )
     result.findings.sort(key=lambda finding: finding.name)
 
 

@@ -7,11 +7,10 @@ place in it. The finding aid remembers what the tapes on the shelf hold.
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import TYPE_CHECKING
 
 from msgspec.structs import replace
 
-from sirf_core.aid import database, tracking
+from sirf_core.aid.rows import place_of
 from sirf_core.container.container import Container
 from sirf_core.container.room import Room
 from sirf_core.container.versions import Versions
@@ -20,10 +19,8 @@ from sirf_core.execution.batches import packable
 from sirf_core.model import names
 from sirf_core.model.entry import Entry
 from sirf_core.model.sirf import SpanInformation
+from sirf_core.results import Result
 from sirf_core.units import count, format_size
-
-if TYPE_CHECKING:
-    from sirf_core.transfer.plan import CopyResult
 
 _SHARED_OUT = ("content", "manifest")
 _Group = tuple[int, list[str]]
@@ -39,8 +36,14 @@ class Spanning:
         self._held: set[str] = set()
         self._share: set[str] | None = None
         self.complete = False
+        self.left = 0
+        """Objects that must wait for a later tape."""
 
-    def survey(self, destination: Container, *, xml: bool) -> int:
+    @property
+    def takes_nothing(self) -> bool:
+        return bool(self.left) and not self._share
+
+    def survey(self, destination: Container) -> int:
         """Decide what this medium takes. Return how many are needed, counting empty ones like it.
 
         Refuses an object that no such medium could take.
@@ -56,37 +59,37 @@ class Spanning:
             )
         here = set(destination.contents.version_ids())
         space, sharing = destination.medium.space, Versions()
-        empty = Room(space and replace(space, free=space.capacity), None, xml=xml)
-        room = Room(space, destination.catalog_size or None, xml=xml)
+        room = Room.of(destination)
+        empty = Room(space and replace(space, free=space.capacity), None, xml=room.xml)
         for entry in self._origin.contents:
             if entry.role in _SHARED_OUT and entry.has_bytes:
                 if entry.version_id not in here and self.lacks(entry):
                     sharing.add(entry)
             elif entry.role in (*_SHARED_OUT, "log", "provenance"):
                 empty.left -= empty.cost(entry)
-                room.left -= room.cost(entry) * (entry.version_id not in here)
+                if entry.version_id not in here:
+                    room.left -= room.cost(entry)
         self.complete = bool(self._members) and not sharing.names and not span
         if space is None:
             return int(bool(sharing.names))
         groups = list(self._groups(sharing, empty))
         self._share, groups = _fill(groups, room.left)
+        self.left = sum(len(keys) for _, keys in groups)
         needed = int(bool(self._share))
         while groups:
             groups, needed = _fill(groups, empty.left)[1], needed + 1
         return needed
 
     def _ask_aid(self, destination: Container) -> None:
-        with database.connect() as db:
-            where = "span_set = ? AND place != ?"
-            values = [self.set_id, tracking.place_of(destination)]
-            rows = db.execute(f"SELECT span_number, container_id FROM copies WHERE {where}", values)
-            self._members = {row[0] or 0: row[1] for row in rows}
-            held = db.execute(
-                "SELECT version_id FROM holdings JOIN copies ON copy = id"
-                f" WHERE {where} AND alert IS NULL AND condition IS NULL",
-                values,
-            )
-            self._held = {row[0] for row in held}
+        from sirf_core.aid.database import open_aid
+
+        with open_aid() as aid:
+            others = [
+                c for c in aid.copies(span_set=self.set_id) if c.place != place_of(destination)
+            ]
+            self._members = {copy.span_number or 0: copy.container_id for copy in others}
+            trusted = (copy for copy in others if not copy.alert)
+            self._held = {key for copy in trusted for key in aid.good_holdings(copy)}
 
     def _groups(self, sharing: Versions, empty: Room) -> Iterable[_Group]:
         """Yield what should stay together: the versions of a name, if one tape can take them."""
@@ -111,7 +114,7 @@ class Spanning:
     def takes(self, entry: Entry) -> bool:
         return self._share is None or entry.version_id in self._share
 
-    def join(self, destination: Container, result: CopyResult) -> bool:
+    def join(self, destination: Container, result: Result) -> bool:
         """Give a tape its place in the set. Say whether it had none yet."""
         storage = destination.description.storage
         new = storage.span is None
@@ -122,7 +125,6 @@ class Spanning:
             result.notes.append(
                 "this starts a new set; the finding aid knows no earlier tape of it"
             )
-        result.span_number = destination.description.span_number
         return new
 
 

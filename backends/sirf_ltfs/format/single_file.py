@@ -8,7 +8,8 @@ from bisect import bisect_right
 from collections.abc import Iterator
 from itertools import groupby
 
-from sirf_core.errors import Damaged
+from sirf_core import durability
+from sirf_core.errors import Damaged, from_read_error
 from sirf_ltfs.format.cartridge import Items
 from sirf_ltfs.format.tape import Capacity, Partition, Tape, os_errors
 
@@ -28,6 +29,7 @@ _FIXED = {
 
 class SingleFileTape(Tape):
     def __init__(self, path: str) -> None:
+        self._is_forgotten = False
         self.path = path
         self.partitions = Partition(), Partition()
         # For each partition, stretches of equal records: first block, count, length, file offset.
@@ -84,8 +86,16 @@ class SingleFileTape(Tape):
 
     def read(self, partition: int, block: int, start: int, size: int) -> bytes:
         offset, length = self._locate(partition, block)
-        with os_errors(self.path):
+        try:
             return os.pread(self._file.fileno(), max(0, min(size, length - start)), offset + start)
+        except OSError as error:
+            raise from_read_error(error, f"record {partition}_{block}_R of {self.path}") from error
+
+    def forget(self, partition: int, block: int) -> None:
+        # The image never changes, so whatever is cached after this came from the disk just now.
+        if not self._is_forgotten:
+            durability.drop_cache(self._file.fileno())
+            self._is_forgotten = True
 
     def size(self, partition: int, block: int) -> int:
         return self._locate(partition, block)[1]

@@ -9,6 +9,8 @@ import pytest
 import sirf_core
 from sirf_core.catalog import limits
 from sirf_core.container import description, entry_map
+from sirf_core.container.layout import FORMAT
+from sirf_core.container.magic import Magic
 from sirf_core.errors import CatalogError, Refused, SirfError, Unsupported
 from tests.boxes import (
     both_stores,
@@ -62,9 +64,9 @@ def test_a_record_that_the_catalog_lacks_is_applied(box, source):
 
 def test_a_newer_format_is_refused_by_name(box, source):
     sirf_core.add(box, source)
-    replace(box, "magic.json", stored(box, "magic.json").replace(b'Format": "1"', b'Format": "2"'))
+    replace(box, "magic.json", Magic.new("catalog.json", FORMAT + 1).to_bytes())
     for command in (sirf_core.info, sirf_core.recover):
-        with pytest.raises(Unsupported, match=r"format 2.*upgrade"):
+        with pytest.raises(Unsupported, match=rf"format {FORMAT + 1}.*upgrade"):
             command(box)
 
 

@@ -1,6 +1,6 @@
 from hypothesis import given
 
-from sirf_core.model.entry import merge
+from sirf_core.model.merging import merge
 from tests.core.entries import states_of_one_version as states
 
 

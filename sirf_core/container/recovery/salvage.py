@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from contextlib import closing, suppress
 from typing import IO
 
@@ -10,6 +9,8 @@ import msgspec
 
 from sirf_core import digests
 from sirf_core.catalog import limits
+from sirf_core.catalog.binding import from_tree
+from sirf_core.catalog.compact import within_range
 from sirf_core.catalog.lines import LineCodec
 from sirf_core.catalog.sealed import read_head
 from sirf_core.catalog.syntax import syntax_of
@@ -19,14 +20,15 @@ from sirf_core.container.description import Description
 from sirf_core.container.entry_map import EntryMap
 from sirf_core.container.foreign import read_unsealed
 from sirf_core.container.records import Record
-from sirf_core.errors import CatalogError, Damaged, NotFound
+from sirf_core.errors import CatalogError, Damaged, NotFound, Unsupported
 from sirf_core.model import names, times
 from sirf_core.model.entry import PROVISIONAL, Entry, Role
+from sirf_core.model.sirf import Catalog
 from sirf_core.store import Store
 
 NAMELESS = "recovered"
 _ROLE_BY_PREFIX: dict[str, Role] = {
-    layout.README: "readme",
+    "README": "readme",
     layout.HISTORY: "log",
     "provenance-": "provenance",
     "pack-": "pack",
@@ -39,14 +41,15 @@ def read_what_is_left(file: IO[bytes]) -> tuple[Description | None, EntryMap, bo
     file.seek(0)
     head = file.readline(limits.ITEM)
     description = None
-    with suppress(CatalogError):
+    with suppress(CatalogError, Unsupported):
         description = Description(read_head(head))
     syntax, entries, spoiled = syntax_of(head), EntryMap(), 0
     codec, line = LineCodec(syntax), b""
     while following := file.readline(limits.ITEM):
         line = following
         try:
-            entries.put(codec.decode(line.removesuffix(b"\n").removesuffix(syntax.SEPARATOR)))
+            entry = codec.decode(line.removesuffix(b"\n").removesuffix(syntax.SEPARATOR))
+            entries.put(within_range(entry))
         except CatalogError:
             spoiled += 1
     ours = description is not None and description.storage.id is not None
@@ -57,23 +60,17 @@ def read_what_is_left(file: IO[bytes]) -> tuple[Description | None, EntryMap, bo
     return description, entries, False
 
 
-def stored_keys(store: Store) -> Iterator[str]:
-    """Yield the keys that may hold preservation objects."""
-    for folder in ("", layout.HISTORY):
-        for key in store.list(folder):
-            if not key.endswith("/") and key not in (layout.MAGIC, *layout.CATALOGS):
-                yield key
-
-
-def copied_history(container: Container, keys: set[str]) -> EntryMap:
-    """Return the entries of the containers that this one was copied from."""
-    theirs = Container(container.store, container.medium, container.magic)
+def copied_history(container: Container, keys: set[str]) -> tuple[EntryMap, Description | None]:
+    """Return the entries of the containers that this one was copied from, and describe one."""
+    theirs, description = Container(container.store, container.medium, container.magic), None
     for key in sorted(key for key in keys if key.startswith(layout.HISTORY)):
         with suppress(NotFound, Damaged), closing(Record.fetch(container.store, key)) as record:
+            if record.header.description:
+                description = Description(from_tree(Catalog, record.header.description))
             for item in record.items():
                 if isinstance(item, Entry) and item.role in ("content", "manifest", "provenance"):
                     theirs.contents.put(item)
-    return EntryMap(theirs.contents)
+    return EntryMap(theirs.contents), description
 
 
 def entry_from_object(store: Store, key: str) -> Entry:

@@ -1,0 +1,136 @@
+"""The values that go into the finding aid and come out of it."""
+
+from __future__ import annotations
+
+import os
+from typing import NamedTuple
+
+from msgspec import Struct
+
+from sirf_core.container.container import Container
+from sirf_core.model import names, times
+from sirf_core.model.entry import Entry
+
+
+class Copy(Struct):
+    """A tracked container."""
+
+    id: int
+    place: bytes
+    location: bytes
+    path: bytes | None
+    medium: str
+    label: str
+    site: str
+    interval: float
+    container_id: str
+    collection_id: str
+    collection: str
+    state: str
+    mark: str
+    span_set: str | None
+    span_number: int | None
+    alert: str | None
+    read_at: str
+    twin: int
+    turns: int
+
+    @property
+    def online(self) -> bool | None:
+        """A mount point is there whichever cartridge is in the drive, so it says nothing."""
+        if self.path is None or self.location.startswith(b"ltfs:"):
+            return None
+        return is_present(self.path)
+
+
+class Holding(NamedTuple):
+    """One entry of a tracked container."""
+
+    version_id: str
+    created: str
+    name: bytes
+    folded: str
+    kind: str
+    role: str
+    version: int
+    size: int | None
+    modified: str | None
+    media_type: str | None
+    format_id: str | None
+    terms: str
+    removed: bool
+    lost: bool
+    reinstated: int
+    protected: str
+    condition: str | None
+    checked: str
+    checked_in: int
+    """-1 if the check was not of this copy."""
+
+
+def holding(entry: Entry, *, checked_here: bool) -> Holding:
+    terms = [entry.version_id, entry.logical_id, *entry.digests.values()]
+    terms += [identifier.value for identifier in entry.identifiers]
+    return Holding(
+        names.readable(entry.version_id),
+        entry.created or "",
+        names.to_bytes(entry.name),
+        fold(entry.name),
+        entry.kind,
+        entry.role,
+        min(entry.version, 1 << 62),
+        entry.size and min(entry.size, 1 << 62),
+        None if entry.mtime_ns is None else times.from_nanoseconds(entry.mtime_ns),
+        entry.media_type and fold(entry.media_type),
+        entry.format_id and fold(entry.format_id),
+        "\n" + "\n".join(map(fold, terms)) + "\n",
+        entry.removed is not None,
+        entry.removed is not None and entry.removed.lost,
+        min(entry.reinstated, 1 << 62),
+        times.FOREVER if entry.holds and entry.active_holds else entry.retain_until or "",
+        entry.condition,
+        # An object without a digest has never been verified, whatever its catalog says.
+        (entry.checked or "").rstrip("Z") if entry.digests and checked_here else "",
+        min(entry.checked_in, 1 << 62) if checked_here else -1,
+    )
+
+
+class Totals(NamedTuple):
+    objects: int
+    bytes: int
+    oldest_check: str | None
+    last_check: str | None
+    overdue: int
+    damaged: int
+    missing: int
+
+
+def as_time(checked: str | None) -> str | None:
+    return times.to_seconds(checked) if checked else None
+
+
+def fold(text: str) -> str:
+    """Return text as searches see it."""
+    if text.isascii() and text.isprintable():
+        return text.lower()
+    return names.normal(names.readable(text).casefold())
+
+
+def place_of(container: Container) -> bytes:
+    medium = container.medium
+    return place_at(container.store.location, medium.path, medium.identifier)
+
+
+def place_at(location: str, path: str | None, identifier: str | None = None) -> bytes:
+    """Return what a copy is known by: its medium's own identifier, or else where it is."""
+    place = identifier or (path and os.path.realpath(path))
+    return names.to_bytes(place or location.partition("?")[0].rstrip("/"))
+
+
+def is_present(path: bytes) -> bool:
+    """An empty folder is taken for a mount point without its disk."""
+    try:
+        with os.scandir(path) as found:
+            return any(found)
+    except OSError:
+        return os.path.isfile(path)

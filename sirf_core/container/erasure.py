@@ -1,0 +1,310 @@
+"""The one door for deletion. No other module removes a container's objects from its store.
+
+``plan_removal`` decides which entries may get a tombstone, and ``plan_erasure`` which stored
+objects may go. Both only read. What cannot be read, listed or parsed means "keep".
+"""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterable, Iterator
+
+from msgspec import Struct, field
+
+from sirf_core.container import audit, layout, objects, packs
+from sirf_core.container.container import Container
+from sirf_core.container.entry_map import EntryMap
+from sirf_core.container.manifests import read_parts
+from sirf_core.container.records import is_unapplied
+from sirf_core.container.writer import Writer
+from sirf_core.errors import Damaged, NotFound, Refused, Unreachable
+from sirf_core.model import names
+from sirf_core.model.entry import Entry
+from sirf_core.results import Finding
+from sirf_core.store import Leftover, check_key
+
+NOT_ERASED = (
+    "on this medium a removal frees no space and erases nothing: the bytes stay readable until "
+    "the medium is reformatted or its older versions are purged"
+)
+
+
+class Removal(Struct):
+    entries: EntryMap
+    """Those that may go, with any manifest that must go with them."""
+    objections: dict[str, str] = {}
+    """Why each of the others may not."""
+
+
+class Erasure(Struct):
+    keys: list[str] = []
+    kept: dict[str, str] = {}
+    """Why each of the other keys stays."""
+    protected: EntryMap = field(default_factory=EntryMap)
+    """Tombstones whose bytes stay for a hold or retention."""
+
+
+def require_certain(container: Container) -> None:
+    """Refuse while something that protects an entry may be out of sight."""
+    container.require_sound()
+    if container.alert:
+        raise Refused(f"{container.name}: {container.alert}; until then nothing is erased")
+    if lost := next(filter(is_unapplied, container.contents.find([layout.LOG])), None):
+        raise Refused(
+            f"{lost.name} is lost, and may have placed a hold; take it from a copy with sirf "
+            "repair, or accept its loss with sirf recover --write-off"
+        )
+
+
+def require_borne_out(container: Container) -> None:
+    """Refuse unless the store's own records bear out all that the catalog says.
+
+    Nobody names a leftover: it is one on the catalog's word alone.
+    """
+    require_certain(container)
+    if not container.description.last_commits:
+        return
+    heads = container.description.last_commits
+    rebuilt = audit.replay(container, heads.union(layout.list_records(container.store)))
+    if rebuilt.unreadable:
+        raise Refused(
+            f"{min(rebuilt.unreadable)} cannot be read, so what it committed may look like "
+            "leftovers; take it from a copy with sirf repair, or run sirf recover --write-off"
+        )
+    entries = EntryMap(container.contents)
+    claims = audit.claims(container)
+    for doubt in (
+        *audit.disagreements(claims, entries, rebuilt),
+        *audit.unrecorded(entries, rebuilt),
+    ):
+        raise Refused(f"{container.name}: {doubt.name}: {doubt.detail}; run sirf recover first")
+
+
+def plan_removal(
+    container: Container,
+    chosen: EntryMap,
+    *,
+    break_composites: bool = False,
+    awaited: Iterable[Entry] = (),
+) -> Removal:
+    """Decide which of the chosen entries may be removed.
+
+    ``awaited`` are versions that should be in this container, and could not be brought.
+    """
+    require_certain(container)
+    removal = Removal(EntryMap(entry for entry in chosen if not entry.removed))
+    _spare_protected(container, removal)
+    _spare_for_awaited(removal, awaited)
+    _spare_parts(container, removal, break_composites)
+    _spare_last_good_bytes(container, removal)
+    return removal
+
+
+def _object(removal: Removal, version_id: str, why: str) -> None:
+    del removal.entries.ids[version_id]
+    removal.objections[version_id] = why
+
+
+def _spare_protected(container: Container, removal: Removal) -> None:
+    manifests = {entry.name for entry in removal.entries if entry.role == "manifest"}
+    folders = container.contents.find(sorted(manifests)) if manifests else ()
+    # A composite is protected through its folder, which is what a hold is placed on.
+    guarded = {
+        folder.name: why
+        for folder in folders
+        if folder.name in manifests and not folder.removed and (why := folder.protection())
+    }
+    for entry in map(removal.entries.__getitem__, list(removal.entries.ids)):
+        why = entry.protection() or (guarded.get(entry.name) if entry.role == "manifest" else None)
+        if why:
+            _object(removal, entry.version_id, why)
+
+
+def _spare_for_awaited(removal: Removal, awaited: Iterable[Entry]) -> None:
+    """A file that was renamed or replaced stays until its successor is safely here."""
+    successors: dict[object, str] = {}
+    for entry in awaited:
+        successors.update(dict.fromkeys((entry.name, *entry.digests.items()), entry.name))
+    for key in list(removal.entries.ids) if successors else ():
+        entry = removal.entries[key]
+        marks = (entry.name, *entry.digests.items())
+        if name := next((successors[mark] for mark in marks if mark in successors), None):
+            _object(removal, key, f"it may be all that is left of {name}, which was not copied")
+
+
+def _spare_parts(container: Container, removal: Removal, break_composites: bool) -> None:
+    doomed = removal.entries
+    above = {folder for entry in doomed for folder in (entry.name, *names.ancestors(entry.name))}
+    found = container.contents.find(sorted({name.partition("/")[0] for name in above}))
+    staying = [
+        entry
+        for entry in found
+        if entry.role == "manifest" and entry.name in above and not entry.removed
+        if entry.version_id not in doomed.ids
+    ]
+    for manifest in staying:
+        why = (
+            f"it is part of the composite {manifest.name}; remove all of it, or give "
+            "--break-composites to remove its manifest and keep the other parts"
+        )
+        try:
+            parts = [
+                p.version_id for p in read_parts(container, manifest) if p.version_id in doomed.ids
+            ]
+        except (Damaged, Unreachable) as error:
+            beneath = f"{manifest.name}/"
+            parts = [e.version_id for e in doomed if f"{e.name}/".startswith(beneath)]
+            why = f"it may be part of a composite, and {error}; mend that with sirf repair"
+        if parts and break_composites and manifest.version_id not in removal.objections:
+            doomed.put(manifest)
+        else:
+            for key in parts:
+                _object(removal, key, why)
+
+
+def _spare_last_good_bytes(container: Container, removal: Removal) -> None:
+    """Keep a file that alone could mend a damaged one with the same bytes."""
+    doomed = removal.entries
+    files: dict[tuple[str, str], list[str]] = {}
+    for entry in doomed:
+        for item in entry.digests.items() if entry.has_bytes and entry.size != 0 else ():
+            files.setdefault(item, []).append(entry.version_id)
+    twins: dict[str, list[Entry]] = {}
+    for entry in container.contents.find([value for _, value in files]) if files else ():
+        if entry.has_bytes and entry.version_id not in doomed.ids:
+            for key in {key for item in entry.digests.items() for key in files.get(item, ())}:
+                twins.setdefault(key, []).append(entry)
+    verdicts: dict[str, bool] = {}
+
+    def is_hurt(entry: Entry) -> bool:
+        if entry.version_id not in verdicts:
+            verdicts[entry.version_id] = _is_hurt(container, entry)
+        return verdicts[entry.version_id]
+
+    for key, staying in twins.items():
+        if all(map(is_hurt, staying)) and not is_hurt(doomed[key]):
+            why = (
+                f"it has the last good bytes of {staying[0].name}, which is damaged or missing; "
+                "run sirf repair first"
+            )
+            _object(removal, key, why)
+
+
+def _is_hurt(container: Container, entry: Entry) -> bool:
+    finding = objects.examine(container.store, entry)
+    if finding is None:
+        return False
+    container.notice([finding])
+    return bool(finding.condition or entry.condition)
+
+
+def plan_erasure(
+    container: Container,
+    keys: Iterable[str],
+    *,
+    proven: Collection[str] = (),
+    leaving: Collection[str] = (),
+) -> Erasure:
+    """Decide which stored objects may go.
+
+    ``proven`` are entries whose bytes were just read back from where they now are. ``leaving``
+    are entries that ``plan_removal`` has let go, and that have no tombstone yet.
+    """
+    plan, doomed = Erasure(), set(filter(_is_key, keys))
+    doomed -= {layout.MAGIC, container.magic.catalog_key}
+    for entry in container.contents.find(sorted(doomed)) if doomed else ():
+        if entry.key not in doomed or entry.kind != "file" or entry.version_id in leaving:
+            continue
+        if entry.has_bytes:
+            plan.kept[entry.key] = f"it holds {entry.name}"
+        elif why := entry.protection():
+            plan.kept[entry.key] = f"it holds {entry.name}, and {why}"
+            plan.protected.put(entry)
+    holders = _contents_of(container, sorted(doomed - plan.kept.keys()), plan)
+    for entry in _placed_elsewhere(container, holders):
+        if entry.version_id in proven or entry.version_id in leaving:
+            continue
+        if finding := objects.examine(container.store, entry):
+            container.notice([finding])
+            why = f"it may hold the last good bytes of {entry.name}; run sirf recover"
+            plan.kept.update(dict.fromkeys(holders[layout.key_for(entry.version_id)], why))
+    plan.keys = sorted(doomed - plan.kept.keys())
+    return plan
+
+
+def _is_key(key: str) -> bool:
+    try:
+        return bool(check_key(key))
+    except Refused:
+        return False
+
+
+def _contents_of(container: Container, keys: list[str], plan: Erasure) -> dict[str, list[str]]:
+    """Return the keys that hold each object, by the key that the object has on its own."""
+    holders: dict[str, list[str]] = {}
+    unclear: dict[str, str] = {}
+    for key in keys:
+        inside: Iterable[str] = [key]
+        if key.startswith("pack-"):
+            try:
+                listing = packs.read_listing(container.store, key)
+            except NotFound:
+                continue
+            except (Refused, Unreachable) as error:
+                plan.kept[key] = f"what it holds cannot be read: {error}"
+                continue
+            inside = {*listing.places, *map(layout.key_for, listing.entries.ids)}
+            if listing.fault:
+                unclear[key] = listing.fault
+        for name in inside:
+            holders.setdefault(name, []).append(key)
+    # A pack that was cut off must be able to go, and can once nothing could be wanting it.
+    if unclear and (wanting := _first_wanting(container, unclear)):
+        for key, fault in unclear.items():
+            plan.kept[key] = f"{fault}, so it may hold {wanting.name}, which is damaged or missing"
+    return holders
+
+
+def _first_wanting(container: Container, apart_from: Collection[str]) -> Entry | None:
+    present: set[str] = set()
+    for entry in container.contents:
+        if not entry.has_bytes or entry.key in apart_from or entry.role != "content":
+            continue
+        if entry.condition:
+            return entry
+        if entry.offset is not None and entry.key not in present:
+            if not layout.exists(container.store, entry.key):
+                return entry
+            present.add(entry.key)
+    return None
+
+
+def _placed_elsewhere(container: Container, holders: Collection[str]) -> Iterator[Entry]:
+    is_own_name = all(layout.key_for(key) == key and "object-" not in key for key in holders)
+    found = container.contents.find(list(holders) if is_own_name else None) if holders else ()
+    # A list, since examining an entry may change what the contents say.
+    return iter([e for e in found if e.has_bytes and layout.key_for(e.version_id) in holders])
+
+
+def erase(writer: Writer, plan: Erasure) -> list[Finding]:
+    """Carry out a plan. Return the keys that the store would not let go of."""
+    refused = []
+    for key in plan.keys:
+        writer.note_change()
+        try:
+            writer.store.delete(key)
+        except (Refused, Damaged) as error:
+            detail = f"the store kept its bytes ({error}); sirf gc --delete tries again"
+            refused.append(Finding(key, None, "failed", detail))
+    return refused
+
+
+def take_back(writer: Writer, stored: Iterable[Entry]) -> None:
+    """Erase objects that this writer has stored and will not commit."""
+    keys = {entry.key for entry in stored if entry.has_bytes}
+    erase(writer, plan_erasure(writer.container, keys))
+
+
+def sweep(writer: Writer, before: float) -> list[Leftover]:
+    """Remove the debris of interrupted puts, which was never an object."""
+    writer.note_change()
+    return list(writer.store.sweep(before, remove=True))

@@ -1,0 +1,1 @@
+"""Recovery in three steps: ``diagnosis`` and ``plan`` only read, and ``apply`` writes."""

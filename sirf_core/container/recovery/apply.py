@@ -1,0 +1,94 @@
+"""Carrying out a plan of recovery. No object is removed."""
+
+from __future__ import annotations
+
+from typing import IO
+
+from sirf_core import digests
+from sirf_core.container import layout, objects
+from sirf_core.container.container import Container
+from sirf_core.container.magic import write_magic
+from sirf_core.container.records import Change
+from sirf_core.container.recovery.diagnosis import Diagnosis
+from sirf_core.container.recovery.plan import Plan
+from sirf_core.container.writer import committing
+from sirf_core.errors import Damaged
+from sirf_core.model import times
+from sirf_core.model.entry import Entry
+from sirf_core.model.events import new_event
+from sirf_core.model.identifiers import new_identifier
+from sirf_core.store.retry import retry
+from sirf_core.units import count
+
+
+def apply(diagnosis: Diagnosis, plan: Plan) -> None:
+    """The store must be locked."""
+    container, result = diagnosis.container, plan.result
+    if result.magic_rebuilt:
+        # In the format that the records have, until the commit below upgrades them.
+        known = (
+            container.description.format if container.description.last_commits else layout.FORMAT
+        )
+        container.magic = container.magic.in_format(None if plan.leaves_foreign else known)
+        write_magic(container.store, container.magic)
+        container.store.sync()
+    if plan.leaves_foreign or not (result.catalog_rebuilt or result.magic_rebuilt):
+        return
+    container.behind = False  # so that a failure before the commit writes no catalog
+    with committing(container) as writer:
+        for entry in plan.unrecorded:
+            container.contents.put(entry)
+        _describe(container, plan)
+        if diagnosis.file and plan.keeps_old_catalog:
+            _keep_old_catalog(container, diagnosis.file, plan)
+        rebuilt = {"catalog": result.catalog_rebuilt, "magic object": result.magic_rebuilt}
+        detail = "rebuilt the " + " and ".join(what for what, was in rebuilt.items() if was)
+        outcome = "warning" if result.findings else "success"
+        changes = [Change(new_event("recovery", detail, outcome=outcome), plan.entries)]
+        if plan.written_off:
+            detail = f"wrote off {count(len(plan.written_off), 'lost object')}"
+            changes.append(
+                Change(new_event("deletion", detail, outcome="warning"), plan.written_off)
+            )
+        writer.commit(*changes, described=True)
+
+
+def _describe(container: Container, plan: Plan) -> None:
+    description = container.description
+    if plan.description:
+        description.take_over(plan.description)
+    elif not description.identifier:
+        container_id = container.last_writer or new_identifier()
+        description.begin(container_id, container.medium.identifier, container.magic.catalog_key)
+        if plan.collection:
+            description.join_collection(plan.collection)
+    description.state = plan.state
+
+
+def _keep_old_catalog(container: Container, file: IO[bytes], plan: Plan) -> None:
+    """It may be the only trace of something that a person can still make out."""
+    key, now = f"salvage-{new_identifier()}", times.now()
+    try:
+        file.seek(0)
+        hashing = digests.hash_stream(file)
+    except Damaged as error:
+        plan.result.notes.append(f"the damaged catalog could not be kept: {error}")
+        return
+    entry = Entry(
+        version_id=key,
+        logical_id=key,
+        name=f"damaged {container.magic.catalog_key}",
+        role="salvage",
+        created=now,
+        checked=now,
+        size=hashing.size,
+        digests=hashing.digests,
+    )
+
+    def send() -> None:
+        file.seek(0)
+        objects.LooseSink(container.store).put(entry, file)
+
+    retry(send)
+    plan.entries.put(entry)
+    plan.result.notes.append(f"the damaged catalog is kept as {key}")

@@ -1,0 +1,161 @@
+"""What the stored objects that no entry accounts for can give back. Nothing here writes."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import cached_property
+
+from msgspec.structs import replace
+
+from sirf_core.container import layout, objects, packs
+from sirf_core.container.container import Container
+from sirf_core.container.description import Description
+from sirf_core.container.entry_map import EntryMap
+from sirf_core.container.recovery import salvage
+from sirf_core.errors import Damaged, NotFound, Offline, Refused
+from sirf_core.model.entry import Entry
+from sirf_core.model.merging import learn, merge
+from sirf_core.results import Finding, Result
+
+_TRAVELS = ("content", "manifest", "provenance")
+
+
+class Strays:
+    def __init__(
+        self,
+        container: Container,
+        known: EntryMap,
+        witnesses: EntryMap,
+        result: Result,
+        steps: list[str],
+    ) -> None:
+        """``witnesses`` are another container's entries, which may name what is stored here."""
+        self._container, self._store = container, container.store
+        self._known, self._witnesses = known, witnesses
+        self._findings, self._steps = result.findings, steps
+        self._present = set(layout.stored_keys(self._store)) - {container.magic.catalog_key}
+        self._keys = self._present.difference(entry.key for entry in known)
+        self._used: set[str] = set()
+        self.collection: Description | None = None
+        """A container that this one was copied from."""
+
+    def count(self) -> int:
+        return sum(1 for key in self._keys if layout.GENERATED.fullmatch(key))
+
+    def relocations(self) -> Iterator[Entry]:
+        """Yield entries whose bytes are not where they should be, and are good somewhere else."""
+        astray = {
+            layout.key_for(entry.version_id): entry
+            for entry in self._known
+            if entry.has_bytes and entry.role in _TRAVELS
+            if entry.condition or entry.key not in self._present
+        }
+        if not astray:
+            return
+        for key, name, offset in self._other_places(set(astray)):
+            if (entry := astray.get(name)) is None or entry.key == key:
+                continue
+            moved = objects.unplaced(entry, self._container.next_commit, entry.moves + 1)
+            if offset is not None:
+                moved = replace(moved, stored_as=key, offset=offset)
+            if not moved.digests or objects.examine(self._store, moved):
+                continue
+            del astray[name]
+            self._steps.append(f"find {entry.name} in {key}")
+            yield moved
+            if offset is not None and key not in self._used and key in self._keys:
+                yield salvage.entry_from_object(self._store, key)
+            self._used.add(key)
+
+    def _other_places(self, names: set[str]) -> Iterator[tuple[str, str, int | None]]:
+        yield from ((name, name, None) for name in sorted(names & self._keys))
+        in_use = {e.key for e in self._known if e.has_bytes and e.offset is not None}
+        retired = {e.key for e in self._known if e.role == "pack" and e.removed}
+        for key in sorted(self._present - in_use - retired):
+            if key.startswith("pack-"):
+                with suppress(NotFound, Refused, Offline):
+                    for name, (offset, _) in packs.read_listing(self._store, key).places.items():
+                        yield key, name, offset
+
+    def entries(self, *, certain: bool) -> Iterator[Entry]:
+        """Yield entries for the strays.
+
+        Unless a commit is ``certain`` to be lost, only objects that this program named are taken,
+        and none that merely repeats an entry, as the leftovers of an interrupted run do.
+        """
+        keys = self._keys if certain else set(filter(layout.GENERATED.fullmatch, self._keys))
+        if not keys and not certain:
+            return
+        entered = set(self._known.ids)
+        told = {layout.key_for(entry.version_id): entry.version_id for entry in self._history}
+        for key in sorted(keys, key=lambda key: (key.startswith("pack-"), key)):
+            try:
+                found = [self._as_here(self._history[told[key]])] if key in told else self._in(key)
+            except (NotFound, Damaged, Refused, Offline) as error:
+                self._findings.append(Finding(key, None, "failed", f"it cannot be read: {error}"))
+                continue
+            new = [e for e in found if e.version_id not in entered and (certain or self._is_new(e))]
+            if found[1:] and all(entry.role == "pack" for entry in new):
+                continue  # a pack whose members are all accounted for
+            for entry in new:
+                entered.add(entry.version_id)
+                self._report(entry)
+                if entry.role != "pack" or key not in self._used:
+                    yield entry
+        for theirs in self._history if certain else ():
+            if theirs.kind != "file" and not theirs.removed and theirs.version_id not in entered:
+                yield self._as_here(theirs)
+
+    @cached_property
+    def _history(self) -> EntryMap:
+        history, self.collection = salvage.copied_history(self._container, self._present)
+        for entry in self._witnesses:
+            if entry.role in _TRAVELS:
+                earlier = history.get(entry.version_id)
+                history.put(merge(earlier, entry) if earlier else entry)
+        return history
+
+    @staticmethod
+    def _as_here(theirs: Entry) -> Entry:
+        """Another copy's removal, checks and placing say nothing of the bytes that are here."""
+        return replace(objects.unplaced(replace(theirs, removed=None), 0), checked=None)
+
+    def _in(self, key: str) -> list[Entry]:
+        """Return an object's own entry, and those of its members."""
+        entry = salvage.entry_from_object(self._store, key)
+        if entry.role != "pack":
+            return [entry]
+        listing = packs.read_listing(self._store, key)
+        if listing.fault:
+            self._findings.append(
+                Finding(key, None, "failed", f"members may be lost: {listing.fault}")
+            )
+        members = [member for member in listing.entries if member.key == key]
+        for number, member in enumerate(members):
+            if theirs := self._history.get(member.version_id):
+                members[number] = learn(member, theirs)
+        return [entry, *members]
+
+    @cached_property
+    def _contents(self) -> set[tuple[str | None, str]]:
+        live = (entry for entry in self._known if entry.has_bytes)
+        return {(n, value) for e in live for value in e.digests.values() for n in (e.name, None)}
+
+    def _is_new(self, entry: Entry) -> bool:
+        name = None if self._is_nameless(entry) else entry.name
+        return not any((name, value) in self._contents for value in entry.digests.values())
+
+    @staticmethod
+    def _is_nameless(entry: Entry) -> bool:
+        return entry.name == f"{salvage.NAMELESS}/{entry.key}"
+
+    def _report(self, entry: Entry) -> None:
+        theirs = self._history.get(entry.version_id)
+        if self._is_nameless(entry):
+            detail = "its name is lost, and its digest is of the bytes as they are now"
+            self._findings.append(Finding(entry.name, entry.version_id, "failed", detail))
+        elif theirs and theirs.removed:
+            self._steps.append(
+                f"keep {entry.name}: another copy removed it, and its bytes are here"
+            )

@@ -1,0 +1,169 @@
+"""What is known of each object in one copy, from the container and the finding aid together.
+
+A command that meets damage calls ``Container.notice``. The next commit records it, and when the
+command ends ``tell_aid`` keeps it on this machine, since a command that only reads must not write
+to the container. ``consult_aid`` brings it back, so ``Entry.condition`` is always the whole answer.
+"""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import TYPE_CHECKING
+
+from sirf_core.aid.home import aid_exists
+from sirf_core.aid.rows import place_of
+from sirf_core.container import layout
+from sirf_core.container.checks import Sighting
+from sirf_core.container.container import Container
+from sirf_core.errors import SirfError
+from sirf_core.model.entry import Condition, Entry
+from sirf_core.results import Finding
+from sirf_core.units import count
+
+if TYPE_CHECKING:
+    from sirf_core.aid.database import FindingAid
+
+_log = logging.getLogger("sirf")
+
+
+def known_damage(entry: Entry) -> Finding:
+    """Return the finding for an entry that has a condition."""
+    assert entry.condition
+    detail = f"it was found {entry.condition} earlier, and is not mended yet; see sirf repair"
+    return Finding(entry.name, entry.version_id, entry.condition, detail)
+
+
+def absent_objects(container: Container) -> Iterator[Finding]:
+    """Yield the entries whose objects the store does not have. No object is read."""
+    store = container.store
+    present = dict.fromkeys((*layout.stored_keys(store), *layout.list_records(store)), True)
+    for entry in container.contents:
+        if not entry.has_bytes or entry.role == "pack":
+            continue
+        if entry.key not in present:  # a listing may lag, so ask by name
+            present[entry.key] = layout.exists(store, entry.key)
+        if not present[entry.key]:
+            yield Finding(entry.name, entry.version_id, "missing", "the stored object is gone")
+
+
+def recall(aid: FindingAid, container: Container) -> None:
+    """Have a container's entries show what the finding aid knows and the container does not."""
+
+    where = place_of(container), container.description.id
+    known, outdated = aid.sightings(*where), []
+    for entry in list(container.contents.named(known)):
+        sighting = known[entry.version_id]
+        if entry.removed or entry.checked_in > sighting.after:
+            outdated.append(entry.version_id)
+        elif entry.condition != sighting.condition:
+            container.contents.sightings[entry.version_id] = sighting
+    if not container.faults:
+        aid.drop_sightings(*where, outdated)
+
+
+def share(
+    aid: FindingAid, container: Container, unrecorded: Mapping[str, Condition | None] | None = None
+) -> None:
+    """Give the finding aid a container's present state and news, and set its ``alert``.
+
+    ``unrecorded`` are the outcomes of checks that the container could not keep.
+    """
+    from sirf_core.aid import tracking
+
+    where, last_commit = (place_of(container), container.description.id), container.next_commit - 1
+    news, unrecorded = container.news, unrecorded or {}
+    # Damage is kept here even where the container has it, in case that record is lost.
+    kept = {key: how for key, how in news.items() if how or key in unrecorded}
+    aid.put_sightings(*where, {key: Sighting(last_commit, how) for key, how in kept.items()})
+    aid.drop_sightings(*where, news.keys() - kept.keys())
+    if copy := aid.copy_at(where[0]):
+        alert = tracking.update(aid, copy, container)
+        advice = "if that is as it should be, run sirf track --accept on it"
+        container.alert = alert and f"{alert} ({advice})"
+        if copy.container_id == container.description.id:
+            aid.note_conditions(copy, news)
+            if unrecorded:
+                aid.note_checks(copy, unrecorded, last_commit)
+    container.news = {}
+
+
+@contextmanager
+def _trouble_is_a_warning() -> Iterator[None]:
+    """The finding aid must never stand in the way of work on a container."""
+    try:
+        yield
+    except SirfError as error:
+        _log.warning("%s", error)
+
+
+def consult_aid(container: Container) -> None:
+    """Begin a visit: learn what the finding aid knows, and keep it current."""
+    if aid_exists():
+        from sirf_core.aid.database import open_aid
+
+        with _trouble_is_a_warning(), open_aid() as aid:
+            recall(aid, container)
+            share(aid, container)
+
+
+def recall_damage(container: Container) -> None:
+    """Learn of damage from the finding aid, for a container too incomplete to keep it current."""
+    if aid_exists():
+        from sirf_core.aid.database import open_aid
+
+        with _trouble_is_a_warning(), open_aid() as aid:
+            known = aid.sightings(place_of(container), container.description.id)
+            container.contents.sightings = {k: seen for k, seen in known.items() if seen.condition}
+
+
+def tell_aid(
+    container: Container,
+    unrecorded: Mapping[str, Condition | None] | None = None,
+    *,
+    enter: bool = False,
+) -> bool:
+    """Pass on what a visit has found and done. ``enter`` tracks the container too.
+
+    Say whether the finding aid took it.
+    """
+    needed = enter or any(container.news.values()) or bool(unrecorded and container.news)
+    if not needed and not aid_exists():
+        return False
+    from sirf_core.aid import tracking
+    from sirf_core.aid.database import open_aid
+
+    with _trouble_is_a_warning():
+        with open_aid(create=needed) as aid:
+            if enter:
+                tracking.enter(aid, container)
+            share(aid, container, unrecorded)
+        return True
+    return False
+
+
+def tell_verdict(place: bytes, findings: Sequence[Finding], *, replace: bool = True) -> None:
+    """Keep what a check found besides damaged objects, so that ``status`` is never greener."""
+    if not findings and not aid_exists():
+        return
+    from sirf_core.aid.database import open_aid
+
+    verdict = None
+    if worst := max(findings, key=lambda finding: finding.condition is not None, default=None):
+        more = f" (and {count(len(findings) - 1, 'more finding')})" if findings[1:] else ""
+        verdict = worst.status, f"the last check found: {worst.name}: {worst.detail}{more}"
+    with _trouble_is_a_warning(), open_aid(create=bool(findings)) as aid:
+        if replace or not aid.verdict(place):
+            aid.put_verdict(place, verdict)
+
+
+def turns_in_aid(container: Container) -> dict[str, tuple[int, int, str]]:
+    """Return the commit, turn and time of the last checks that only the finding aid knows."""
+    if aid_exists():
+        from sirf_core.aid.database import open_aid
+
+        with _trouble_is_a_warning(), open_aid() as aid:
+            if copy := aid.copy_at(place_of(container)):
+                return aid.turns(copy)
+    return {}

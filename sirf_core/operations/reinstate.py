@@ -1,0 +1,59 @@
+"""``reinstate``: undoing a removal, with the bytes from another copy."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from sirf_core.container.changes import checked_text, every_version
+from sirf_core.container.entry_map import EntryMap
+from sirf_core.container.opening import Location
+from sirf_core.container.records import Change
+from sirf_core.fixity.visits import reading, writing
+from sirf_core.model.events import new_event
+from sirf_core.results import ChangeResult, Finding
+from sirf_core.transfer.mending import Mending, revived
+from sirf_core.units import count
+
+
+def reinstate(
+    location: Location,
+    names: Sequence[str] | str,
+    source: Location,
+    *,
+    reason: str = "no reason was given",
+    version: int | None = None,
+) -> ChangeResult:
+    """Bring back every removed version of these names, or one, with its identifiers and number.
+
+    The source's bytes must match the tombstone's digests. Copies that followed the removal get
+    the files back with the next ``copy`` to them.
+    """
+    result, reason = ChangeResult(), checked_text(reason, "the reason")
+    with reading(source) as donor, writing(location) as writer:
+        donor.require_readable()
+        container = writer.container
+        chosen = every_version(container, names, version, patterns=True)
+        # Above the source's count too, so that no removal before now can undo this.
+        theirs = {e.version_id: e.reinstated for e in donor.contents.named(chosen.ids)}
+        back = EntryMap(
+            revived(e, container.next_commit, max(e.reinstated, theirs.get(e.version_id, 0)) + 1)
+            for e in chosen
+            if e.removed
+        )
+        if not back:
+            result.notes.append("nothing of that has been removed")
+            return result
+        mending = Mending(container, EntryMap(entry for entry in back if entry.has_bytes))
+        mending.look_in(donor)
+        bare = EntryMap(entry for entry in back if not entry.has_bytes)
+        detail = f"undid the removal of {count(len(bare), 'folder or link', 'folders or links')}"
+        more = [Change(new_event("recovery", f"{detail}: {reason}"), bare)] if bare else []
+        mending.apply(writer, *more, verb="reinstated", reason=reason)
+        result.notes += mending.notes
+        result.findings += mending.findings
+        for entry in mending.targets:
+            if entry.version_id not in mending.sources:
+                why = f"version {entry.version} stays removed: {mending.why_not(entry.version_id)}"
+                result.findings.append(Finding(entry.name, entry.version_id, "failed", why))
+        result.changed = len(bare) + len(mending.sources)
+    return result

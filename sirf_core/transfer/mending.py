@@ -1,0 +1,221 @@
+"""Giving entries their bytes back from wherever those are good.
+
+A source's bytes are hashed before anything is replaced, and the new copy is read back. A loose
+object goes back under its own key. A member leaves its pack, and so do the good ones beside it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from contextlib import closing
+
+from msgspec import Struct
+from msgspec.structs import replace
+
+from sirf_core.container import erasure, layout, objects, own_objects
+from sirf_core.container.container import Container
+from sirf_core.container.entry_map import EntryMap
+from sirf_core.container.reading_order import in_reading_order
+from sirf_core.container.records import Change, Record, is_own_record, successes
+from sirf_core.container.writer import Writer
+from sirf_core.errors import Damaged, Refused
+from sirf_core.execution.progress import Meter
+from sirf_core.fixity.hashing import Method, Unit, check_batch
+from sirf_core.model import times
+from sirf_core.model.entry import Entry, same_object, tombstone
+from sirf_core.model.events import new_event
+from sirf_core.results import Finding
+from sirf_core.transfer.moving import Move, move_now
+from sirf_core.units import count
+
+
+class _Supply(Struct):
+    donor: Container
+    moves: list[Move]
+    origin: str
+    """Where the bytes are from, for the log."""
+
+
+class Mending:
+    def __init__(self, container: Container, targets: EntryMap) -> None:
+        """``targets`` are entries that lack good bytes, without any tombstone."""
+        self._container, self.targets = container, targets
+        self._packs = {e.key for e in targets if e.offset is not None or e.role == "pack"}
+        self._wanted = {e.version_id for e in targets if e.role != "pack"}
+        self._supplies: list[_Supply] = []
+        self._texts = {e.version_id: t for e in targets if (t := own_objects.known_readme(e))}
+        self._wanted -= self._texts.keys()
+        self.sources = dict.fromkeys(self._texts, "this program")
+        """Where each target can be had. After ``apply``, where each that was mended came from."""
+        self.reasons: dict[str, list[str]] = {}
+        self.notes: list[str] = []
+        self.findings: list[Finding] = []
+        """Further trouble that was met on the way."""
+
+    def look_in(
+        self, donor: Container, entries: Iterable[Entry] | None = None, origin: str | None = None
+    ) -> None:
+        """Find what a donor has the right bytes for, under any identifier."""
+        offers, serves = self._offers(donor, donor.contents if entries is None else entries)
+        supply = _Supply(donor, [], origin or f"container {donor.description.id}")
+        self._supplies.append(supply)
+        for theirs in map(offers.__getitem__, in_reading_order(donor.store, offers)):
+            for key in sorted(serves[theirs.version_id] & self._wanted):
+                mine = self.targets[key]
+                # Our own digests judge the donor's bytes, whatever its catalog says of them.
+                probe = replace(theirs, size=mine.size, digests=mine.digests or theirs.digests)
+                units: list[Unit] = [(probe, [])]
+                checked = check_batch(donor.store, Method(), units, Meter())
+                if checked.good:
+                    self._wanted.remove(key)
+                    self.sources[key] = origin or donor.name
+                    target = replace(mine, digests=probe.digests)
+                    supply.moves.append((replace(probe, size=theirs.size), target))
+                elif checked.error:
+                    self.notes.append(f"{donor.name} stopped answering: {checked.error}")
+                    return
+                else:
+                    self._fail(key, f"{checked.findings[0].status} in {donor.name} too")
+                    if same_object(mine, theirs):
+                        donor.notice(checked.findings)
+
+    def _offers(
+        self, donor: Container, entries: Iterable[Entry]
+    ) -> tuple[EntryMap, dict[str, set[str]]]:
+        by_digest: dict[tuple[str, str], list[str]] = {}
+        for key in self._wanted:
+            for item in self.targets[key].digests.items():
+                by_digest.setdefault(item, []).append(key)
+        offers, serves = EntryMap(), {}
+        for theirs in entries if self._wanted else ():
+            is_target = donor is self._container and theirs.version_id in self.targets.ids
+            if theirs.has_bytes and not is_target:
+                keys = {key for item in theirs.digests.items() for key in by_digest.get(item, ())}
+                if keys := keys | ({theirs.version_id} & self._wanted):
+                    offers.put(theirs)
+                    serves[theirs.version_id] = keys
+        return offers, serves
+
+    def _fail(self, key: str, why: str) -> None:
+        self.sources.pop(key, None)
+        self.reasons.setdefault(key, []).append(why)
+
+    def why_not(self, key: str) -> str:
+        return "; ".join(self.reasons.get(key, ())) or "no source holds it"
+
+    def apply(
+        self, writer: Writer, *more: Change, verb: str = "repaired", reason: str = ""
+    ) -> None:
+        """Bring what was found, and commit it with any further changes."""
+        container, as_of = self._container, self._container.next_commit
+        good = {key for key, text in self._texts.items() if self._put_text(writer, key, text)}
+        changes = []
+        for supply in self._supplies:
+            if arrived := self._bring(writer, supply.donor, supply.moves):
+                number = sum(entry.role != "pack" for entry in arrived)
+                detail = f"{verb} {count(number, 'object')} from {supply.origin}"
+                event = new_event("recovery", f"{detail}: {reason}" if reason else detail)
+                changes.append(Change(event, arrived))
+                good.update(arrived.ids)
+        spent, refreshed = self._empty_packs(writer, good)
+        if refreshed:
+            changes.append(Change(new_event("refreshment", "wrote packs again"), refreshed))
+            good.update(refreshed.ids)
+        if spent:
+            changes.append(Change(new_event("deletion", "dropped damaged packs"), spent))
+            self.sources |= {key: "its members" for key in spent.ids if key in self.targets.ids}
+        for key in good & self.targets.ids.keys():
+            if is_own_record(self.targets[key]):  # which may never have been applied
+                with closing(Record.fetch(writer.store, key)) as record:
+                    container.apply(record, record.items())
+        detail = f"{count(len(good), 'stored object')} good, by read"
+        changes += (*more, *successes([(key, key) for key in sorted(good)], as_of, detail))
+        if not changes:
+            return
+        writer.commit(*changes)
+        container.news |= dict.fromkeys(good)
+        plan = erasure.plan_erasure(container, spent.ids, proven=good)
+        self.findings += erasure.erase(writer, plan)
+
+    def _put_text(self, writer: Writer, key: str, text: bytes) -> bool:
+        entry = self.targets[key]
+        try:
+            writer.store.put(entry.key, text, atomic=True)
+        except (Damaged, Refused) as error:
+            self._fail(key, str(error))
+            return False
+        writer.barrier()
+        if finding := objects.examine(writer.store, entry):
+            self._fail(key, finding.detail)
+        return finding is None
+
+    def _bring(self, writer: Writer, donor: Container, moves: list[Move]) -> EntryMap:
+        """Return the entries that arrived and read back."""
+        commit = self._container.next_commit
+        packed = [
+            (a, objects.unplaced(b, commit, b.moves + 1)) for a, b in moves if b.offset is not None
+        ]
+        loose = [
+            (a, replace(b, checked=times.now(), checked_in=commit, condition=None))
+            for a, b in moves
+            if b.offset is None
+        ]
+        arrived, troubles = EntryMap(), dict[str | None, str]()
+
+        def move(some: list[Move], *, pack: bool) -> set[str | None]:
+            """Return the entries that the destination did not take."""
+            intact, unread, unwritten = move_now(writer, donor.store, some, pack=pack)
+            troubles.update((f.version_id, f.detail) for f in (*unread, *unwritten))
+            if donor is self._container:
+                donor.notice(f for f in unread if f.version_id not in self.targets.ids)
+            for entry in intact:
+                arrived.put(entry)
+            return {finding.version_id for finding in unwritten}
+
+        move(packed, pack=True)
+        try:
+            bad_spots = move(loose, pack=False)
+        except (Damaged, Refused) as error:
+            bad_spots = {entry.version_id for _, entry in loose}
+            troubles.update(dict.fromkeys(bad_spots, str(error)))
+        move(
+            [
+                (a, _elsewhere(b))
+                for a, b in loose
+                if b.version_id in bad_spots and not is_own_record(b)
+            ],
+            pack=False,
+        )
+        for _, entry in moves:
+            if entry.version_id not in arrived.ids:
+                self._fail(entry.version_id, troubles.get(entry.version_id, "it did not arrive"))
+        return arrived
+
+    def _empty_packs(self, writer: Writer, mended: set[str]) -> tuple[EntryMap, EntryMap]:
+        """Return tombstones for the damaged packs that can go, and the members that left them."""
+        packs, members = EntryMap(), EntryMap()
+        for entry in self._container.contents.find(sorted(self._packs)) if self._packs else ():
+            if entry.key in self._packs and entry.has_bytes and entry.version_id not in mended:
+                (members if entry.offset is not None else packs).put(entry)
+        # A pack that must stay for a member that nobody has need not lose its good ones.
+        stay = {e.key for e in members if e.version_id in self.targets.ids or e.condition}
+        leaving = sorted((e for e in members if e.key not in stay), key=lambda e: (e.key, e.offset))
+        refreshed = self._bring(writer, self._container, [(entry, entry) for entry in leaving])
+        for entry in leaving:
+            if entry.version_id not in refreshed.ids:
+                stay.add(entry.key)
+                why = f"it could not leave its damaged pack: {self.why_not(entry.version_id)}"
+                self.findings.append(Finding(entry.name, entry.version_id, "failed", why))
+        stone = tombstone("damaged, and written again")
+        return EntryMap(replace(p, removed=stone) for p in packs if p.key not in stay), refreshed
+
+
+def _elsewhere(entry: Entry) -> Entry:
+    moves = entry.moves + 1
+    return replace(entry, stored_as=layout.spare_key(entry.version_id, moves), moves=moves)
+
+
+def revived(mine: Entry, commit: int, reinstated: int) -> Entry:
+    """Return a removed entry as it is to be once it has its bytes again."""
+    live = replace(mine, removed=None, reinstated=reinstated)
+    return objects.unplaced(live, commit, mine.moves + 1)

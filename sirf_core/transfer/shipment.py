@@ -1,0 +1,154 @@
+"""Moving the objects of a copy, reading them back and committing them."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import TYPE_CHECKING
+
+from msgspec.structs import replace
+
+from sirf_core.container.container import Container
+from sirf_core.container.entry_map import EntryMap
+from sirf_core.container.objects import unplaced
+from sirf_core.container.own_objects import store_provenance
+from sirf_core.container.reading_order import in_reading_order
+from sirf_core.container.records import Change
+from sirf_core.container.writer import Writer
+from sirf_core.execution import batches
+from sirf_core.execution.progress import Meter, OnProgress
+from sirf_core.execution.workers import Outcome, Workers
+from sirf_core.model import names
+from sirf_core.model.events import Agent, new_event
+from sirf_core.results import Finding
+from sirf_core.transfer.moving import destined, move_batch, read_back
+from sirf_core.transfer.plan import CopyResult, Share
+from sirf_core.units import count, format_size
+
+if TYPE_CHECKING:
+    pass
+
+
+def named(container: Container) -> str:
+    medium = container.medium
+    where = f"{medium.kind} {medium.label}" if medium.label else medium.kind
+    return f"container {container.description.id} ({where if medium.path else container.name})"
+
+
+class Shipment:
+    def __init__(
+        self,
+        origin: Container,
+        writer: Writer,
+        share: Share,
+        result: CopyResult,
+        workers: Workers,
+        progress: OnProgress | None,
+        *,
+        described: bool,
+        spans: bool,
+    ) -> None:
+        self._origin, self._writer, self._share, self._result = origin, writer, share, result
+        self._workers, self._progress = workers, progress
+        self._described, self._spans = described, spans
+        self._written, self._manifests = EntryMap(), EntryMap()
+        self._pending = set(share.objects.ids)
+        self._lacking = set(share.left_out)
+        self._small = self._offline = 0
+        self._provenance = False
+        self.arrived: set[str] = set()
+
+    def run(self, *, pack: bool) -> None:
+        source, store, wanted = self._origin.store, self._writer.store, self._share.objects
+        workers, commit = self._workers, self._writer.container.next_commit
+        ordered = map(wanted.__getitem__, in_reading_order(source, wanted))
+        moves = ((theirs, unplaced(theirs, commit)) for theirs in ordered)
+        outcomes = workers.map(
+            partial(move_batch, source, store, pack),
+            batches.batched(workers, moves, destined, pack=pack),
+            Meter(self._progress, "copying", size_of_all(wanted), len(wanted)),
+            lambda move: move[0].size,
+        )
+        batches.run(store, workers, (done for _, done in outcomes), self._take, self._commit)
+        self._result.remaining += len(self._pending)
+        self._lacking.update(wanted[key].name for key in self._pending)
+        self._commit(False)
+        if self._offline:
+            detail = (
+                f"{count(self._offline, 'object')} went offline as stored, and cannot be read back"
+            )
+            self._result.findings.append(
+                Finding(self._writer.container.name, None, "unchecked", detail)
+            )
+        if not pack:
+            self._result.notes += batches.packing_advice(store, self._small)
+
+    def _take(self, outcome: Outcome) -> None:
+        self._origin.notice(outcome.findings)
+        for finding in outcome.findings:
+            self._fail(replace(finding, detail=f"it was not copied: {finding.detail}"))
+        for entry in outcome.entries:
+            self._pending.discard(entry.version_id)
+            self._written.put(entry)
+
+    def _fail(self, finding: Finding) -> None:
+        self._pending.discard(finding.version_id or "")
+        self._lacking.add(finding.name)
+        self._result.findings.append(finding)
+
+    def _commit(self, checkpoint: bool) -> None:
+        result, share = self._result, self._share
+        written, self._written = self._written, EntryMap()
+        back = read_back(self._writer, self._workers, written, self._progress)
+        result.bytes_read_back += back.transferred
+        self._offline += back.offline
+        for finding in back.findings:
+            self._fail(finding)
+        new, share.bare = share.bare, EntryMap()
+        for entry in back.intact:
+            (self._manifests if entry.role == "manifest" and not self._spans else new).put(entry)
+        if not checkpoint:  # a manifest never appears without its parts
+            gaps = {above for name in self._lacking for above in names.ancestors(name)}
+            for manifest in self._manifests:
+                if manifest.name not in gaps:
+                    new.put(manifest)
+        updates, share.updates = share.updates, EntryMap()
+        record = partial(self._record, updates, back.agents, checkpoint)
+        committed = batches.commit_what_fits(self._writer, new, record)
+        result.updated += len(updates)
+        for entry in new:
+            if entry.version_id not in committed.ids:
+                result.remaining += entry.role != "pack"
+                self._lacking.add(entry.name)
+            elif entry.has_bytes:
+                self.arrived.add(entry.version_id)
+                if entry.role == "content":
+                    result.files += 1
+                    result.bytes_stored += entry.size or 0
+                    self._small += entry.offset is None and batches.packable(entry)
+
+    def _record(self, updates: EntryMap, agents: set[str], checkpoint: bool, new: EntryMap) -> None:
+        writer, origin, source = self._writer, self._origin.description, named(self._origin)
+        description, changes = writer.container.description, []
+        if not origin.external_references() <= description.external_references():
+            description.refer_like(origin)
+            self._described = True
+        if new or self._described:
+            sizes = [e.size or 0 for e in new if e.role == "content" and e.has_bytes]
+            detail = f"copied {count(len(sizes), 'file')} ({format_size(sum(sizes))}) from {source}"
+            event = new_event("replication", detail, extra={"source": origin.id})
+            event.agents += [Agent(name, "software", "validator") for name in sorted(agents)]
+            if not self._provenance:
+                new.put(store_provenance(writer.store, event, description.id, origin.id))
+            changes.append(Change(event, new, new=True))
+        if updates:
+            detail = f"took over the metadata of {count(len(updates), 'entry', 'entries')}"
+            changes.append(
+                Change(new_event("metadata modification", f"{detail} from {source}"), updates)
+            )
+        if changes:
+            writer.commit(*changes, described=self._described, checkpoint=checkpoint)
+            self._provenance, self._described = self._provenance or bool(new), False
+
+
+def size_of_all(entries: EntryMap) -> int:
+    return sum(entry.size or 0 for entry in entries)
