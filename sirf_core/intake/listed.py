@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from functools import cache
 
 from msgspec import Struct
 
@@ -44,13 +45,19 @@ def listed(path: str, algorithm: str | None, value: str, where: str) -> Listed:
     """Check a digest's form. With no algorithm given, its length decides."""
     value = value.strip()
     if not _HEX.fullmatch(value):
-        spoiled = "; a spreadsheet has turned it into a number" * bool(re.search(r"\dE\+\d", value))
+        is_number = re.search(r"\dE\+\d", value)
+        spoiled = "; a spreadsheet has turned it into a number" if is_number else ""
         raise Refused(f"{where}: '{value:.140}' is not a hexadecimal digest{spoiled}")
     algorithm = algorithm or _BY_LENGTH.get(len(value))
     if algorithm is None:
         raise Refused(f"{where}: no known algorithm has digests of {len(value)} digits")
-    if len(value) != digests.new_hash(algorithm).digest_size * 2:
+    if len(value) != _digits(algorithm):
         raise Refused(f"{where}: {value:.140} does not have the length of a {algorithm} digest")
     if not path:
         raise Refused(f"{where}: there is a digest but no file name")
     return Listed(path, algorithm, value.lower(), where)
+
+
+@cache
+def _digits(algorithm: str) -> int:
+    return int(digests.new_hash(algorithm).digest_size) * 2

@@ -3,16 +3,21 @@
 from __future__ import annotations
 
 import codecs
+import hashlib
 import os
 import re
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from itertools import product, takewhile
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from functools import partial
+from itertools import product
 
 from msgspec import Struct
 
 from sirf_core import digests
-from sirf_core.errors import Refused, from_os_error
+from sirf_core.errors import Refused
+from sirf_core.intake import limits
 from sirf_core.intake.file_tree import exclusion_test
+from sirf_core.intake.lines import decoded, reason, text_encoding
+from sirf_core.intake.list_file import ListFile, open_list
 from sirf_core.intake.listed import Listed, algorithm_named
 from sirf_core.intake.name_index import NameIndex
 from sirf_core.intake.source import Source
@@ -35,15 +40,32 @@ Test = Callable[[str, bool], bool] | None
 
 
 class _Reading(Struct):
-    """One way to understand a list: the file that each line then means, if there is one."""
+    """One way to understand a list, by which each line means one name."""
 
     encoding: str | None
-    lines: list[tuple[Listed, str, str | None]]
+    """Named only if it is a guess."""
+    items: Callable[[], Iterable[Listed]]
+    """Goes through the list again, so that it need not be kept."""
+    strip: int
+    prefix: str
     notes: list[str]
 
-    @property
-    def found(self) -> list[str]:
-        return [file for _, _, file in self.lines if file]
+    def lines(self, index: NameIndex) -> Iterator[tuple[Listed, str, str | None]]:
+        """Yield each line with the name that it means, and the file of that name if any."""
+        for item in self.items():
+            yield item, *_locate(item.path, self.strip, self.prefix, index)
+
+
+class _Score(Struct):
+    reading: _Reading
+    lines: int
+    found: int
+    files: bytes
+    """A digest of the names of the files found, in order."""
+
+
+class _NotText(Refused):
+    """The list is not in the encoding that was tried."""
 
 
 def supplied_by_list(
@@ -61,6 +83,22 @@ def supplied_by_list(
     A listed file that is absent becomes a finding. ``roots`` gives each top name's local path.
     """
     path = _history_file(path)
+    with open_list(path, allow_pipe=True) as listing:
+        return limits.within_memory(
+            path, partial(_match, listing, source, roots, result, algorithm, encoding, exclude)
+        )
+
+
+def _match(
+    listing: ListFile,
+    source: Source,
+    roots: Mapping[str, str | os.PathLike[str]],
+    result: Result,
+    algorithm: str | None,
+    encoding: str | None,
+    exclude: Sequence[str],
+) -> tuple[Supplied, list[str]]:
+    path = listing.path
     kinds = {entry.name: entry.kind for entry in source.walk(Result(), None)}
     index = NameIndex(name for name, kind in kinds.items() if kind == "file")
     folder = os.path.dirname(os.path.abspath(path))
@@ -68,26 +106,17 @@ def supplied_by_list(
     home = os.path.dirname(folder) if in_history else folder
     bases = [*(_stored_name(where, roots) for where in (home, os.getcwd())), *roots, ""]
     prefixes = list(dict.fromkeys(base for base in bases if base is not None))
-    readings = [
-        _Reading(used, list(_located(items, prefixes, index, notes)), notes)
-        for used, items, notes in _parsed(path, algorithm, encoding)
-    ]
-    best = max(readings, key=lambda reading: len(reading.found))
-    for rival in readings:
-        if len(rival.found) == len(best.found) and rival.found != best.found:
-            raise Refused(
-                f"{path} is ambiguous: it names different files in {best.encoding} and in "
-                f"{rival.encoding}; say which with --checksums-encoding"
-            )
+    readings = _readings(listing, algorithm, encoding, prefixes, index)
+    best = readings[0] if len(readings) == 1 else _best_guess(readings, index, path)
     result.notes += best.notes
-    if best.encoding and len(best.found) == len(best.lines):
-        result.notes.append(f"{path} is not valid UTF-8; its names match as {best.encoding}")
 
     called = "the ASC MHL history" if path.endswith("ascmhl_chain.xml") else os.path.basename(path)
     supplied = Supplied(originator=names.readable(names.from_os(called)))
     itself, excluded, beyond = _stored_name(path, roots), exclusion_test(exclude), set()
-    reported = set()
-    for item, meant, file in best.lines:
+    reported, left_out = set(), index.files - {itself}
+    for item, meant, file in best.lines(index):
+        if item.algorithm and file:
+            left_out.discard(file)
         if not item.algorithm:
             if file is None and meant not in kinds:
                 result.notes.append(
@@ -107,7 +136,6 @@ def supplied_by_list(
     if not supplied.digests and not reported:
         raise Refused(f"{path} gives no digest for any file that is being added")
     history = f"{_stored_name(folder, roots)}/" if in_history else "\0"
-    left_out = index.files - {file for item, _, file in best.lines if item.algorithm} - {itself}
     return supplied, sorted(name for name in left_out if not name.startswith(history))
 
 
@@ -154,82 +182,152 @@ def _stored_name(local: str, roots: Mapping[str, str | os.PathLike[str]]) -> str
     return None
 
 
-def _parsed(
-    path: str, algorithm: str | None, encoding: str | None
-) -> Iterator[tuple[str | None, list[Listed], list[str]]]:
-    """Yield the list as read in each encoding that it may have, named if that is a guess."""
-    try:
-        with open(path, "rb") as file:
-            data = file.read()
-    except OSError as error:
-        raise from_os_error(error, path) from error
-    name = os.path.basename(path)
+def _readings(
+    listing: ListFile,
+    algorithm: str | None,
+    encoding: str | None,
+    prefixes: list[str],
+    index: NameIndex,
+) -> list[_Reading]:
+    """Return the list as read in each encoding that it may have."""
+    path, name, start = listing.path, os.path.basename(listing.path), listing.start()
     hints = [algorithm_named(word) for word in re.split(r"[._ -]", name.replace("b2", "blake2b"))]
     # Only where a length could mean two algorithms does the file's name decide.
     default = next((hint for hint in hints if hint in ("blake2b", "xxh3", "xxh128")), None)
     default = digests.parse_algorithms(algorithm)[0] if algorithm else default
-    for guessed, text in _decoded(data, encoding, path):
+    encoding = _known_encoding(start, encoding)
+
+    def as_text(used: str, *, guessed: bool) -> _Reading:
+        def items(notes: list[str]) -> Iterator[Listed]:
+            texts = decoded(listing.pieces(), used, "surrogateescape" if guessed else "strict")
+            try:
+                yield from read_text_list(texts, name, default, notes)
+            except UnicodeError as error:
+                raise _NotText(f"{path} is not {used} text: {reason(error)}") from error
+
         notes: list[str] = []
-        if text.lstrip("\ufeff \t\r\n").startswith("<"):
-            from sirf_core.intake.mhl import read_mhl
+        strip, prefix = _placing(items(notes), prefixes, index, notes, path)
+        return _Reading(used if guessed else None, lambda: items([]), strip, prefix, notes)
 
-            yield None, read_mhl(path), notes
-            return
-        if not (items := read_text_list(text, name, default, notes)):
-            raise Refused(f"{path} holds no checksums in a form that is known")
-        yield guessed, items, notes
+    if _is_xml(start, encoding or "utf-8"):
+        from sirf_core.intake.mhl import read_mhl
 
-
-def _decoded(data: bytes, encoding: str | None, path: str) -> Iterator[tuple[str | None, str]]:
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), encoding)
-    if encoding is None and b"\0" in data[:64]:
-        encoding = "utf-16-le" if data[1:64:2].count(0) > data[:64:2].count(0) else "utf-16-be"
+        notes: list[str] = []
+        if not (hashes := read_mhl(listing)):
+            raise Refused(f"{path} gives no digest for any file that is being added")
+        return [
+            _Reading(None, lambda: hashes, *_placing(hashes, prefixes, index, notes, path), notes)
+        ]
     try:
-        yield None, data.decode(encoding or "utf-8")
-    except LookupError:
-        raise Refused(f"'{encoding}' is not a known encoding") from None
-    except UnicodeError as error:
+        return [as_text(encoding or "utf-8", guessed=False)]
+    except _NotText:
         if encoding:
-            raise Refused(f"{path} is not {encoding} text: {error}") from error
-        for code_page in _CODE_PAGES:
-            yield code_page, data.decode(code_page, "surrogateescape")
+            raise
+    return [as_text(code_page, guessed=True) for code_page in _CODE_PAGES]
 
 
-def _located(
-    items: list[Listed], prefixes: list[str], index: NameIndex, notes: list[str]
-) -> Iterator[tuple[Listed, str, str | None]]:
-    """Yield each line with the name that it means, and the file of that name if there is one.
+def _known_encoding(start: bytes, given: str | None) -> str | None:
+    """Return the encoding that a list's first bytes show, or else the one given."""
+    encoding = next((name for mark, name in _MARKS if start.startswith(mark)), given)
+    if encoding is None and b"\0" in start[:64]:
+        return "utf-16-le" if start[1:64:2].count(0) > start[:64:2].count(0) else "utf-16-be"
+    try:
+        return text_encoding(encoding) if encoding else None
+    except (LookupError, ValueError):
+        raise Refused(f"'{encoding}' is not a known encoding") from None
 
-    One rule places the whole list: so many leading folders off, and one prefix on. Matching each
-    line by itself could take a file of the same name for one that is absent.
+
+def _is_xml(start: bytes, encoding: str) -> bool:
+    try:
+        return start.decode(encoding, "replace").lstrip("\ufeff \t\r\n").startswith("<")
+    except UnicodeError:
+        return False
+
+
+def _best_guess(readings: list[_Reading], index: NameIndex, path: str) -> _Reading:
+    """Return the reading that finds the most files, unless another finds as many others."""
+    scores = [_score(reading, index) for reading in readings]
+    best = max(scores, key=lambda score: score.found)
+    for rival in scores:
+        if rival.found == best.found and rival.files != best.files:
+            raise Refused(
+                f"{path} is ambiguous: it names different files in {best.reading.encoding} and in "
+                f"{rival.reading.encoding}; say which with --checksums-encoding"
+            )
+    if best.found == best.lines:
+        note = f"{path} is not valid UTF-8; its names match as {best.reading.encoding}"
+        best.reading.notes.append(note)
+    return best.reading
+
+
+def _score(reading: _Reading, index: NameIndex) -> _Score:
+    lines, found, files = 0, 0, hashlib.sha256()
+    for _, _, file in reading.lines(index):
+        lines += 1
+        if file:
+            found += 1
+            files.update(names.to_bytes(file) + b"\0")
+    return _Score(reading, lines, found, files.digest())
+
+
+def _placing(
+    items: Iterable[Listed], prefixes: list[str], index: NameIndex, notes: list[str], path: str
+) -> tuple[int, str]:
+    """Return the one rule that places the whole list: so many leading folders off, and a prefix on.
+
+    Matching each line by itself could take a file of the same name for one that is absent.
     """
-    folders = [_parts(item.path)[:-1] for item in items]
-    shared = len(list(takewhile(lambda parts: len(set(parts)) == 1, zip(*folders, strict=False))))
-    sample = items[:: len(items) // _SAMPLE + 1]
+    shared, sample = _survey(items)
+    if not sample:
+        raise Refused(f"{path} holds no checksums in a form that is known")
     strip, prefix = max(
-        product(range(shared + 1), prefixes),
-        key=lambda rule: sum(bool(_locate(i.path, rule[0], rule[1], index)[1]) for i in sample),
+        product(range(min(len(shared), limits.DROPPED_FOLDERS) + 1), prefixes),
+        key=lambda rule: sum(bool(_locate(one, rule[0], rule[1], index)[1]) for one in sample),
     )
-    dropped = "/".join(folders[0][:strip])
-    if dropped and not re.match(r"[/\\]|[A-Za-z]:", items[0].path):
+    dropped = "/".join(shared[:strip])
+    if dropped and not re.match(r"[/\\]|[A-Za-z]:", sample[0]):
         notes.append(f"the list's {dropped}/ was taken to mean {prefix or '.'}/")
-    for item in items:
-        yield item, *_locate(item.path, strip, prefix, index)
+    return strip, prefix
 
 
-def _parts(path: str, separators: str = r"[/\\]") -> list[str]:
-    return [part for part in re.split(separators, path) if part not in ("", ".")]
+def _survey(items: Iterable[Listed]) -> tuple[list[str], list[str]]:
+    """Return the folders with which every path begins, and paths evenly spaced from the first."""
+    shared: list[str] = []
+    sample, stride = [], 1
+    for number, item in enumerate(items):
+        if number == 0:
+            shared = _parts(item.path)[:-1]
+        elif shared:
+            folders = _parts(item.path)[:-1]
+            while folders[: len(shared)] != shared:
+                shared.pop()
+        if number % stride == 0:
+            sample.append(item.path)
+            if len(sample) > _SAMPLE:
+                sample, stride = sample[::2], stride * 2
+    return shared, sample
+
+
+def _parts(path: str, *, backslashes: bool = True) -> list[str]:
+    parts = (path.replace("\\", "/") if backslashes else path).split("/")
+    return [part for part in parts if part not in ("", ".")]
 
 
 def _locate(path: str, strip: int, prefix: str, index: NameIndex) -> tuple[str, str | None]:
+    def placed(spelling: str, *, backslashes: bool) -> str:
+        parts = _parts(spelling, backslashes=backslashes)[strip:]
+        return "/".join([prefix, *parts] if prefix else parts)
+
+    if (exact := placed(path, backslashes=False)) in index.files:
+        return exact, exact
     # As written first; then without what editors and spreadsheets add, or a line's end took.
     spellings = dict.fromkeys((path, path.strip(), path + "\r", path.removeprefix("'")))
     forms = [
-        "/".join([prefix] * bool(prefix) + _parts(spelling, separators)[strip:])
+        placed(spelling, backslashes=backslashes)
         for spelling in spellings
-        for separators in (("/", r"[/\\]") if "\\" in path else ("/",))
+        for backslashes in ((False, True) if "\\" in path else (False,))
     ]
     for match in (index.in_any_unicode_form, index.in_any_case):
         if file := next(filter(None, map(match, forms)), None):
             return file, file
-    return forms["\\" in path], None
+    return placed(path, backslashes=True), None
