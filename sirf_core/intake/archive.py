@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import lzma
 import os
+import posixpath
 import re
 import stat
 import struct
@@ -18,15 +19,19 @@ from typing import IO
 from msgspec.structs import replace
 
 from sirf_core.errors import Refused, from_os_error
+from sirf_core.intake import limits
 from sirf_core.intake.file_tree import checked_name
 from sirf_core.intake.source import Opened, Source, found, unreadable
+from sirf_core.intake.tar_reader import TarReader
+from sirf_core.intake.zip_reader import ZipReader
 from sirf_core.model import names
 from sirf_core.model.entry import Entry
 from sirf_core.results import Problem, Result
 
 # RuntimeError is how zipfile reports a password or a compression that it does not have.
 _BROKEN = (OSError, EOFError, ValueError, RuntimeError, struct.error, zlib.error, lzma.LZMAError)
-_ERRORS = (*_BROKEN, zipfile.BadZipFile, tarfile.TarError)
+# IndexError is how tarfile meets a map of holes that is cut off.
+_ERRORS = (*_BROKEN, IndexError, OverflowError, zipfile.BadZipFile, tarfile.TarError)
 _Member = tuple[Entry, Callable[[], IO[bytes] | None]]
 
 
@@ -35,34 +40,50 @@ class Archive(Source):
 
     def __init__(self, path: str, name: str | None, result: Result) -> None:
         self._path = path
-        self._file: zipfile.ZipFile | tarfile.TarFile | None = None
+        self._file: ZipReader | TarReader | None = None
         try:
-            members = list(self._open())
-        except _ERRORS as error:
-            self.close()
-            if isinstance(error, OSError) and error.errno:
-                raise from_os_error(error, path) from error
-            raise Refused(f"{path} is not a folder, or a whole zip or tar file: {error}") from error
-        try:
-            self._index(members, name, result)
-        except Refused:
+            self._index(self._by_path(), name, result)
+        except BaseException:
             self.close()
             raise
 
     def _open(self) -> Iterator[_Member]:
-        # Tar first: a tar that ends in a zip file passes for a zip.
-        if tarfile.is_tarfile(self._path) or not zipfile.is_zipfile(self._path):
-            try:
-                self._file = tar = tarfile.open(self._path, encoding="utf-8")  # noqa: SIM115
-            except tarfile.ReadError:
+        if stat.S_IFMT(os.stat(self._path).st_mode) not in (stat.S_IFREG, stat.S_IFBLK):
+            raise Refused(f"{self._path} is a device or pipe; save the bag as a file, and add that")
+        try:  # tar first: a tar that ends in a zip file passes for a zip
+            self._file = tar = TarReader.open(self._path, encoding="utf-8")
+        except tarfile.ReadError:
+            if not zipfile.is_zipfile(self._path):
                 raise ValueError("it has the form of neither") from None
-            return ((_tar_entry(item), partial(tar.extractfile, item)) for item in tar)
-        self._file = zipped = zipfile.ZipFile(self._path)
-        return ((_zip_entry(zipped, i), partial(zipped.open, i)) for i in zipped.infolist())
+        else:
+            return _tar_members(tar)
+        self._file = zipped = ZipReader(self._path)
+        return ((_zip_entry(zipped, i), partial(zipped.open, i)) for i in zipped.members)
 
-    def _index(self, members: list[_Member], name: str | None, result: Result) -> None:
+    def _listed(self) -> Iterator[_Member]:
+        try:
+            yield from self._open()
+        except _ERRORS as error:
+            if isinstance(error, OSError) and error.errno:
+                raise from_os_error(error, self._path) from error
+            raise Refused(
+                f"{self._path} is not a folder, or a whole zip or tar file: {error}"
+            ) from error
+
+    def _check_count(self, members: int) -> None:
+        if members > limits.MEMBERS:
+            raise limits.exceeded(self._path, f"{limits.MEMBERS:,} members", limits.UNPACK)
+
+    def _by_path(self) -> dict[str, _Member]:
+        """Judge each member as it is met, so that a bad one ends the reading."""
         inside: dict[str, _Member] = {}
-        for entry, opener in members:
+        for count, (entry, opener) in enumerate(self._listed(), 1):
+            self._check_count(count)
+            if count - len(inside) > limits.REPEATED_FOLDERS + len(inside):
+                limit = f"{limits.REPEATED_FOLDERS:,} repeated folders, and one for each member"
+                raise limits.exceeded(self._path, limit, limits.UNPACK)
+            limits.check_path(entry.name, self._path, limits.UNPACK)
+            limits.check_path(entry.target or "", self._path, limits.UNPACK)
             path = re.sub(r"^(\./)+", "", entry.name).rstrip("/")
             if path in ("", ".") and entry.kind == "folder":
                 continue
@@ -71,6 +92,9 @@ class Archive(Source):
             if path in inside and not entry.kind == inside[path][0].kind == "folder":
                 raise Refused(f"{self._path} holds {path} twice")
             inside[path] = (entry, opener)
+        return inside
+
+    def _index(self, inside: dict[str, _Member], name: str | None, result: Result) -> None:
         tops = {path.partition("/")[0] for path in inside} - {"__MACOSX"}
         folder = tops.pop() if len(tops) == 1 and "bagit.txt" not in tops else None
         stem = re.sub(r"(\.tar)?\.[^.]*$", "", names.from_os(os.path.basename(self._path)))
@@ -81,17 +105,20 @@ class Archive(Source):
             if folder and path.partition("/")[0] != folder:
                 continue
             stored = top + path[len(folder) :] if folder else f"{top}/{path}"
-            self._members[stored] = (replace(entry, name=stored), opener)
+            entry.name = stored
+            self._members[stored] = (entry, opener)
         if len(self._members) < len(inside):
             result.notes.append("the __MACOSX folder beside the bag is no part of it")
         for stored in list(self._members):
             for above in names.ancestors(stored):
-                if len(above) >= len(top):
-                    holder = self._members.setdefault(
-                        above, (found(above, kind="folder"), lambda: None)
-                    )
+                if len(above) < len(top):
+                    break
+                if holder := self._members.get(above):
                     if holder[0].kind != "folder":
                         raise Refused(f"{self._path} holds {stored} beneath a file or link")
+                    break  # the folders above that one are made in its own turn
+                self._members[above] = (found(above, kind="folder"), _no_bytes)
+            self._check_count(len(self._members))
 
     def walk(self, result: Result, avoid: str | None) -> Iterator[Entry]:
         """Yield entries in the archive's own order, the only quick one if it is compressed."""
@@ -102,6 +129,8 @@ class Archive(Source):
             stream = self._members[entry.name][1]()
         except (*_ERRORS, KeyError) as error:
             raise unreadable(error) from error
+        except MemoryError:  # LZMA sets its whole dictionary aside at the start
+            raise Problem("failed", "unpacking it needs more memory than is allowed") from None
         if stream is None:
             raise Problem("failed", "the archive holds no bytes for it")
         return _OpenMember(stream, entry.size)
@@ -129,20 +158,34 @@ class _OpenMember(Opened):
         self._member.close()
 
 
+def _no_bytes() -> None:
+    return None
+
+
+def _tar_members(tar: TarReader) -> Iterator[_Member]:
+    # tarfile would search all the members for each hard link.
+    earlier: dict[str, tarfile.TarInfo | None] = {}
+    for item in tar:
+        entry = _tar_entry(item)
+        holder = earlier.get(posixpath.normpath(item.linkname)) if item.islnk() else item
+        earlier[posixpath.normpath(item.name)] = holder
+        if holder and holder.isreg():
+            entry.size = holder.size
+        yield entry, partial(tar.extractfile, holder) if holder else _no_bytes
+
+
 def _tar_entry(item: tarfile.TarInfo) -> Entry:
     entry = found(item.name, mtime_ns=round(item.mtime * 10**6) * 1000, mode=item.mode & 0o7777)
     if item.isdir():
         entry.kind = "folder"
     elif item.issym():
         entry.kind, entry.target, entry.mode = "link", item.linkname, None
-    elif item.isreg():
-        entry.size = item.size
-    elif not item.islnk():
-        raise ValueError(f"{item.name} is a device or FIFO")
+    elif not (item.isreg() or item.islnk()):
+        raise ValueError(f"{item.name:.200} is a device or FIFO")
     return entry
 
 
-def _zip_entry(zipped: zipfile.ZipFile, item: zipfile.ZipInfo) -> Entry:
+def _zip_entry(zipped: ZipReader, item: zipfile.ZipInfo) -> Entry:
     # Without the UTF-8 flag a name's encoding is unknown, so its bytes are kept as they are.
     is_utf8 = item.flag_bits & 0x800 or item.filename != item.orig_filename
     name = item.filename if is_utf8 else names.from_bytes(item.filename.encode("cp437"))
@@ -154,7 +197,8 @@ def _zip_entry(zipped: zipfile.ZipFile, item: zipfile.ZipInfo) -> Entry:
         entry.kind = "folder"
     elif stat.S_ISLNK(unix_mode):
         with zipped.open(item) as link:
-            entry.kind, entry.target, entry.mode = "link", names.from_bytes(link.read(4096)), None
+            target = link.read(4 * limits.PATH + 1)  # enough for one that is too long to show
+        entry.kind, entry.target, entry.mode = "link", names.from_bytes(target), None
     else:
         entry.size = item.file_size
     return entry

@@ -11,19 +11,22 @@ from typing import NoReturn
 
 from sirf_core import digests
 from sirf_core.errors import NotFound, Refused
+from sirf_core.intake import limits
 from sirf_core.intake.file_tree import FileTree
+from sirf_core.intake.lines import decoded, reason, split_lines, text_encoding, with_line_feeds
 from sirf_core.intake.name_index import NameIndex
 from sirf_core.intake.source import Source
 from sirf_core.intake.supplied import Supplied
 from sirf_core.model import names
 from sirf_core.results import Finding, Problem, Result
+from sirf_core.store import CHUNK
 from sirf_core.streams import read_up_to
 
 _VERSIONS = ("0.93", "0.94", "0.95", "0.96", "0.97", "1.0")
 _MANIFEST = re.compile(r"(tag)?manifest-([^/]+)\.txt")
 _LINE = re.compile(r"\s*([0-9A-Fa-f]+)[ \t]+(.+)", re.DOTALL)
 _SYSTEM_FILES = (".DS_Store", "Thumbs.db")
-_LARGEST_TAG_FILE = 1 << 30
+_OXUM = re.compile(r"Payload-Oxum\s*:(.*)", re.IGNORECASE)
 
 
 def open_bag(
@@ -41,9 +44,9 @@ def open_bag(
     else:
         from sirf_core.intake.archive import Archive
 
-        source = Archive(path, name, result)
+        source = limits.within_memory(path, lambda: Archive(path, name, result))
     try:
-        return source, _Bag(path, source, result).check()
+        return source, limits.within_memory(path, lambda: _Bag(path, source, result).check())
     except BaseException:
         source.close()
         raise
@@ -60,10 +63,15 @@ class _Bag:
         self._index = NameIndex(name for name, e in self._entries.items() if e.kind == "file")
         self._version, self._encoding = "", "utf-8"
         self._to_fetch: set[str] = set()
+        self._reported: set[str] = set()
         self._excused = False
+        self._spare_lines, self._spare_bytes = limits.SPARE_TAG_LINES, limits.SPARE_TAG_BYTES
 
     def _invalid(self, why: str) -> NoReturn:
         raise Refused(f"{self._path} is not a valid bag: {why}")
+
+    def _exceeded(self, name: str, limit: str) -> Refused:
+        return limits.exceeded(f"{self._path}: {name}", limit, limits.MEND_BAG)
 
     def _warn(self, text: str) -> None:
         if (note := f"warning: {text}") not in self._result.notes[-20:]:
@@ -77,9 +85,11 @@ class _Bag:
         self._read_fetch_list()
         payload = {name for name in self._index.files if name.startswith("data/")}
         listings = {}
-        for name in sorted(self._index.files):
-            if not (match := _MANIFEST.fullmatch(name)):
-                continue
+        manifests = list(filter(None, map(_MANIFEST.fullmatch, sorted(self._index.files))))
+        if len(manifests) > limits.MANIFESTS:
+            raise limits.exceeded(self._path, f"{limits.MANIFESTS} manifests", limits.MEND_BAG)
+        for match in manifests:
+            name = match[0]
             if not (algorithm := digests.known_algorithm(match[2])):
                 self._warn(f"{name} is of an unknown algorithm, and was not checked")
                 continue
@@ -98,7 +108,7 @@ class _Bag:
         )
         for name, files in required.items():
             if extra := sorted(payload - files):
-                more = f" (and {len(extra) - 1} more)" * (len(extra) > 1)
+                more = f" (and {len(extra) - 1} more)" if len(extra) > 1 else ""
                 self._invalid(f"{extra[0]}{more} is in the payload but not listed in {name}")
         for name, entry in self._entries.items():
             if entry.kind == "link":
@@ -106,31 +116,57 @@ class _Bag:
         supplied.objection = self._check_oxum(payload)
         return supplied
 
-    def _bytes(self, name: str) -> bytes:
-        entry = self._entries[name]
-        if (entry.size or 0) > _LARGEST_TAG_FILE:
-            self._invalid(f"{name} is larger than 1 GiB")
+    def _pieces(self, name: str) -> Iterator[bytes]:
+        """Yield a tag file's bytes. Its size is judged first as claimed, and then as read."""
+        entry, size = self._entries[name], 0
+        allowed = self._spare_bytes + limits.TAG_BYTES_PER_FILE * len(self._index.files)
+        limit = (
+            f"{limits.in_bytes(limits.SPARE_TAG_BYTES)} in tag files, and "
+            f"{limits.in_bytes(limits.TAG_BYTES_PER_FILE)} for each file in the bag"
+        )
+        if name == "bagit.txt":
+            allowed, limit = limits.DECLARATION, limits.in_bytes(limits.DECLARATION)
+        if (entry.size or 0) > allowed:
+            raise self._exceeded(name, limit)
         try:
             with closing(self._source.open(entry)) as file:
-                return read_up_to(file, _LARGEST_TAG_FILE)
+                while piece := read_up_to(file, CHUNK):
+                    size += len(piece)
+                    if size > allowed:
+                        raise self._exceeded(name, limit)
+                    yield piece
         except Problem as problem:
             raise Refused(f"{self._path}: {name}: {problem}") from problem
+        if name != "bagit.txt":
+            self._spare_bytes = min(self._spare_bytes, allowed - size)
 
     def _lines(self, name: str) -> Iterator[tuple[int, str]]:
-        data = self._bytes(name)
+        """Yield a tag file's lines that are not blank, with their numbers."""
+        allowed = self._spare_lines + limits.TAG_LINES_PER_FILE * len(self._index.files)
+        texts = with_line_feeds(decoded(self._pieces(name), self._encoding, "surrogateescape"))
+        number = 0
         try:
-            text = data.decode(self._encoding, "surrogateescape")
-        except (UnicodeError, LookupError) as error:
-            self._invalid(f"{name} is not in {self._encoding}: {error}")
-        if text.startswith("\ufeff"):
-            self._warn(f"{name} begins with a byte-order mark")
-        lines = re.split(r"\r\n|\n|\r", text.removeprefix("\ufeff"))
-        return ((number, line) for number, line in enumerate(lines, 1) if line.strip())
+            for number, line in split_lines(texts, "\n", f"{self._path}: {name}", limits.MEND_BAG):
+                if number > allowed:
+                    raise self._exceeded(
+                        name,
+                        f"{limits.SPARE_TAG_LINES:,} lines in tag files, and "
+                        f"{limits.TAG_LINES_PER_FILE} for each file in the bag",
+                    )
+                if number == 1 and line.startswith("\ufeff"):
+                    self._warn(f"{name} begins with a byte-order mark")
+                    line = line[1:]
+                if line.strip():
+                    yield number, line
+        except UnicodeError as error:
+            self._invalid(f"{name} is not in {self._encoding}: {reason(error)}")
+        self._spare_lines = min(self._spare_lines, allowed - number)
 
     def _read_declaration(self) -> None:
         if "bagit.txt" not in self._index.files:
             self._invalid("bagit.txt is missing")
-        if self._bytes("bagit.txt").startswith((codecs.BOM_UTF8, codecs.BOM_LE, codecs.BOM_BE)):
+        declaration = b"".join(self._pieces("bagit.txt"))
+        if declaration.startswith((codecs.BOM_UTF8, codecs.BOM_LE, codecs.BOM_BE)):
             self._invalid("bagit.txt begins with a byte-order mark (BOM)")
         fields = [line.partition(":") for _, line in self._lines("bagit.txt")]
         values = {label.strip(): value.strip() for label, _, value in fields}
@@ -143,11 +179,12 @@ class _Bag:
         if self._version == "1.0" and any(label != label.strip() for label, _, _ in fields):
             self._invalid("bagit.txt has whitespace around a label")
         try:
-            self._encoding = codecs.lookup(encoding).name
+            self._encoding = text_encoding(encoding)
         except (LookupError, ValueError):
             self._invalid(f"bagit.txt gives the unknown encoding '{encoding}'")
 
     def _in_scope(self, path: str, where: str, *, payload: bool) -> str:
+        limits.check_path(path, f"{self._path}: {where}", limits.MEND_BAG)
         if path.startswith("./"):
             self._warn(f"{where.partition(',')[0]} has paths that begin with ./")
             path = path[2:]
@@ -196,15 +233,17 @@ class _Bag:
         return listed
 
     def _file_meant(self, path: str) -> str | None:
-        decoded = _unescaped(path, "0A|0D|25")
+        if "%" not in path and path in self._index.files:
+            return path
+        unescaped = _unescaped(path, "0A|0D|25")
         # Before 1.0 the percent sign was not escaped, and tools differ on the rest.
         older = [path, _unescaped(path, "0A|0D")]
-        for form in [decoded, *older] if self._version == "1.0" else [*older, decoded]:
+        for form in [unescaped, *older] if self._version == "1.0" else [*older, unescaped]:
             if file := self._index.in_any_unicode_form(form):
                 if file != form:
                     self._warn(f"{file} is listed in another Unicode form or encoding")
                     self._excused = True
-                elif form == path != decoded:
+                elif form == path != unescaped:
                     self._warn(f"{path} is listed without its percent sign escaped")
                 return file
         return None
@@ -224,20 +263,21 @@ class _Bag:
             detail += "; fetch.txt names a source, but nothing is ever fetched"
         elif path in self._entries and self._entries[path].kind == "link":
             detail = "it is a link; --follow-links stores what it leads to"
-        findings = self._result.findings
-        if all(finding.name != self._top + path for finding in findings[-1000:]):
-            findings.append(Finding(self._top + path, None, "missing", detail))
+        if path not in self._reported:
+            self._reported.add(path)
+            self._result.findings.append(Finding(self._top + path, None, "missing", detail))
 
     def _check_oxum(self, payload: set[str]) -> Finding | None:
         there = (sum(self._entries[name].size or 0 for name in payload), len(payload))
         for name in self._index.files & {"bag-info.txt", "package-info.txt"}:
             for _, line in self._lines(name):
-                if match := re.fullmatch(r"Payload-Oxum\s*:\s*(\S*)\s*", line, re.IGNORECASE):
-                    numbers = re.fullmatch(r"([0-9]{1,30})\.([0-9]{1,30})", match[1])
+                if (match := _OXUM.fullmatch(line)) and len(match[1].split()) <= 1:
+                    given = match[1].strip()
+                    numbers = re.fullmatch(r"([0-9]{1,30})\.([0-9]{1,30})", given)
                     if numbers and (int(numbers[1]), int(numbers[2])) == there:
                         continue
                     detail = (
-                        f"its Payload-Oxum is {match[1]}, but the payload is {there[0]}.{there[1]}"
+                        f"its Payload-Oxum is {given:.70}, but the payload is {there[0]}.{there[1]}"
                     )
                     if not self._excused:
                         return Finding(self._top + name, None, "damaged", detail)

@@ -1,0 +1,105 @@
+"""``zipfile``, kept from reading or unpacking any amount at once."""
+
+from __future__ import annotations
+
+import copy
+import io
+import lzma
+import os
+import struct
+import zipfile
+import zlib
+from typing import IO
+
+from sirf_core.intake import limits
+from sirf_core.store import CHUNK
+
+_DIRECTORY_ENTRY = b"PK\x01\x02"
+
+
+class _File(io.BufferedReader):
+    """``zipfile`` takes the central directory in one read, and then makes an object of each row."""
+
+    is_opening = True
+
+    def read(self, size: int | None = -1, /) -> bytes:
+        if not self.is_opening:
+            return super().read(size)
+        if size is not None and size > limits.ZIP_DIRECTORY:
+            limit = limits.in_bytes(limits.ZIP_DIRECTORY)
+            raise limits.exceeded(f"{self.name}: its central directory", limit, limits.UNPACK)
+        data = super().read(size)
+        if data.count(_DIRECTORY_ENTRY) > limits.MEMBERS:
+            raise limits.exceeded(self.name, f"{limits.MEMBERS:,} members", limits.UNPACK)
+        return data
+
+
+class ZipReader:
+    def __init__(self, path: str) -> None:
+        self._file = _File(io.FileIO(path))
+        try:
+            self._zip = zipfile.ZipFile(self._file)
+            self._file.is_opening = False
+            self.members = self._zip.infolist()
+            # Members that share their bytes let a small file unpack to almost any size.
+            if sum(item.compress_size for item in self.members) > self._file.seek(0, os.SEEK_END):
+                raise zipfile.BadZipFile("its members claim more bytes than it has")
+        except BaseException:
+            self._file.close()
+            raise
+
+    def open(self, item: zipfile.ZipInfo) -> IO[bytes]:
+        """Open a member, of which no read unpacks much more than it asks for."""
+        if item.compress_type not in (zipfile.ZIP_BZIP2, zipfile.ZIP_LZMA):
+            return self._zip.open(item)
+        # zipfile unpacks all that it has read of these two, and 1 KiB of bzip2 can be 1 GiB.
+        as_stored = copy.copy(item)
+        as_stored.compress_type, as_stored.file_size = zipfile.ZIP_STORED, item.compress_size
+        del as_stored.CRC  # it is that of the unpacked bytes
+        return io.BufferedReader(_Unpacked(self._zip.open(as_stored), item))
+
+    def close(self) -> None:
+        self._zip.close()
+        self._file.close()
+
+
+class _Unpacked(io.RawIOBase):
+    def __init__(self, packed: IO[bytes], item: zipfile.ZipInfo) -> None:
+        self._packed, self._item = packed, item
+        self._left, self._crc = item.file_size, 0
+        self._stream: io.BufferedIOBase
+        if item.compress_type == zipfile.ZIP_BZIP2:
+            import bz2
+
+            self._stream = bz2.BZ2File(packed)
+        else:
+            filters = [_lzma_filter(packed, item.file_size)]
+            self._stream = lzma.LZMAFile(packed, format=lzma.FORMAT_RAW, filters=filters)  # noqa: SIM115
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: memoryview, /) -> int:  # type: ignore[override]
+        data = self._stream.read(min(len(buffer), self._left, CHUNK))
+        self._left -= len(data)
+        self._crc = zlib.crc32(data, self._crc)
+        if not (data and self._left) and self._crc != self._item.CRC:
+            raise zipfile.BadZipFile(f"Bad CRC-32 for file {self._item.filename!r}")
+        buffer[: len(data)] = data
+        return len(data)
+
+    def close(self) -> None:
+        self._packed.close()
+        super().close()
+
+
+def _lzma_filter(packed: IO[bytes], size: int) -> dict[str, int]:
+    """Read the nine bytes of settings that zip puts before an LZMA stream."""
+    settings, dictionary = struct.unpack("<4xBI", packed.read(9))
+    return {
+        "id": lzma.FILTER_LZMA1,
+        "lc": settings % 9,
+        "lp": settings // 9 % 5,
+        "pb": settings // 45,
+        "dict_size": min(dictionary, size),  # no match reaches back beyond the start
+    }
