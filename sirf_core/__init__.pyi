@@ -3,6 +3,7 @@ from .aid.search import Hit as Hit
 from .aid.search import find as find
 from .aid.status import StatusResult as StatusResult
 from .aid.status import status as status
+from .container.conformance import Violation as Violation
 from .container.history import History as History
 from .container.history import LogEvent as LogEvent
 from .errors import SirfError as SirfError
@@ -46,7 +47,6 @@ from .operations.track import TrackResult as TrackResult
 from .operations.track import track as track
 from .operations.untrack import untrack as untrack
 from .operations.validate import ValidateResult as ValidateResult
-from .operations.validate import Violation as Violation
 from .operations.validate import validate as validate
 from .operations.verify import verify as verify
 from .reports.premis import write_premis as write_premis
