@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import errno
 import os
 
 from sirf_core.container.conformance import Inspection
 from sirf_core.container.opening import Location, no_container, store_at
-from sirf_core.errors import NotFound
+from sirf_core.errors import NotFound, from_os_error
 from sirf_core.results import Result
 
 
@@ -24,8 +25,7 @@ def validate(location: Location) -> ValidateResult:
     """Check the structure of a container, or of a lone catalog file. No object is hashed."""
     inspection = Inspection()
     if isinstance(location, str | os.PathLike) and _is_document(location):
-        with open(location, "rb") as file:
-            inspection.catalog(file, None)
+        _inspect_file(os.fspath(location), inspection)
     else:
         with store_at(location) as store:
             try:
@@ -40,6 +40,16 @@ def validate(location: Location) -> ValidateResult:
         errors=statuses.count("error"),
         warnings=statuses.count("warning"),
     )
+
+
+def _inspect_file(path: str, inspection: Inspection) -> None:
+    try:
+        with open(path, "rb") as file:
+            inspection.catalog(file)
+    except OSError as error:
+        if error.errno != errno.EIO:
+            raise from_os_error(error, path) from error
+        inspection.broken("CATALOG-MALFORMED", "catalog", f"it cannot be read: {error.strerror}")
 
 
 def _is_document(path: str | os.PathLike[str]) -> bool:
