@@ -43,7 +43,7 @@ SPARE_LINES = 2_000_000
 PIPE_SECONDS = 5
 """How long a named pipe may be without a writer."""
 
-XML_ITEM = 10_000_000
+XML_ITEM = 8 << 20
 """Bytes in one file's record in an MHL, or in any other stretch in which no element ends."""
 
 XML_DEPTH = 32

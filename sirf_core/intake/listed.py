@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from functools import cache
+from functools import cache, lru_cache
 
 from msgspec import Struct
 
@@ -19,10 +19,11 @@ _BY_LENGTH = {
     96: "sha384",
     128: "sha512",
 }
+_LONGEST_HEADING = 200
 _HEX = re.compile(r"[0-9A-Fa-f]+")
 
 
-class Listed(Struct, frozen=True):
+class Listed(Struct, frozen=True, gc=False):
     path: str
     algorithm: str
     """Empty if the line gives no digest."""
@@ -33,7 +34,13 @@ class Listed(Struct, frozen=True):
 
 def algorithm_named(text: str) -> str | None:
     """Understand a heading or tag such as ``SHA-256``, ``md5sum`` or ``MD5 checksum``."""
-    bare = re.sub(r"checksum|digest|value|hex|sums?$|(?<!xx)hash|file", "", text.strip().lower())
+    text = text.strip()
+    return _algorithm_named(text) if len(text) <= _LONGEST_HEADING else None
+
+
+@lru_cache(1024)  # a list may name the algorithm on every line
+def _algorithm_named(text: str) -> str | None:
+    bare = re.sub(r"checksum|digest|value|hex|sums?$|(?<!xx)hash|file", "", text.lower())
     return digests.known_algorithm(bare.replace("sha2-", "sha"))
 
 

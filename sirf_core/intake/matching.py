@@ -36,6 +36,7 @@ _MARKS = (
 # For a list that is not UTF-8, whichever of these names files that are there.
 _CODE_PAGES = ("utf-8", "cp1252", "cp850", "cp437", "mac_roman", "cp1250", "cp1251", "cp932", "gbk")
 _SAMPLE = 300
+_SAMPLE_LENGTH = 60_000  # characters in all, since every rule is tried on every path
 Test = Callable[[str, bool], bool] | None
 
 
@@ -99,8 +100,7 @@ def _match(
     exclude: Sequence[str],
 ) -> tuple[Supplied, list[str]]:
     path = listing.path
-    kinds = {entry.name: entry.kind for entry in source.walk(Result(), None)}
-    index = NameIndex(name for name, kind in kinds.items() if kind == "file")
+    index, others = _names_in(source)
     folder = os.path.dirname(os.path.abspath(path))
     in_history = os.path.basename(folder) == "ascmhl"
     home = os.path.dirname(folder) if in_history else folder
@@ -118,7 +118,7 @@ def _match(
         if item.algorithm and file:
             left_out.discard(file)
         if not item.algorithm:
-            if file is None and meant not in kinds:
+            if file is None and meant not in others:
                 result.notes.append(
                     f"{item.where} gives no digest for {item.path}, which is absent"
                 )
@@ -137,6 +137,17 @@ def _match(
         raise Refused(f"{path} gives no digest for any file that is being added")
     history = f"{_stored_name(folder, roots)}/" if in_history else "\0"
     return supplied, sorted(name for name in left_out if not name.startswith(history))
+
+
+def _names_in(source: Source) -> tuple[NameIndex, set[str]]:
+    """Return the names of a source's files, and those of its folders and links."""
+    files, others = [], set()
+    for entry in source.walk(Result(), None):
+        if entry.kind == "file":
+            files.append(entry.name)
+        else:
+            others.add(entry.name)
+    return NameIndex(files), others
 
 
 def _finding(item: Listed, file: str | None, guessed_encoding: str | None) -> Finding:
@@ -305,6 +316,8 @@ def _survey(items: Iterable[Listed]) -> tuple[list[str], list[str]]:
             sample.append(item.path)
             if len(sample) > _SAMPLE:
                 sample, stride = sample[::2], stride * 2
+    while len(sample) > 1 and sum(map(len, sample)) > _SAMPLE_LENGTH:
+        sample = sample[::2]
     return shared, sample
 
 

@@ -7,9 +7,9 @@ import hashlib
 import os
 import posixpath
 from collections.abc import Iterator
-from functools import lru_cache
 
 from lxml import etree
+from msgspec.structs import replace
 
 from sirf_core.errors import Refused
 from sirf_core.intake import limits
@@ -23,7 +23,6 @@ _RECORDS = ("hash", "directoryhash", "hashlistreference")
 # Small, because all that is fed becomes a tree before any of it can be counted.
 _FEED = 64 << 10
 _UTF32_MARKS = {codecs.BOM_UTF32_LE: "UTF-32LE", codecs.BOM_UTF32_BE: "UTF-32BE"}
-_algorithm_of = lru_cache(64)(algorithm_named)
 Element = etree._Element
 
 
@@ -35,7 +34,7 @@ def read_mhl(listing: ListFile) -> list[Listed]:
     return [
         item
         for of_file in history.known.values()
-        for item in [item for item in of_file.values() if item.value] or of_file.values()
+        for item in [item for item in of_file if item.value] or of_file
     ]
 
 
@@ -43,7 +42,8 @@ class _History:
     """What the hash lists read so far say. The limits hold for all of them together."""
 
     def __init__(self, path: str) -> None:
-        self.known: dict[str, dict[str, Listed]] = {}
+        self.known: dict[str, tuple[Listed, ...]] = {}
+        """For each path, one item of each algorithm."""
         self._path, self._seen = path, {os.path.realpath(path)}
         self._elements = self._entries = self._references = 0
 
@@ -91,12 +91,14 @@ class _History:
 
     def _take(self, element: Element, prefix: str, path: str, where: str) -> None:
         if before := element.findtext("{*}previousPath"):
-            renamed = self.known.pop(prefix + before, {})
-            self.known[path] = {a: Listed(path, a, i.value, i.where) for a, i in renamed.items()}
+            renamed = self.known.pop(prefix + before, ())
+            self.known[path] = tuple(replace(item, path=path) for item in renamed)
+        of_file = {item.algorithm: item for item in self.known.get(path, ())}
         for item in _hashes(element, path, where):
-            of_file = self.known.setdefault(path, {})
             if item.algorithm not in of_file or not of_file[item.algorithm].value:
                 of_file[item.algorithm] = item
+        if of_file:
+            self.known[path] = tuple(of_file.values())  # a quarter of the size of the dict
         if len(self.known) > limits.LIST_ENTRIES:
             limit = f"{limits.LIST_ENTRIES:,} entries"
             raise limits.exceeded(self._path, limit, limits.SPLIT_LIST)
@@ -164,6 +166,7 @@ def _parsed(listing: ListFile) -> Iterator[tuple[int, Iterator[tuple[str, Elemen
         parser.close()
         yield 0, parser.read_events()
     except etree.XMLSyntaxError as error:
+        yield 0, parser.read_events()  # what came before may show a limit of ours to be the cause
         raise Refused(f"{listing.path} is not valid XML: {error.msg}") from error
 
 
@@ -205,7 +208,7 @@ def _sha512(listing: ListFile) -> str:
 def _hashes(element: Element, path: str, where: str) -> Iterator[Listed]:
     for child in element.iterchildren(etree.Element):
         tag, value = _tag(child), (child.text or "").strip()
-        algorithm = _algorithm_of(tag)
+        algorithm = algorithm_named(tag)
         if tag == "c4":
             algorithm, value = "sha512", _c4_to_hex(value, where)
         elif tag == "xxhash" and value.isdecimal():  # MHL 1.0: 32 bits, in decimal

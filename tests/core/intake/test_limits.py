@@ -77,7 +77,7 @@ LISTS = {
     "brackets": ({}, LINE + "MD5 (" + ")=" * 400_000 + " x y", "line 2 is not a digest"),
     "spaces": ({}, f"MD5 {MD5} a{' ' * 900_000}b", "8,192 characters"),
     "elements": ({"SPARE_ELEMENTS": 9}, mhl("<hash/>" * 9), "9 elements, and 100 for each entry"),
-    "nesting": ({}, mhl("<a>" * 40 + "</a>" * 40), "32 levels of nesting"),
+    "nesting": ({}, mhl("<a>" * 9000), "32 levels of nesting"),
     "text": ({"XML_ITEM": 1024}, mhl(f"<a>{'x' * 200_000}</a>"), "1 KiB in one element"),
     "attribute": ({"XML_ITEM": 1024}, mhl(f"<a b='{'x' * 200_000}'/>"), "1 KiB in one element"),
     "comments": ({"XML_ITEM": 1024}, mhl("<!---->" * 30_000), "1 KiB in one element"),
