@@ -2,6 +2,7 @@ from ._version import __version__ as __version__
 from .aid.search import Hit as Hit
 from .aid.status import StatusResult as StatusResult
 from .container.census import ContainerInfo as ContainerInfo
+from .container.conformance import Violation as Violation
 from .container.history import History as History
 from .container.history import LogEvent as LogEvent
 from .container.recovery.plan import RecoverResult as RecoverResult
@@ -46,7 +47,6 @@ from .operations.track import TrackResult as TrackResult
 from .operations.track import track as track
 from .operations.untrack import untrack as untrack
 from .operations.validate import ValidateResult as ValidateResult
-from .operations.validate import Violation as Violation
 from .operations.validate import validate as validate
 from .operations.verify import verify as verify
 from .reports.premis import write_premis as write_premis
