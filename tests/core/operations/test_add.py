@@ -104,12 +104,13 @@ def test_a_new_date_or_mode_is_noted_without_storing_the_bytes_again(box, source
     assert tree(tmp_path / "out/docs") == tree(source)
 
 
-def test_adding_the_original_again_replaces_a_damaged_version(box, source):
+def test_adding_the_original_again_mends_a_damaged_version(box, source):
     sirf_core.add(box, source)
     flip(box, "docs/a.txt")
     sirf_core.verify(box)
-    assert sirf_core.add(box, source).new_versions == 1
-    assert content(box, "docs/a.txt") == b"alpha"
+    result = sirf_core.add(box, source)
+    assert (result.mended, result.new_versions) == (1, 0)
+    assert content(box, "docs/a.txt", 1) == b"alpha"
 
 
 @pytest.mark.parametrize(
