@@ -37,6 +37,8 @@ class Named(Struct, frozen=True):
     name: str
     version: int
     version_id: str
+    kind: str
+    """``file``, ``folder``, ``link`` or ``composite``."""
 
 
 class Result(Struct, kw_only=True):
@@ -104,6 +106,8 @@ class VerifyResult(Result, kw_only=True):
     missing: int = 0
     unchecked: int = 0
     own: int = 0
+    written_off: int = 0
+    """Objects whose loss has been accepted."""
     deferred: int = 0
     """Objects that the budget leaves to later runs."""
     methods: dict[str, int] = {}

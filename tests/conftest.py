@@ -1,5 +1,7 @@
 import os
 import tarfile
+import tempfile
+from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -48,6 +50,16 @@ def box(request, tmp_path):
     if kind in ("folder", "tape"):
         return {"folder": "", "tape": "ltfs-image:"}[kind] + str(tmp_path / "box")
     return request.getfixturevalue(f"{kind}_location")
+
+
+@pytest.fixture
+def in_memory(tmp_path):
+    """A folder where syncing costs nothing, if there is one."""
+    if not os.access("/dev/shm", os.W_OK):
+        yield tmp_path
+        return
+    with tempfile.TemporaryDirectory(dir="/dev/shm") as folder:
+        yield Path(folder)
 
 
 @pytest.fixture

@@ -106,12 +106,14 @@ class FindingAid:
     def put_holdings(self, copy: Copy, holdings: Iterable[Holding], *, whole: bool) -> None:
         """With ``whole`` these are all that the copy has, and it has lost any other."""
         if whole:
-            self._db.execute("UPDATE holdings SET removed = 1, lost = 2 WHERE copy = ?", [copy.id])
+            self._db.execute(
+                "UPDATE holdings SET removed = 1, vanished = 1 WHERE copy = ?", [copy.id]
+            )
         self._db.executemany(_UPSERT, ((copy.id, *holding) for holding in holdings))
 
-    def drop_holdings(self, copy: Copy, *, only_lost: bool) -> None:
-        statement = "DELETE FROM holdings WHERE copy = ? AND (lost OR NOT ?)"
-        self._db.execute(statement, [copy.id, only_lost])
+    def drop_holdings(self, copy: Copy, *, only_vanished: bool) -> None:
+        statement = "DELETE FROM holdings WHERE copy = ? AND (vanished OR NOT ?)"
+        self._db.execute(statement, [copy.id, only_vanished])
 
     def note_checks(self, copy: Copy, found: Mapping[str, str | None], last_commit: int) -> None:
         """Keep checks that the container has not recorded."""
@@ -128,7 +130,8 @@ class FindingAid:
 
     def note_conditions(self, copy: Copy, found: Mapping[str, str | None]) -> None:
         self._db.executemany(
-            "UPDATE holdings SET condition = ? WHERE copy = ? AND version_id = ?",
+            "UPDATE holdings SET condition = ? WHERE copy = ? AND version_id = ?"
+            " AND (condition IS NOT 'lost' OR ?1 IS NULL)",
             ((condition, copy.id, names.readable(key)) for key, condition in found.items()),
         )
 
@@ -140,7 +143,7 @@ class FindingAid:
 
     def good_holdings(self, copy: Copy) -> Iterator[str]:
         statement = "SELECT version_id FROM holdings WHERE copy = ?"
-        rows = self._db.execute(f"{statement} AND condition IS NULL AND NOT lost", [copy.id])
+        rows = self._db.execute(f"{statement} AND condition IS NULL AND NOT vanished", [copy.id])
         return (row[0] for row in rows)
 
     def number(self, copy_id: int, name: bytes, version_id: str) -> int:
@@ -148,7 +151,7 @@ class FindingAid:
         number = None
         for key, given in self._db.execute(
             "SELECT version_id, version FROM holdings WHERE copy = ? AND name = ?"
-            " AND role = 'content' AND (lost < 2 OR version_id = ?)"
+            " AND role = 'content' AND (NOT vanished OR version_id = ?)"
             " ORDER BY version, created, version_id",
             [copy_id, name, version_id],
         ):
@@ -205,7 +208,7 @@ class FindingAid:
     # Status
 
     def totals(self, copy: Copy) -> Totals:
-        mine = "FROM holdings WHERE copy = ? AND NOT removed"
+        mine = "FROM holdings WHERE copy = ? AND NOT removed AND condition IS NOT 'lost'"
         objects, size, oldest, last, overdue = self._db.execute(
             "SELECT count(*), total(size), min(checked), max(checked),"
             f" total(checked NOT BETWEEN ? AND ?) {mine} AND {_FILES}",
@@ -222,7 +225,7 @@ class FindingAid:
         )
 
     def kept_files(self, collection_id: str) -> Iterator[tuple[int, bytes, str, int, int, bool]]:
-        """Yield each file that some copy of a collection has or has lost, in name order.
+        """Yield each file that some copy of a collection has, or should have, in name order.
 
         With it come a copy that has it, its name, identifier and size, its verified copies in
         any tracked container, and whether it counts as disposed of.
@@ -230,7 +233,7 @@ class FindingAid:
         self._db.execute("CREATE TEMP TABLE IF NOT EXISTS due (copy PRIMARY KEY, since, until)")
         rows = [(copy.id, *_current(copy)) for copy in self.copies()]
         self._db.executemany("REPLACE INTO due VALUES (?, ?, ?)", rows)
-        gone, kept = "removed AND NOT lost", "lost OR NOT removed"
+        gone = "removed AND NOT vanished"
         yield from self._db.execute(
             f"""
             SELECT coalesce(min(iif(removed, NULL, copy)), copy), name, version_id,
@@ -246,7 +249,8 @@ class FindingAid:
             FROM holdings AS o JOIN copies ON copy = id
             WHERE collection_id = ? AND {_FILES} AND state != 'DESTROYED'
             GROUP BY version_id, created
-            HAVING NOT min(removed) OR (max({kept}) AND NOT max({gone}))
+            HAVING max(NOT removed AND condition IS NOT 'lost')
+                OR (max(vanished) AND NOT max({gone}))
             ORDER BY name, min(version), created, version_id
             """,
             [times.now(), collection_id],

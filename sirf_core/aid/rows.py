@@ -59,7 +59,7 @@ class Holding(NamedTuple):
     format_id: str | None
     terms: str
     removed: bool
-    lost: bool
+    vanished: bool
     reinstated: int
     protected: str
     condition: str | None
@@ -85,7 +85,7 @@ def holding(entry: Entry, *, checked_here: bool) -> Holding:
         entry.format_id and fold(entry.format_id),
         "\n" + "\n".join(map(fold, terms)) + "\n",
         entry.removed is not None,
-        entry.removed is not None and entry.removed.lost,
+        False,
         min(entry.reinstated, 1 << 62),
         times.FOREVER if entry.holds and entry.active_holds else entry.retain_until or "",
         entry.condition,

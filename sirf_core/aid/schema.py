@@ -57,8 +57,8 @@ _SECOND = (
     "ALTER TABLE holdings ADD COLUMN reinstated INTEGER NOT NULL DEFAULT 0",
     # Until when it may not be removed; a hold counts as for ever.
     "ALTER TABLE holdings ADD COLUMN protected TEXT NOT NULL DEFAULT ''",
-    # 1 if the copy has written it off, and 2 if it has vanished from the catalog.
-    "ALTER TABLE holdings ADD COLUMN lost INTEGER NOT NULL DEFAULT 0",
+    # The catalog no longer has it, though nobody removed it. It then counts as removed too.
+    "ALTER TABLE holdings ADD COLUMN vanished INTEGER NOT NULL DEFAULT 0",
     "ALTER TABLE copies ADD COLUMN turns INTEGER NOT NULL DEFAULT 1",
     "UPDATE holdings SET turn = 1",
     "CREATE INDEX by_name ON holdings (copy, name)",

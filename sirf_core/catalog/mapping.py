@@ -298,11 +298,7 @@ def _write_extensions(info: ObjectInformation, entry: Entry, written: Entry) -> 
         blocks.append(_own_block("revisions", {key: str(n) for key, n in entry.revisions}))
     blocks += [_own_block("hold", msgspec.structs.asdict(hold)) for hold in entry.holds]
     if entry.removed:
-        stone = entry.removed
-        pairs_of_stone = {"time": stone.time, "agent": stone.agent, "reason": stone.reason}
-        if stone.lost:
-            pairs_of_stone["lost"] = "true"
-        blocks.append(_own_block("tombstone", pairs_of_stone))
+        blocks.append(_own_block("tombstone", msgspec.structs.asdict(entry.removed)))
     info.extensions = blocks
 
 

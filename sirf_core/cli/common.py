@@ -93,7 +93,8 @@ def counted(*parts: tuple[int | None, str]) -> list[str]:
 
 def say_removals(removals: Iterable[Named], dry_run: bool) -> None:
     for item in removals:
-        say(f"{'would remove' if dry_run else 'removed'}: {item.name} v{item.version}")
+        kind = "" if item.kind == "file" else f" ({item.kind})"
+        say(f"{'would remove' if dry_run else 'removed'}: {item.name} v{item.version}{kind}")
 
 
 @contextmanager

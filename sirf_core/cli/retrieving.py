@@ -46,7 +46,7 @@ def ls(
         when = entry.created if entry.mtime_ns is None else times.from_nanoseconds(entry.mtime_ns)
         name = entry.name + {"folder": "/", "link": f" -> {entry.target}"}.get(entry.kind, "")
         if entry.removed:
-            name += "  (lost)" if entry.removed.lost else "  (removed)"
+            name += "  (removed)"
         elif entry.condition:
             name += f"  ({entry.condition})"
         say(f"{size:>15}  {when or '':20}  v{entry.version:<3} {name}")
@@ -75,6 +75,7 @@ def info(location: str, as_json: bool) -> int:
         "Packs": found.packs,
         "Removed": found.removed,
         "Known damage": found.damaged and count(found.damaged, "object"),
+        "Written off": found.written_off and count(found.written_off, "object"),
         "Commits": found.commits,
         "Oldest check": found.oldest_check,
     }

@@ -65,9 +65,10 @@ def _creation(created: bool, location: str, *, dry_run: bool = False) -> list[st
 @click.option("--message", "-m", help="A comment on the new versions.")
 @click.option("--retain", metavar="WHEN", help="Retain until a date, for a period, or forever.")
 @click.option("--parent", metavar="VERSION_ID", help="Refuse unless this is the latest version.")
+@common.yes_option
 @common.jobs_option
 @json_option
-def add(location: str, paths: tuple[str, ...], as_json: bool, **options: Any) -> int:
+def add(location: str, paths: tuple[str, ...], yes: bool, as_json: bool, **options: Any) -> int:
     """Store files and folders; a changed file becomes a new version."""
     metadata = _metadata(options)
     with progress_bar() as progress:
@@ -86,7 +87,10 @@ def add(location: str, paths: tuple[str, ...], as_json: bool, **options: Any) ->
                 progress=progress,
             )
         else:
-            result = sirf_core.add(location, paths, metadata=metadata, progress=progress, **options)
+            confirm = common.confirm_on_a_terminal(yes)
+            result = sirf_core.add(
+                location, paths, metadata=metadata, confirm=confirm, progress=progress, **options
+            )
     parts = [
         f"added {common.things(result.files, result.folders, result.links, result.bytes_stored)}"
     ]

@@ -41,6 +41,7 @@ class ContainerInfo(Result, kw_only=True):
     """``init`` has just made it."""
     damaged: int = 0
     """Objects that are known to be damaged or missing."""
+    written_off: int = 0
 
 
 def describe(container: Container) -> ContainerInfo:
@@ -64,7 +65,8 @@ def describe(container: Container) -> ContainerInfo:
     composites = Versions()
     hurt = Counter[bool]()
     for entry in container.contents:
-        if entry.condition and entry.has_bytes:
+        result.written_off += entry.is_lost and entry.role != "pack"
+        if entry.damage:
             hurt[entry.role == "pack"] += 1
         if entry.removed:
             result.removed += entry.role == "content"

@@ -12,6 +12,7 @@ from sirf_core.container.versions import Selection, Versions, as_list, pick
 from sirf_core.container.writer import Writer
 from sirf_core.errors import Refused, Removed, UnknownVersion
 from sirf_core.model import names as naming
+from sirf_core.model import times
 from sirf_core.model.events import new_event
 from sirf_core.results import ChangeResult
 from sirf_core.units import count, format_size
@@ -37,8 +38,20 @@ def every_version(
 ) -> EntryMap:
     """Return all versions of these names, tombstones too, with the manifests of composites.
 
-    ``version`` takes that one of each name, and of a composite all that that version lists.
+    ``version`` takes that one of each name, and of a composite all that that version lists. The
+    entries have the numbers they were given, not those that a fork may have raised them to.
     """
+    chosen = _chosen(container, names, version, patterns)
+    tops = sorted({entry.name.partition("/")[0] for entry in chosen})
+    for entry in container.contents.find(tops):
+        if entry.version_id in chosen.ids and chosen[entry.version_id].version != entry.version:
+            chosen.put(entry)
+    return chosen
+
+
+def _chosen(
+    container: Container, names: Sequence[str] | str, version: int | None, patterns: bool
+) -> EntryMap:
     wanted, chosen = as_names(names), EntryMap()
     composites = composites_named(container, wanted) if version is not None else {}
     for manifests in composites.values():
@@ -101,3 +114,9 @@ def summary(entries: EntryMap) -> str:
     names = {entry.name for entry in entries}
     what = next(iter(names)) if len(names) == 1 else count(len(names), "name")
     return f"{count(len(entries), 'version')} ({size}) of {what}"
+
+
+def ask_if_very_long(confirm: Confirm | None, what: str, end: str) -> None:
+    if end > (times.after_period(times.now(), "25y") or ""):
+        until = times.FOREVER if end == times.FOREVER else f"until {end}"
+        ask(confirm, f"Retain {what} {until}? This can never be shortened.")

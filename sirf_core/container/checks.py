@@ -11,7 +11,7 @@ from msgspec.structs import replace
 from sirf_core.model import times
 from sirf_core.model.entry import Condition, Entry
 from sirf_core.model.events import Event, is_in
-from sirf_core.model.merging import last_check
+from sirf_core.model.merging import last_check, rank_of_check
 
 
 class Check(NamedTuple):
@@ -26,6 +26,10 @@ class Sighting(NamedTuple):
     after: int
     """The container's last commit at the time. A check in any later one overrules it."""
     condition: Condition | None
+
+    def applies_to(self, entry: Entry) -> bool:
+        """Finding an object bad again does not undo its write-off."""
+        return entry.checked_in <= self.after and not (entry.is_lost and self.condition)
 
 
 class Checks:
@@ -67,7 +71,7 @@ class Checks:
             if entry.removed
             else self.last(entry.version_id, entry.checked_in)
         )
-        if check is None or (check.commit, check.condition or "", check.time) <= last_check(entry):
+        if check is None or rank_of_check(*check) <= last_check(entry):
             return entry
         return replace(
             entry, checked=check.time, checked_in=check.commit, condition=check.condition

@@ -38,8 +38,8 @@ class Contents:
         return self.find(None if self.checks else list(self.sightings))
 
     def hurt(self) -> Iterator[Entry]:
-        """Yield the entries whose bytes are known to be damaged or missing."""
-        found = self.find(["damaged", "missing", *self.checks.failed, *self.sightings])
+        """Yield the entries whose bytes are known to be damaged, missing or lost."""
+        found = self.find(["damaged", "missing", "lost", *self.checks.failed, *self.sightings])
         return (entry for entry in found if entry.condition and entry.has_bytes)
 
     def named(self, version_ids: Collection[str]) -> Iterator[Entry]:
@@ -85,7 +85,7 @@ class Contents:
 
     def _as_sighted(self, entry: Entry) -> Entry:
         sighting = self.sightings.get(entry.version_id)
-        if sighting is None or entry.checked_in > sighting.after:
+        if sighting is None or not sighting.applies_to(entry):
             return entry
         return replace(entry, condition=sighting.condition)
 

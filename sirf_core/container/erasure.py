@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections.abc import Collection, Iterable, Iterator
 
 from msgspec import Struct, field
+from msgspec.structs import replace
 
 from sirf_core.container import audit, layout, objects, packs
 from sirf_core.container.container import Container
@@ -84,16 +85,14 @@ def plan_removal(
     chosen: EntryMap,
     *,
     break_composites: bool = False,
-    awaited: Iterable[Entry] = (),
+    awaited: Awaited | None = None,
 ) -> Removal:
-    """Decide which of the chosen entries may be removed.
-
-    ``awaited`` are versions that should be in this container, and could not be brought.
-    """
+    """Decide which of the chosen entries may be removed."""
     require_certain(container)
     removal = Removal(EntryMap(entry for entry in chosen if not entry.removed))
     _spare_protected(container, removal)
-    _spare_for_awaited(removal, awaited)
+    if awaited:
+        _spare_for_awaited(removal, awaited)
     _spare_parts(container, removal, break_composites)
     _spare_last_good_bytes(container, removal)
     return removal
@@ -119,16 +118,33 @@ def _spare_protected(container: Container, removal: Removal) -> None:
             _object(removal, entry.version_id, why)
 
 
-def _spare_for_awaited(removal: Removal, awaited: Iterable[Entry]) -> None:
-    """A file that was renamed or replaced stays until its successor is safely here."""
-    successors: dict[object, str] = {}
-    for entry in awaited:
-        successors.update(dict.fromkeys((entry.name, *entry.digests.items()), entry.name))
-    for key in list(removal.entries.ids) if successors else ():
-        entry = removal.entries[key]
-        marks = (entry.name, *entry.digests.items())
-        if name := next((successors[mark] for mark in marks if mark in successors), None):
-            _object(removal, key, f"it may be all that is left of {name}, which was not copied")
+class Awaited:
+    """Versions that should be in a container, and could not be brought to it.
+
+    A file that was renamed or replaced stays until its successor is safely there.
+    """
+
+    def __init__(self, entries: Iterable[Entry] = ()) -> None:
+        self._names: dict[object, str] = {}
+        for entry in entries:
+            self.add(entry)
+
+    def add(self, entry: Entry) -> None:
+        self._names.update(dict.fromkeys((entry.name, *entry.digests.items()), entry.name))
+
+    def successor_of(self, entry: Entry) -> str | None:
+        """Return the name of one that has this entry's name or bytes."""
+        marks = (entry.name, *entry.digests.items()) if self._names else ()
+        return next((self._names[mark] for mark in marks if mark in self._names), None)
+
+
+def _spare_for_awaited(removal: Removal, awaited: Awaited) -> None:
+    for entry in map(removal.entries.__getitem__, list(removal.entries.ids)):
+        if name := awaited.successor_of(entry):
+            other = (
+                "another version of it" if name == entry.name else f"{name}, with the same bytes,"
+            )
+            _object(removal, entry.version_id, f"it stays until {other} has been copied")
 
 
 def _spare_parts(container: Container, removal: Removal, break_composites: bool) -> None:
@@ -195,6 +211,24 @@ def _is_hurt(container: Container, entry: Entry) -> bool:
         return False
     container.notice([finding])
     return bool(finding.condition or entry.condition)
+
+
+def contradicted(container: Container, removed: Iterable[Entry]) -> Iterator[Entry]:
+    """Yield, as live again, the entries whose intact bytes are here in spite of a tombstone.
+
+    Where a record has been lost, the tombstone may be a twin's, or may have been undone since.
+    """
+    store, commit = container.store, container.next_commit
+    for entry in removed:
+        if not entry.removed or entry.kind != "file" or entry.role not in ("content", "manifest"):
+            continue
+        live = replace(entry, removed=None, reinstated=entry.reinstated + 1)
+        places = [objects.unplaced(live, commit, entry.moves + 1)]
+        if store.capabilities.erases or entry.offset is None:  # elsewhere it stays in its pack
+            places.append(replace(places[0], stored_as=entry.stored_as, offset=entry.offset))
+        is_good = (e for e in places if e.digests and objects.examine(store, e) is None)
+        if found := next(is_good, None):
+            yield found
 
 
 def plan_erasure(
@@ -269,9 +303,9 @@ def _first_wanting(container: Container, apart_from: Collection[str]) -> Entry |
     for entry in container.contents:
         if not entry.has_bytes or entry.key in apart_from or entry.role != "content":
             continue
-        if entry.condition:
+        if entry.damage:
             return entry
-        if entry.offset is not None and entry.key not in present:
+        if entry.offset is not None and entry.key not in present and not entry.is_lost:
             if not layout.exists(container.store, entry.key):
                 return entry
             present.add(entry.key)
@@ -302,6 +336,12 @@ def take_back(writer: Writer, stored: Iterable[Entry]) -> None:
     """Erase objects that this writer has stored and will not commit."""
     keys = {entry.key for entry in stored if entry.has_bytes}
     erase(writer, plan_erasure(writer.container, keys))
+
+
+def drop_catalog(writer: Writer) -> None:
+    """Erase a damaged catalog that the records replace, where there is no room to keep it."""
+    writer.note_change()
+    writer.store.delete(writer.container.magic.catalog_key)
 
 
 def sweep(writer: Writer, before: float) -> list[Leftover]:

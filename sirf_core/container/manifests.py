@@ -48,7 +48,8 @@ def store_manifest(
     if the latest is damaged, and what was stored can mend it.
     """
     found = container.contents.find([name])
-    earlier = Versions(entry for entry in found if entry.role == "manifest").of(name)
+    manifests = Versions(entry for entry in found if entry.role == "manifest")
+    earlier = manifests.of(name)
     last, new_ids, now = earlier[-1] if earlier else None, identifiers(), times.now()
     packaging = packaging or "composite"
     with scratch_file() as file:
@@ -78,6 +79,8 @@ def store_manifest(
             packaging=packaging,
         )
         same = last if last and not last.removed and last.digests == entry.digests else None
+        if manifests.rivals(name):
+            same = None  # only a new version settles a fork
         if same and not same.condition:
             return same, None
 

@@ -15,6 +15,8 @@ from sirf_core.model import names
 from sirf_core.model.entry import Entry, same_object
 from sirf_core.results import Named
 
+_NUMBERED = ("content", "manifest")
+
 
 class Versions:
     """The versions of each name. Iterating yields them a name at a time, in name order."""
@@ -54,21 +56,22 @@ class Versions:
         last: dict[str, int] = {}
         for index, entry in enumerate(found):
             number = last[entry.role] = next_number(last.get(entry.role), entry.version)
-            if number != entry.version and entry.role in ("content", "manifest"):
+            if number != entry.version and entry.role in _NUMBERED:
                 found[index] = replace(entry, version=number)
         return found
 
     def rivals(self, name: str) -> list[Entry]:
-        """Return the other side of a fork: the versions that the latest did not grow from.
-
-        A version that kept its number was made with all before it in view, and settles them.
-        """
+        """Return the other side of a fork: the versions that the latest did not grow from."""
         if not isinstance(self.names.get(name), list):
             return []
+        return [entry for role in _NUMBERED for entry in self._fork(name, role)[1]]
+
+    def _fork(self, name: str, role: str) -> tuple[Entry | None, list[Entry]]:
+        """A version that kept its number was made with all before it in view, and settles them."""
         given = {entry.version_id: entry.version for entry in self.stored(name)}
-        versions = [entry for entry in self.of(name) if entry.role == "content"]
+        versions = [entry for entry in self.of(name) if entry.role == role]
         if (newest := latest(versions)) is None:
-            return []
+            return None, []
         others, wanted = [], newest.version_id
         for entry in reversed(versions[: versions.index(newest) + 1]):
             if entry.version_id != wanted:
@@ -77,19 +80,29 @@ class Versions:
                 break
             else:
                 wanted = entry.parent_id or ""
-        return [e for e in reversed(others) if not e.removed and not same_content(e, newest)]
+        return newest, [
+            e for e in reversed(others) if not e.removed and not same_content(e, newest)
+        ]
 
     def fork(self, name: str) -> str | None:
         """Describe a name's fork, if it has one."""
         if not (rivals := self.rivals(name)):
             return None
-        newest = latest([entry for entry in self.of(name) if entry.role == "content"])
+        newest, rivals = self._fork(name, rivals[0].role)
         assert newest is not None
+        what = f"the composite {name}" if newest.role == "manifest" else name
         numbers = ", ".join(f"v{entry.version}" for entry in rivals)
         return (
-            f"{name} has a fork: v{newest.version} counts as the latest, but was made without "
-            f"sight of {numbers}. Add the right one again, or remove the other"
+            f"{what} has a fork: v{newest.version} counts as the latest, but was made without "
+            f"sight of {numbers}. To settle it, add the right one again"
         )
+
+    def as_stored(self, entry: Entry) -> Entry:
+        """Return one of these entries with the number it was given, as a record must have it."""
+        if not isinstance(self.names.get(entry.name), list):
+            return entry
+        given = next(e for e in self.stored(entry.name) if e.version_id == entry.version_id)
+        return replace(entry, version=given.version)
 
     def __iter__(self) -> Iterator[list[Entry]]:
         return map(self.of, sorted(self.names))
@@ -146,7 +159,7 @@ def numbered(container: Container, entries: Iterable[Entry]) -> list[Named]:
     found = container.contents.find(sorted(wanted)) if wanted else ()
     versions = Versions(entry for entry in found if entry.name in wanted)
     return [
-        Named(e.name, e.version, e.version_id)
+        Named(e.name, e.version, e.version_id, "composite" if e.role == "manifest" else e.kind)
         for some in versions
         for e in some
         if e.version_id in ids

@@ -107,11 +107,12 @@ class Writer:
             yield Change(new_event("accession", detail), EntryMap(container.contents))
         if upgrading:
             readme = own_objects.store_readme(self.store, layout.LATER_README)
+            readme.checked_in = container.next_commit
             self.barrier()
             detail = f"upgraded from format {container.description.format} to {layout.FORMAT}"
             yield Change(new_event("migration", detail), EntryMap([readme]))
         sighted = container.contents.named(container.contents.sightings)
-        yield from failures({e.version_id: e.condition for e in sighted if e.condition})
+        yield from failures({e.version_id: e.damage for e in sighted if e.damage})
 
     def _record(
         self, sequence: int, changes: Sequence[Change], described: bool, state: State | None
@@ -145,6 +146,11 @@ class Writer:
         self.store.sync()
         self.failed, self._unsynced = failed, False
 
+    @property
+    def is_durable(self) -> bool:
+        """All that the container shows would survive a crash."""
+        return not self._unsynced
+
     def note_change(self) -> None:
         """Have ``finish`` make durable what is done to the store outside a commit."""
         self._unsynced = True
@@ -159,7 +165,7 @@ class Writer:
         except SirfError as error:
             if self._unsynced:
                 with suppress(SirfError):
-                    self.store.sync()  # the records alone already make a whole container
+                    self.sync()  # the records alone already make a whole container
             if isinstance(error, Full):
                 raise Full(
                     f"{self.container.name}: what was committed is safe, but there is no room to "

@@ -29,10 +29,10 @@ _log = logging.getLogger("sirf")
 
 
 def known_damage(entry: Entry) -> Finding:
-    """Return the finding for an entry that has a condition."""
-    assert entry.condition
-    detail = f"it was found {entry.condition} earlier, and is not mended yet; see sirf repair"
-    return Finding(entry.name, entry.version_id, entry.condition, detail)
+    """Return the finding for an entry that has damage."""
+    assert entry.damage
+    detail = f"it was found {entry.damage} earlier, and is not mended yet; see sirf repair"
+    return Finding(entry.name, entry.version_id, entry.damage, detail)
 
 
 def absent_objects(container: Container) -> Iterator[Finding]:
@@ -40,7 +40,7 @@ def absent_objects(container: Container) -> Iterator[Finding]:
     store = container.store
     present = dict.fromkeys((*layout.stored_keys(store), *layout.list_records(store)), True)
     for entry in container.contents:
-        if not entry.has_bytes or entry.role == "pack":
+        if not entry.has_bytes or entry.is_lost or entry.role == "pack":
             continue
         if entry.key not in present:  # a listing may lag, so ask by name
             present[entry.key] = layout.exists(store, entry.key)
@@ -55,7 +55,7 @@ def recall(aid: FindingAid, container: Container) -> None:
     known, outdated = aid.sightings(*where), []
     for entry in list(container.contents.named(known)):
         sighting = known[entry.version_id]
-        if entry.removed or entry.checked_in > sighting.after:
+        if entry.removed or not sighting.applies_to(entry):
             outdated.append(entry.version_id)
         elif entry.condition != sighting.condition:
             container.contents.sightings[entry.version_id] = sighting
@@ -80,7 +80,10 @@ def share(
     aid.drop_sightings(*where, news.keys() - kept.keys())
     if copy := aid.copy_at(where[0]):
         alert = tracking.update(aid, copy, container)
-        advice = "if that is as it should be, run sirf track --accept on it"
+        advice = (
+            "sirf recover --adopt enters any objects that are left; if it is then as it should "
+            "be, run sirf track --accept on it"
+        )
         container.alert = alert and f"{alert} ({advice})"
         if copy.container_id == container.description.id:
             aid.note_conditions(copy, news)

@@ -26,6 +26,8 @@ class CheckPlan:
         """Every entry that has bytes."""
         self.hurt: set[str] = set()
         """Those that were known to be damaged or missing."""
+        self.lost: set[str] = set()
+        """Those that have been written off. They are read in case they are good after all."""
         self.in_turn: list[str] = []
         """The units that a budget has let in, oldest check first."""
         self.waiting: list[str] = []
@@ -41,7 +43,7 @@ class CheckPlan:
                 continue
             self.stored.append(entry.version_id)
             if entry.condition:
-                self.hurt.add(entry.version_id)
+                (self.lost if entry.is_lost else self.hurt).add(entry.version_id)
             if chosen is not None and entry.version_id not in chosen:
                 continue
             if entry.offset is not None and not self._singly and self._is_stored(entry.key):
@@ -56,13 +58,15 @@ class CheckPlan:
 
     def _is_stored(self, version_id: str) -> bool:
         entry = self.entries.get(version_id)
-        return entry is not None and entry.has_bytes
+        return entry is not None and entry.has_bytes and not entry.is_lost
 
     def first_round(self, budget: Budget | None) -> list[str]:
         """The container's own objects are outside any budget, so its chain is always checked."""
         if budget is None:
             units, self.waiting = self.waiting, []
             return self._in_order(self._always + units)
+        # What is written off gets no new check, so it would come first for ever.
+        self.waiting = [key for key in self.waiting if key not in self.lost]
         self._sort_by_age()
         units = self._let_in(budget)
         if budget.seconds is not None:  # it may end anywhere, so the oldest must come first

@@ -27,7 +27,7 @@ from sirf_core.fixity.recording import check_changes, commit_checks
 from sirf_core.model.entry import Condition, Entry
 from sirf_core.model.events import new_event
 from sirf_core.results import Finding, ObjectCheck, VerifyResult
-from sirf_core.units import count
+from sirf_core.units import count, some_of
 
 if TYPE_CHECKING:
     from concurrent.futures import Executor
@@ -60,6 +60,8 @@ class Verification:
         self._has_budget = self._fell_back = False
         self._gone: set[str] = set()
         self._standing: list[Finding] = []
+        self.lost: set[str] = set()
+        """Objects that are written off, and were not found good."""
         self.cleared: set[str] = set()
         """Objects that were known to be damaged or missing, and are good."""
         self.hurt_elsewhere = 0
@@ -162,6 +164,11 @@ class Verification:
         ]
         asked = [e for e in standing if plan.chosen is None or e.version_id in plan.chosen]
         self._standing = list(map(health.known_damage, asked))
+        self.lost = plan.lost - self.good.keys()
+        names = sorted(e.name for e in map(self.entries.__getitem__, self.lost) if e.role != "pack")
+        self._result.written_off = len(names)
+        if names:
+            self._result.notes.append(f"lost, and written off: {some_of(names)}")
         self.hurt_elsewhere = len(standing) - len(asked)
         if self.hurt_elsewhere:
             self._result.notes.append(
@@ -178,6 +185,9 @@ class Verification:
 
     def _take(self, checked: Checked) -> None:
         result, unsaved = self._result, self._unsaved
+        if lost := self._plan.lost:
+            checked.findings = [f for f in checked.findings if f.version_id not in lost]
+            checked.bad = {key: how for key, how in checked.bad.items() if key not in lost}
         self.good.update(checked.good)
         self._bad.update(checked.bad)
         self.problems += checked.findings
@@ -197,7 +207,7 @@ class Verification:
         rest = [
             key
             for key in units
-            if not (key in self.good or key in named or key in self._bad)
+            if not (key in self.good or key in named or key in self._bad or key in self._plan.lost)
             and named.isdisjoint(members.get(key, ()))
         ]
         if self._method.deadline and not gave_up:
@@ -233,7 +243,9 @@ class Verification:
             self._record(
                 check_changes(plan.stored, unsaved.good, failed, self._as_of, unsaved.agents), last
             )
-        cleared = unsaved.good.keys() & (plan.hurt | container.contents.sightings.keys())
+        cleared = unsaved.good.keys() & (
+            plan.hurt | plan.lost | container.contents.sightings.keys()
+        )
         self.cleared |= cleared
         container.news |= dict.fromkeys(cleared) | failed
         if self._recording:

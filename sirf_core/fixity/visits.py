@@ -66,10 +66,9 @@ def writing(location: Location, *, create: bool = False, **options: Any) -> Iter
                 yield writer
                 writer.finish()
             except SirfError:
-                if container.news:
-                    # Only what is durable may be remembered, or a crash would look like a rollback.
-                    with suppress(SirfError):
-                        writer.finish()
+                with suppress(SirfError):
+                    writer.finish()
+                if writer.is_durable:  # or else a crash would look like a rollback
                     tell_aid(container)
                 raise
             tell_aid(container)

@@ -70,6 +70,12 @@ class Ingest:
         for holder in filter(None, (latest(self._known.of(folder)) for folder in above)):
             if holder.kind != "folder":
                 raise Refused(f"{holder.name} is a {holder.kind}, so nothing can lie beneath it")
+        tops = set(source.tops) - self._known.names.keys()
+        self._implied = (
+            {f for name in self._known.names for f in names.ancestors(name) if f in tops}
+            if tops
+            else set()
+        )
         self.room = Room.of(container)
         self._jobs, self._doubtful, self._rivals = EntryMap(), EntryMap(), EntryMap()
         self._small = self._done = 0
@@ -95,7 +101,11 @@ class Ingest:
             self._describer.describe(entry, last)
             if prepare:
                 prepare(entry)
-            rival = last if last and _may_be(entry, last) else None
+            # Only a new version settles a fork.
+            is_candidate = last and _may_be(entry, last) and not self._known.rivals(entry.name)
+            rival = self._known.as_stored(last) if last and is_candidate else None
+            if last is None and entry.kind != "folder" and entry.name in self._implied:
+                self._require_nothing_beneath(entry)
             if rival and entry.media_type == guessed:
                 entry.media_type = rival.media_type
             if rival and not self._must_read(entry, rival):
@@ -112,6 +122,14 @@ class Ingest:
                 self._doubtful.put(entry)  # it takes no room unless it turns out to be new
             else:
                 self._admit(entry)
+
+    def _require_nothing_beneath(self, entry: Entry) -> None:
+        """A folder with no entry of its own has no version for a file to follow."""
+        for name in self._known.names:
+            if name.startswith(f"{entry.name}/") and latest(self._known.of(name)):
+                raise Refused(
+                    f"{entry.name} is the folder of {name}, so it cannot be a {entry.kind}"
+                )
 
     def _admit(self, entry: Entry) -> None:
         packed = self._settings.pack and batches.packable(entry)

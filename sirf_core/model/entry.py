@@ -53,12 +53,10 @@ class Hold(Struct, frozen=True, order=True):
     released: str = ""
 
 
-class Tombstone(Struct, frozen=True, order=True, omit_defaults=True):
+class Tombstone(Struct, frozen=True, order=True):
     time: str
     agent: str
     reason: str
-    lost: bool = False
-    """This copy lost the bytes, and that was accepted. Nobody wants them gone from others."""
 
 
 # Not keyword-only, which would make it several times slower to send to a worker.
@@ -98,7 +96,7 @@ class Entry(Struct, omit_defaults=True, gc=False):
     offset: int | None = None
     moves: int = 0
     checked: str | None = None
-    condition: Condition | None = None
+    condition: Condition | Literal["lost"] | None = None
 
     original: dict[str, Any] | None = None
 
@@ -114,6 +112,16 @@ class Entry(Struct, omit_defaults=True, gc=False):
     @property
     def has_bytes(self) -> bool:
         return self.kind == "file" and self.removed is None
+
+    @property
+    def is_lost(self) -> bool:
+        """This copy has written its bytes off. It stays live, so any other copy can mend it."""
+        return self.condition == "lost" and self.has_bytes
+
+    @property
+    def damage(self) -> Condition | None:
+        """What is known to be wrong with its bytes, and has not been written off."""
+        return self.condition if self.has_bytes and self.condition != "lost" else None
 
     @property
     def active_holds(self) -> list[str]:
@@ -144,8 +152,8 @@ def facts(entry: Entry) -> Entry:
     )
 
 
-def tombstone(reason: str, *, lost: bool = False) -> Tombstone:
-    return Tombstone(times.now(), operator(), reason, lost)
+def tombstone(reason: str) -> Tombstone:
+    return Tombstone(times.now(), operator(), reason)
 
 
 def same_object(one: Entry, other: Entry) -> bool:

@@ -41,10 +41,12 @@ def merge(old: Entry, new: Entry) -> Entry:
     holds = {(hold.id, hold.placed): hold for hold in union(old.holds, new.holds)}
     reinstated = max(old.reinstated, new.reinstated)
     stones = [e.removed for e in (old, new) if e.removed and e.reinstated == reinstated]
-    dates = [e.created for e in (old, new) if e.created and (e.revision < 0) == (old.revision < 0)]
+    equals = [entry for entry in (old, new) if (entry.revision < 0) == (old.revision < 0)]
+    dates = [entry.created for entry in equals if entry.created]
     return replace(
         old,
         **_merged_description(old, new),
+        version=min(e.version for e in equals),
         created=min(dates, default=None),
         size=new.size if old.size is None else old.size,
         digests={**new.digests, **old.digests},
@@ -53,7 +55,7 @@ def merge(old: Entry, new: Entry) -> Entry:
         relations=union(old.relations, new.relations),
         retain_until=max(old.retain_until or "", new.retain_until or "") or None,
         holds=tuple(holds.values()),
-        removed=min(stones, key=lambda stone: (stone.lost, stone), default=None),
+        removed=min(stones, default=None),
         reinstated=reinstated,
         stored_as=placed.stored_as,
         offset=placed.offset,
@@ -65,9 +67,13 @@ def merge(old: Entry, new: Entry) -> Entry:
     )
 
 
-def last_check(entry: Entry) -> tuple[int, str, str]:
-    """Rank checks: the later commit counts, and within one commit damage does."""
-    return entry.checked_in, entry.condition or "", entry.checked or ""
+def last_check(entry: Entry) -> tuple[int, int, str]:
+    return rank_of_check(entry.checked_in, entry.condition, entry.checked)
+
+
+def rank_of_check(commit: int, condition: str | None, time: str | None) -> tuple[int, int, str]:
+    """The later commit counts. Within one commit damage does, and above that its write-off."""
+    return commit, (None, "damaged", "missing", "lost").index(condition), time or ""
 
 
 def learn(mine: Entry, theirs: Entry) -> Entry:

@@ -6,6 +6,7 @@ import os
 from collections.abc import Iterable, Sequence
 from contextlib import closing
 
+from sirf_core.container.changes import Confirm, ask_if_very_long
 from sirf_core.container.entry_map import EntryMap
 from sirf_core.container.opening import Location
 from sirf_core.container.records import Change
@@ -20,8 +21,10 @@ from sirf_core.intake.ingest_batch import Settings
 from sirf_core.intake.metadata import Describer, Metadata
 from sirf_core.intake.source import Source, StreamSource
 from sirf_core.intake.supplied import Supplied
+from sirf_core.model import times
 from sirf_core.model.events import new_event
 from sirf_core.store import Readable
+from sirf_core.units import some_of
 
 PathName = str | os.PathLike[str]
 
@@ -44,6 +47,7 @@ def add(
     checksums: PathName | None = None,
     checksums_algorithm: str | None = None,
     checksums_encoding: str | None = None,
+    confirm: Confirm | None = None,
     jobs: int | None = None,
     progress: OnProgress | None = None,
 ) -> AddResult:
@@ -51,6 +55,7 @@ def add(
 
     On return everything counted as stored is durable. An input that fails becomes a finding and
     the rest is stored, except that ``bag``, ``composite`` and ``checksums`` commit all or nothing.
+    ``confirm`` is asked about a retention of over 25 years.
     """
     given = [paths] if isinstance(paths, str | os.PathLike) else list(paths)
     settings = _settings(digests, pack=pack, identify=identify, rehash=rehash)
@@ -91,6 +96,8 @@ def add(
                 exclude=exclude,
             )
         describer = Describer(metadata, source.tops)
+        if metadata and metadata.retain:
+            ask_if_very_long(confirm, some_of(source.tops), times.retention_end(metadata.retain))
         if result.findings:
             result.notes.append("nothing was committed")
             return result

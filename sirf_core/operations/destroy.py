@@ -33,7 +33,7 @@ def destroy(
         roles = ("content", "manifest", "pack", "salvage")
         everything = EntryMap(entry for entry in container.contents if entry.role in roles)
         removal = erasure.plan_removal(container, everything)
-        require_allowed(everything, removal)
+        require_allowed(container, everything, removal)
         state = None
         if container.state is State.DESTROYED:
             result.notes.append("it had been destroyed already")

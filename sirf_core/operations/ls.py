@@ -28,11 +28,13 @@ def ls(
     wanted = as_list(patterns)
     with reading(location) as container:
         container.require_readable()
-        selection = Selection(container, wanted)
-        for found in selection:
-            newest = latest(found) or found[-1]
-            if fork := selection.versions.fork(newest.name):
+        selection = Selection(container, wanted, roles=("content", "manifest"))
+        for picked in selection:
+            if fork := selection.versions.fork(picked[0].name):
                 logging.getLogger("sirf").warning("%s", fork)
+            if not (found := [entry for entry in picked if entry.role == "content"]):
+                continue
+            newest = latest(found) or found[-1]
             yield from (e for e in (found if versions else [newest]) if removed or not e.removed)
         if own:
             for found in Selection(container, wanted, roles=OWN_ROLES).versions:

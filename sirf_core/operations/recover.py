@@ -3,18 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from contextlib import closing, nullcontext
+from contextlib import closing, nullcontext, suppress
 
+from sirf_core.aid.home import aid_exists
 from sirf_core.aid.rows import place_of
 from sirf_core.container.opening import Location, store_at
 from sirf_core.container.recovery.apply import apply
 from sirf_core.container.recovery.diagnosis import Diagnosis, require_traces
-from sirf_core.container.recovery.plan import Planner, RecoverResult
+from sirf_core.container.recovery.plan import Plan, Planner, RecoverResult
 from sirf_core.container.versions import as_list
 from sirf_core.container.writer import exclusive
-from sirf_core.errors import Refused
+from sirf_core.errors import NotFound, Refused
 from sirf_core.fixity import health
+from sirf_core.fixity.visits import reading
 from sirf_core.results import Finding
+from sirf_core.store import Store
 
 
 def recover(
@@ -38,20 +41,25 @@ def recover(
         require_traces(store)
         with (
             nullcontext() if dry_run else exclusive(store),
-            closing(Diagnosis(store, health.recall_damage)) as seen,
+            closing(Diagnosis(store, health.recall_damage)) as diagnosis,
         ):
-            container = seen.container
-            plan = Planner(seen, adopt=adopt, write_off=write_off).plan(as_list(names))
-            result = plan.result
-            result.dry_run = dry_run
-            if dry_run:
-                return result
-            apply(seen, plan)
-            if not plan.leaves_foreign and (result.catalog_rebuilt or result.magic_rebuilt):
-                health.consult_aid(container)
-                health.tell_verdict(place_of(container), [])
-                if container.alert:
-                    result.findings.append(
-                        Finding(container.name, None, "damaged", container.alert)
-                    )
-    return result
+            plan = Planner(diagnosis, adopt=adopt, write_off=write_off).plan(as_list(names))
+            plan.result.dry_run = dry_run
+            if not dry_run:
+                apply(diagnosis, plan)
+        _tell_aid(store, plan)
+    return plan.result
+
+
+def _tell_aid(store: Store, plan: Plan) -> None:
+    """Visit the container as it now is, as any other command would."""
+    result = plan.result
+    if not plan.damage and not aid_exists():
+        return
+    has_work = result.catalog_rebuilt or result.magic_rebuilt
+    with suppress(NotFound), reading(store, []) as container:
+        container.notice(plan.damage.values())
+        if container.alert:
+            result.findings.append(Finding(container.name, None, "damaged", container.alert))
+        if has_work and not result.dry_run:
+            health.tell_verdict(place_of(container), [])

@@ -53,7 +53,7 @@ def reinstate(
         result.findings += mending.findings
         for entry in mending.targets:
             if entry.version_id not in mending.sources:
-                why = f"version {entry.version} stays removed: {mending.why_not(entry.version_id)}"
+                why = f"it stays removed: {mending.why_not(entry.version_id)}"
                 result.findings.append(Finding(entry.name, entry.version_id, "failed", why))
         result.changed = len(bare) + len(mending.sources)
     return result

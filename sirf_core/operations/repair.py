@@ -69,13 +69,18 @@ def repair(
         bad = {f.version_id: f for f in job.problems if f.version_id and f.condition}
         result.ok = checked.ok
         result.findings = [f for f in checked.findings if f.version_id not in bad]
+        trouble = [f for f in result.findings if f.name != layout.MAGIC]
+        if container.alert:
+            result.findings.append(Finding(container.name, None, "damaged", container.alert))
         if fault := fault_in_either_form(container.store, container.magic):
             if writer:
                 write_magic(writer.store, container.magic)
                 writer.sync()
             result.findings = [f for f in result.findings if f.name != layout.MAGIC]
             result.repaired.append(Repair(layout.MAGIC, "", fault.status, "its other form"))
-        mending = Mending(container, EntryMap(map(job.entries.__getitem__, bad)))
+        mending = Mending(
+            container, EntryMap(map(job.entries.__getitem__, [*bad, *sorted(job.lost)]))
+        )
         for source in given:
             try:
                 donor = stack.enter_context(reading(source))
@@ -88,7 +93,7 @@ def repair(
             # What was known to be damaged and is not, so that every machine learns of it.
             cleared = [(key, key) for key in sorted(job.cleared)]
             mending.apply(writer, *successes(cleared, container.next_commit, "good again, by read"))
-            health.tell_verdict(place_of(container), result.findings)
+            health.tell_verdict(place_of(container), trouble)
         _conclude(mending, bad, result)
     return result
 
@@ -96,6 +101,13 @@ def repair(
 def _conclude(mending: Mending, bad: Mapping[str, Finding], result: RepairResult) -> None:
     result.notes += mending.notes
     result.findings += mending.findings
+    for entry in mending.targets:
+        if (
+            entry.is_lost
+            and entry.role != "pack"
+            and (source := mending.sources.get(entry.version_id))
+        ):
+            result.repaired.append(Repair(entry.name, entry.version_id, "lost", source))
     for key, finding in sorted(bad.items(), key=lambda item: (item[1].name, item[0])):
         role = mending.targets[key].role
         if source := mending.sources.get(key):

@@ -6,15 +6,19 @@ from collections.abc import Sequence
 
 from msgspec.structs import replace
 
-from sirf_core.container.changes import Confirm, ask, commit_policy, live_versions, summary
+from sirf_core.container.changes import (
+    Confirm,
+    ask_if_very_long,
+    commit_policy,
+    live_versions,
+    summary,
+)
 from sirf_core.container.entry_map import EntryMap
 from sirf_core.container.opening import Location
 from sirf_core.errors import Refused
 from sirf_core.fixity.visits import writing
 from sirf_core.model import times
 from sirf_core.results import ChangeResult
-
-_VERY_LONG = "25y"
 
 
 def retain(
@@ -44,8 +48,8 @@ def retain(
             )
         if longer:
             result.notes.append(f"{len(longer):,} are retained for longer already, and stay so")
-        if changed and end > (times.after_period(times.now(), _VERY_LONG) or ""):
-            ask(confirm, f"Retain {summary(changed)} {_until(end)}? This can never be shortened.")
+        if changed:
+            ask_if_very_long(confirm, summary(changed), end)
         commit_policy(writer, f"retained {_until(end)}", changed, result)
     return result
 

@@ -41,7 +41,7 @@ def rm(
         if version is not None:
             _leave_shared_parts(container, chosen)
         removal = erasure.plan_removal(container, chosen, break_composites=break_composites)
-        require_allowed(chosen, removal)
+        require_allowed(container, chosen, removal)
         live = removal.entries
         result.changed, result.removals = len(live), numbered(container, live)
         if not live:

@@ -49,14 +49,14 @@ def track(
         with open_aid(create=True) as aid:
             copy = tracking.enter(aid, container)
             if accept and tracking.suspicion(copy, container):
-                aid.drop_holdings(copy, only_lost=False)
+                aid.drop_holdings(copy, only_vanished=False)
                 aid.change_copy(copy, container_id=container.description.id, mark="", read_at="")
             aid.change_copy(copy, **{k: value for k, value in given.items() if value is not None})
             health.recall(aid, container)
             container.notice(absent)
             health.share(aid, container)
             if accept:
-                aid.drop_holdings(copy, only_lost=True)
+                aid.drop_holdings(copy, only_vanished=True)
             copy = tracking.enter(aid, container)
             result = TrackResult(
                 findings=absent,

@@ -4,11 +4,23 @@ from __future__ import annotations
 
 import errno
 import os
+from contextlib import suppress
 
 from sirf_core.container.conformance import Inspection
 from sirf_core.container.opening import Location, no_container, store_at
-from sirf_core.errors import NotFound, from_os_error
+from sirf_core.errors import NotFound, SirfError, from_os_error
+from sirf_core.fixity import health
+from sirf_core.fixity.visits import reading
 from sirf_core.results import Result
+from sirf_core.store import Store
+
+_DAMAGE = (
+    "OBJECT-MISSING",
+    "MAGIC-MISSING",
+    "MAGIC-MALFORMED",
+    "CATALOG-MISSING",
+    "CATALOG-MALFORMED",
+)
 
 
 class ValidateResult(Result, kw_only=True):
@@ -33,6 +45,8 @@ def validate(location: Location) -> ValidateResult:
             except NotFound as error:
                 raise no_container(store) from error
             inspection.store(store)
+            if any(violation.code in _DAMAGE for violation in inspection.violations):
+                _keep_damage_known(store)
     statuses = [violation.status for violation in inspection.violations]
     return ValidateResult(
         findings=list(inspection.violations),
@@ -40,6 +54,11 @@ def validate(location: Location) -> ValidateResult:
         errors=statuses.count("error"),
         warnings=statuses.count("warning"),
     )
+
+
+def _keep_damage_known(store: Store) -> None:
+    with suppress(SirfError), reading(store, []) as container:
+        container.notice(list(health.absent_objects(container)))
 
 
 def _inspect_file(path: str, inspection: Inspection) -> None:

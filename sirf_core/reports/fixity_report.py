@@ -46,7 +46,11 @@ def write_fixity_report(
     bad = {finding.version_id for finding in result.findings if finding.condition}
     objects, size, oldest = 0, 0, now
     for entry in entries:
-        if entry.role == "content" and entry.has_bytes:
+        if (
+            entry.role == "content"
+            and entry.has_bytes
+            and (entry.version_id in good or not entry.is_lost)
+        ):
             just_now = entry.version_id in good or (entry.version_id in bad and not entry.condition)
             checked = now if just_now else entry.checked if entry.digests else None
             tally.age(checked)
@@ -66,8 +70,13 @@ def write_fixity_report(
         level, verdict = "good", "Every file that was checked is intact"
         summary = f"This run took {result.ok:,} of {count(objects, 'file')}, and found no change."
     else:
-        level, verdict = "good", "Every file is intact"
+        level = "good"
+        verdict = (
+            "Every file that is left is intact" if result.written_off else "Every file is intact"
+        )
         summary = f"{count(result.ok, 'file')} hashed just now, with no change since storing."
+    if result.written_off:
+        summary += f" {count(result.written_off, 'object')} lost earlier, and written off."
     medium, collection = container.medium, description.collection_name
     label = medium.label or os.path.basename(container.name)
     state = "damaged" if hurt else "good"
@@ -94,6 +103,7 @@ def write_fixity_report(
             ("Missing", f"{result.missing:,}"),
             ("Not checked", f"{result.unchecked:,}"),
             *([("Left to later runs", f"{result.deferred:,}")] if result.deferred else []),
+            *([("Written off", f"{result.written_off:,}")] if result.written_off else []),
             ("Size", format_size(size)),
         ],
         groups=groups,

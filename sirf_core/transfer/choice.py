@@ -77,6 +77,8 @@ def composite_parts(
     selection = Selection(container, wanted, roles=("manifest",))
     if selection.unmatched:
         raise NotFound(f"{container.name} holds no bag or composite named {selection.unmatched[0]}")
+    if version is None:
+        result.notes += filter(None, map(selection.versions.fork, selection.versions.names))
     parts = {
         part.version_id: part.name
         for versions in selection

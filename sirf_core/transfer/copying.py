@@ -113,9 +113,8 @@ class Copying:
                 result.notes.append(f"{self._joining(destination)}; it now holds both")
             if plan.doomed:
                 erasure.require_certain(destination)
-                names = sorted({entry.name for entry in plan.doomed})
-                listed = f": {some_of(names, 20)}" if names[1:] else ""
-                ask(confirm, f"Remove from {destination.name} {summary(plan.doomed)}{listed}?")
+                if confirm:
+                    self._ask_about_removals(plan, destination, confirm)
             arrived = self._transfer(writer, plan, jobs, executor, progress)
             mending = Mending(destination, plan.hurt)
             mending.look_in(origin)
@@ -177,21 +176,33 @@ class Copying:
             shipment.run(pack=self._pack)
         return shipment.arrived
 
+    def _allowed(
+        self, plan: CopyPlan, destination: Container, arrived: Collection[str]
+    ) -> tuple[EntryMap, list[Finding]]:
+        """Return the tombstones that may be followed once these objects are there."""
+        spanning = self._spanning
+        wanted = chain(plan.lacking.objects, plan.hurt, plan.unobtainable) if plan.doomed else ()
+        awaited = erasure.Awaited(
+            entry
+            for entry in wanted
+            if entry.version_id not in arrived and (not spanning or spanning.lacks(entry))
+        )
+        return plan.removal(destination, awaited)
+
     def _removal(
         self, plan: CopyPlan, destination: Container, arrived: Collection[str]
     ) -> EntryMap:
         """Return the tombstones to follow, and note them in the result."""
-        wanted = chain(plan.lacking.objects, plan.hurt)
-        awaited = (
-            entry
-            for entry in wanted
-            if entry.version_id not in arrived
-            and (not self._spanning or self._spanning.lacks(entry))
-        )
-        stones, findings = plan.removal(destination, awaited)
+        stones, findings = self._allowed(plan, destination, arrived)
         plan.result.findings += findings
         plan.result.removals, plan.result.removed = numbered(destination, stones), len(stones)
         return stones
+
+    def _ask_about_removals(self, plan: CopyPlan, destination: Container, confirm: Confirm) -> None:
+        stones, _ = self._allowed(plan, destination, {*plan.lacking.objects.ids, *plan.hurt.ids})
+        if names := sorted({entry.name for entry in stones}):
+            listed = f": {some_of(names, 20)}" if names[1:] else ""
+            ask(confirm, f"Remove from {destination.name} {summary(stones)}{listed}?")
 
 
 def _count_mended(mending: Mending, result: CopyResult) -> None:
@@ -202,11 +213,11 @@ def _count_mended(mending: Mending, result: CopyResult) -> None:
         e.role != "pack" for e in mending.targets if e.version_id in mending.sources
     )
     for entry in lacking:
-        if entry.role != "pack":
+        if entry.role != "pack" and not entry.is_lost:
             why = mending.why_not(entry.version_id)
             detail = f"it is not good in the destination, and could not be mended ({why})"
             result.findings.append(
-                Finding(entry.name, entry.version_id, entry.condition or "failed", detail)
+                Finding(entry.name, entry.version_id, entry.damage or "failed", detail)
             )
 
 

@@ -8,9 +8,11 @@ from msgspec.structs import replace
 
 from sirf_core.catalog import compact
 from sirf_core.container import erasure, layout
+from sirf_core.container.container import Container
 from sirf_core.container.entry_map import EntryMap
 from sirf_core.container.objects import unplaced
 from sirf_core.container.records import Change
+from sirf_core.container.versions import numbered
 from sirf_core.container.writer import Writer
 from sirf_core.errors import Full, Refused
 from sirf_core.model.entry import tombstone
@@ -87,8 +89,9 @@ def _making_room(
         needed = _BESIDES_ENTRIES + sum(len(compact.encode(entry)) for entry in stones)
         if sum(entry.size or 0 for entry in stones if entry.key in going) < needed:
             raise Full(
-                f"{writer.container.name} is too full to record this removal, which would free "
-                f"less than the {format_size(needed)} that takes; remove a larger file first"
+                f"{writer.container.name} is too full for this removal: recording it takes "
+                f"{format_size(needed)}, and any pack that keeps other files must be written "
+                "again; first remove a large file that is not in a pack, or make room"
             ) from error
     erasure.erase(writer, plan)
     writer.container.notice(
@@ -131,8 +134,8 @@ def _repack(writer: Writer, spent: set[str], doomed: Collection[str]) -> EntryMa
     return moved
 
 
-def require_allowed(chosen: EntryMap, removal: erasure.Removal) -> None:
+def require_allowed(container: Container, chosen: EntryMap, removal: erasure.Removal) -> None:
     """Refuse a removal as a whole if any part of it may not be made."""
     for key, why in removal.objections.items():
-        entry = chosen[key]
-        raise Refused(f"{entry.name} (version {entry.version}) cannot be removed: {why}")
+        (item,) = numbered(container, [chosen[key]])
+        raise Refused(f"{item.name} (version {item.version}) cannot be removed: {why}")

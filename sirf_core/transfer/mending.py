@@ -26,7 +26,7 @@ from sirf_core.model.entry import Entry, same_object, tombstone
 from sirf_core.model.events import new_event
 from sirf_core.results import Finding
 from sirf_core.transfer.moving import Move, move_now
-from sirf_core.units import count
+from sirf_core.units import count, some_of
 
 
 class _Supply(Struct):
@@ -124,10 +124,9 @@ class Mending:
         if spent:
             changes.append(Change(new_event("deletion", "dropped damaged packs"), spent))
             self.sources |= {key: "its members" for key in spent.ids if key in self.targets.ids}
-        for key in good & self.targets.ids.keys():
-            if is_own_record(self.targets[key]):  # which may never have been applied
-                with closing(Record.fetch(writer.store, key)) as record:
-                    container.apply(record, record.items())
+        for key in sorted(good & self.targets.ids.keys()):
+            if is_own_record(self.targets[key]):
+                changes += self._apply_record(key)
         detail = f"{count(len(good), 'stored object')} good, by read"
         changes += (*more, *successes([(key, key) for key in sorted(good)], as_of, detail))
         if not changes:
@@ -136,6 +135,21 @@ class Mending:
         container.news |= dict.fromkeys(good)
         plan = erasure.plan_erasure(container, spent.ids, proven=good)
         self.findings += erasure.erase(writer, plan)
+
+    def _apply_record(self, key: str) -> list[Change]:
+        """A record that was lost may never have been applied, or may be that of a twin."""
+        container = self._container
+        with closing(Record.fetch(container.store, key)) as record:
+            container.apply(record, record.items())
+            stones = {e.version_id for e in record.items() if isinstance(e, Entry) and e.removed}
+        kept = EntryMap(erasure.contradicted(container, list(container.contents.named(stones))))
+        if not kept:
+            return []
+        self.notes.append(
+            "a record that was taken from a copy removes files whose bytes are still here, so "
+            f"they stay; remove them again if they should go: {some_of([e.name for e in kept])}"
+        )
+        return [Change(new_event("recovery", "kept what a restored record would remove"), kept)]
 
     def _put_text(self, writer: Writer, key: str, text: bytes) -> bool:
         entry = self.targets[key]

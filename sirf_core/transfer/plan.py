@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from itertools import chain
 
 from msgspec import Struct, field
 from msgspec.structs import replace
@@ -24,7 +24,8 @@ from sirf_core.transfer.spanning import Spanning
 from sirf_core.units import count, some_of
 
 _HISTORY = ("provenance", "log")
-_TRAVELS = ("content", "manifest", *_HISTORY)
+_NAMED = ("content", "manifest")
+_TRAVELS = (*_NAMED, *_HISTORY)
 _FORKS_SHOWN = 20
 
 
@@ -55,6 +56,8 @@ class Share(Struct):
     updates: EntryMap = field(default_factory=EntryMap)
     remaining: int = 0
     left_out: list[str] = []
+    awaited: erasure.Awaited = field(default_factory=erasure.Awaited)
+    """What will not arrive, on this medium or any other of its set."""
 
 
 class CopyPlan:
@@ -66,6 +69,8 @@ class CopyPlan:
         """The destination's entries that need their bytes again, as they are to be."""
         self.doomed = EntryMap()
         """The destination's entries that the source has removed, with its tombstones."""
+        self.unobtainable = EntryMap()
+        """What the destination lacks, and the source has written off."""
         self.result = CopyResult()
         self._held = held = EntryMap(destination.contents)
         self._kept = self._stay_removed = undigested = 0
@@ -73,11 +78,14 @@ class CopyPlan:
         """The two are of one collection, or one has been copied to the other before."""
         self.is_empty = not any(entry.role == "content" for entry in held)
         for theirs in origin.contents:
-            if theirs.role not in _TRAVELS or (theirs.removed and theirs.removed.lost):
+            # A record that one copy has written off is not gone from the others.
+            if theirs.role not in _TRAVELS or (theirs.removed and theirs.role in _HISTORY):
                 continue
             if mine := held.get(theirs.version_id):
                 self.is_related = True
                 self._compare(mine, theirs)
+            elif theirs.is_lost:
+                self.unobtainable.put(theirs)
             elif theirs.has_bytes:
                 self.lacking.objects.put(with_size(origin.store, theirs))
                 undigested += not digests.usable(theirs.digests)
@@ -89,6 +97,7 @@ class CopyPlan:
         for number, note in (
             (self._kept, "removed from the source, but kept here; --removals removes them too"),
             (self._stay_removed, "removed from the destination earlier; see sirf reinstate"),
+            (len(self.unobtainable), "written off as lost in the source, and so not copied"),
             (undigested, "without a digest in the source; the copy's is of the bytes as they are"),
         ):
             if number:
@@ -102,7 +111,7 @@ class CopyPlan:
         elif theirs.role in _HISTORY:
             pass
         elif mine.removed:
-            self._compare_removed(mine, theirs, mine.removed.lost)
+            self._compare_removed(mine, theirs)
         else:
             current = learn(mine, theirs)
             if current != mine:
@@ -112,14 +121,13 @@ class CopyPlan:
             if theirs.removed and theirs.reinstated >= mine.reinstated:
                 self._follow(current, theirs)
 
-    def _compare_removed(self, mine: Entry, theirs: Entry, is_lost: bool) -> None:
+    def _compare_removed(self, mine: Entry, theirs: Entry) -> None:
         if theirs.removed:
             if theirs.reinstated > mine.reinstated:
                 stone = replace(mine, removed=theirs.removed, reinstated=theirs.reinstated)
                 self.lacking.updates.put(merge(mine, stone))
-        elif is_lost or theirs.reinstated > mine.reinstated:
-            times = max(theirs.reinstated, mine.reinstated + 1)
-            entry = revived(learn(mine, theirs), self._commit, times)
+        elif theirs.reinstated > mine.reinstated:
+            entry = revived(learn(mine, theirs), self._commit, theirs.reinstated)
             (self.hurt if entry.has_bytes else self.lacking.updates).put(entry)
         else:
             self._stay_removed += 1
@@ -143,10 +151,10 @@ class CopyPlan:
         """Return the versions of the names that both sides have, before the copy and after."""
         arriving = (self.lacking.objects, self.lacking.bare)
         names = {e.name for some in arriving for e in some} if not self.is_empty else set()
-        before = Versions(e for e in self._held if e.name in names and e.role == "content")
+        before = Versions(e for e in self._held if e.name in names and e.role in _NAMED)
         after = Versions(e for name in before.names for e in before.stored(name))
         for entry in (e for some in arriving for e in some if before.names):
-            if entry.name in before.names and entry.role == "content":
+            if entry.name in before.names and entry.role in _NAMED:
                 after.add(entry)
         return before, after
 
@@ -196,10 +204,14 @@ class CopyPlan:
         if left_out:
             wanted = EntryMap(entry for entry in wanted if entry.version_id not in left_out)
         placed = EntryMap(unplaced(entry, self._commit) for entry in bare)
-        return Share(wanted, placed, updates, len(left_out), list(left_out.values()))
+        names = [*left_out.values(), *(entry.name for entry in self.unobtainable)]
+        share = Share(wanted, placed, updates, len(left_out), names)
+        waiting = map(self.lacking.objects.__getitem__, () if spanning else left_out)
+        share.awaited = erasure.Awaited(chain(self.unobtainable, waiting))
+        return share
 
     def removal(
-        self, destination: Container, awaited: Iterator[Entry]
+        self, destination: Container, awaited: erasure.Awaited
     ) -> tuple[EntryMap, list[Finding]]:
         """Return the tombstones that the destination may follow, and why not the others."""
         if not self.doomed:
@@ -220,11 +232,12 @@ class CopyPlan:
 
 def _clashes(before: Versions, after: Versions, name: str) -> bool:
     """Say whether a name that is in use would gain something other that shares no past with it."""
-    here = before.of(name)
+    here = [entry for entry in before.of(name) if entry.role == "content"]
     newest, objects = latest(here), {entry.logical_id for entry in here}
     return newest is not None and any(
         entry.logical_id not in objects and not entry.removed and not same_content(entry, newest)
         for entry in after.of(name)
+        if entry.role == "content"
     )
 
 

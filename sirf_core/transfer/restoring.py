@@ -110,7 +110,7 @@ def restore(
     except OSError as error:
         raise from_os_error(error, os.fspath(to)) from error
     failed = {finding.version_id for finding in result.findings}
-    if hurt := [e.name for e in files if e.condition and e.version_id not in failed]:
+    if hurt := [e.name for e in files if e.damage and e.version_id not in failed]:
         result.notes.append(
             f"an earlier check found damage in {container.name} that is not mended yet, though "
             f"the restored files are good: {some_of(hurt)}"

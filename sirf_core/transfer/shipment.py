@@ -70,7 +70,9 @@ class Shipment:
         )
         batches.run(store, workers, (done for _, done in outcomes), self._take, self._commit)
         self._result.remaining += len(self._pending)
-        self._lacking.update(wanted[key].name for key in self._pending)
+        for entry in map(wanted.__getitem__, self._pending):
+            self._lacking.add(entry.name)
+            self._share.awaited.add(entry)
         self._commit(False)
         if self._offline:
             detail = (
@@ -93,6 +95,8 @@ class Shipment:
     def _fail(self, finding: Finding) -> None:
         self._pending.discard(finding.version_id or "")
         self._lacking.add(finding.name)
+        if entry := self._share.objects.get(finding.version_id or ""):
+            self._share.awaited.add(entry)
         self._result.findings.append(finding)
 
     def _commit(self, checkpoint: bool) -> None:
@@ -103,9 +107,19 @@ class Shipment:
         self._offline += back.offline
         for finding in back.findings:
             self._fail(finding)
-        new, share.bare = share.bare, EntryMap()
+        bare, share.bare, new, stones = share.bare, EntryMap(), EntryMap(), EntryMap()
+        for entry in bare:
+            # Passed on without its successor, a tombstone could erase the last good bytes later.
+            if entry.removed and checkpoint:
+                share.bare.put(entry)
+            elif not entry.removed:
+                new.put(entry)
+            elif not share.awaited.successor_of(entry):
+                stones.put(entry)
         for entry in back.intact:
             (self._manifests if entry.role == "manifest" and not self._spans else new).put(entry)
+        for entry in stones:  # last, so that a full disk gives them up first
+            new.put(entry)
         if not checkpoint:  # a manifest never appears without its parts
             gaps = {above for name in self._lacking for above in names.ancestors(name)}
             for manifest in self._manifests:

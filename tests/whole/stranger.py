@@ -54,7 +54,7 @@ def from_record(line):
     entry["digests"] = line.get("digests", {})
     entry["revisions"] = dict(line.get("revisions", ()))
     if gone := entry["removed"]:
-        entry["removed"] = (bool(gone.get("lost")), gone["time"], gone["agent"], gone["reason"])
+        entry["removed"] = (gone["time"], gone["agent"], gone["reason"])
     return entry
 
 
@@ -96,7 +96,7 @@ def from_catalog(info):
         elif kind == "hold":
             line["holds"].append(dict(pairs))
         elif kind == "tombstone":
-            line["removed"] = dict(pairs) | {"lost": "lost" in dict(pairs)}
+            line["removed"] = dict(pairs)
         elif kind == "revisions":
             line["revisions"] = [(part, int(number)) for part, number in pairs]
         else:
@@ -120,7 +120,7 @@ def key_of(entry):
 
 
 def last_check(state):
-    worst = (None, "damaged", "missing").index(state["condition"])
+    worst = (None, "damaged", "missing", "lost").index(state["condition"])
     return state["checked_in"], worst, state["checked"] or ""
 
 
@@ -129,7 +129,7 @@ def take(entry, source, fields):
 
 
 def part_of(extension):
-    return f"[{quote(extension[0], safe='')}:{quote(extension[1], safe='')}]"
+    return f"[{quote(extension[0])}:{quote(extension[1])}]"
 
 
 def merged_description(a, b):

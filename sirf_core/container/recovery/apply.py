@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import IO
 
 from sirf_core import digests
-from sirf_core.container import layout, objects
+from sirf_core.catalog.sealed import write_sealed
+from sirf_core.catalog.syntax import syntax_named
+from sirf_core.container import erasure, layout, objects
 from sirf_core.container.container import Container
+from sirf_core.container.description import Description
 from sirf_core.container.magic import write_magic
 from sirf_core.container.records import Change
-from sirf_core.container.recovery.diagnosis import Diagnosis
+from sirf_core.container.recovery.diagnosis import CatalogState, Diagnosis
 from sirf_core.container.recovery.plan import Plan
-from sirf_core.container.writer import committing
-from sirf_core.errors import Damaged
+from sirf_core.container.writer import Writer, committing
+from sirf_core.errors import Damaged, Full
 from sirf_core.model import times
 from sirf_core.model.entry import Entry
 from sirf_core.model.events import new_event
@@ -39,18 +43,53 @@ def apply(diagnosis: Diagnosis, plan: Plan) -> None:
         for entry in plan.unrecorded:
             container.contents.put(entry)
         _describe(container, plan)
+        _commit(writer, diagnosis, plan)
+        try:
+            writer.finish()
+        except Full:
+            if diagnosis.catalog not in (CatalogState.SEALED, CatalogState.FOREIGN):
+                _leave_an_empty_catalog(writer, diagnosis)
+            raise
+
+
+def _commit(writer: Writer, diagnosis: Diagnosis, plan: Plan) -> None:
+    kept, notes = None, plan.result.notes
+    try:
         if diagnosis.file and plan.keeps_old_catalog:
-            _keep_old_catalog(container, diagnosis.file, plan)
-        rebuilt = {"catalog": result.catalog_rebuilt, "magic object": result.magic_rebuilt}
-        detail = "rebuilt the " + " and ".join(what for what, was in rebuilt.items() if was)
-        outcome = "warning" if result.findings else "success"
-        changes = [Change(new_event("recovery", detail, outcome=outcome), plan.entries)]
-        if plan.written_off:
-            detail = f"wrote off {count(len(plan.written_off), 'lost object')}"
-            changes.append(
-                Change(new_event("deletion", detail, outcome="warning"), plan.written_off)
-            )
-        writer.commit(*changes, described=True)
+            kept = _keep_old_catalog(writer.container, diagnosis.file, plan)
+        writer.commit(*_changes(plan), state=plan.state)
+    except Full:
+        if writer.failed or plan.needs_old_catalog or not plan.keeps_old_catalog:
+            raise
+        if kept:
+            del plan.entries.ids[kept.version_id]
+            erasure.take_back(writer, [kept])
+        _leave_an_empty_catalog(writer, diagnosis)
+        notes.append("there was no room to keep the damaged catalog; the records are whole")
+        writer.commit(*_changes(plan), state=plan.state)
+    else:
+        if kept:
+            notes.append(f"the damaged catalog is kept as {kept.key}")
+
+
+def _changes(plan: Plan) -> Iterator[Change]:
+    result = plan.result
+    rebuilt = {"catalog": result.catalog_rebuilt, "magic object": result.magic_rebuilt}
+    detail = "rebuilt the " + " and ".join(what for what, was in rebuilt.items() if was)
+    outcome = "warning" if result.findings else "success"
+    yield Change(new_event("recovery", detail, outcome=outcome), plan.entries)
+    if plan.written_off:
+        detail = f"wrote off {count(len(plan.written_off), 'lost object')}"
+        yield Change(new_event("deletion", detail, outcome="warning"), plan.written_off)
+
+
+def _leave_an_empty_catalog(writer: Writer, diagnosis: Diagnosis) -> None:
+    """Make room on a full disk. An empty catalog only lags, so ``rm`` can then make more."""
+    key, head = writer.container.magic.catalog_key, Description().for_catalog()
+    diagnosis.close()  # a disk frees nothing that is still open
+    erasure.drop_catalog(writer)
+    writer.store.put(key, b"".join(write_sealed(syntax_named(key), head, ())), atomic=True)
+    writer.sync()
 
 
 def _describe(container: Container, plan: Plan) -> None:
@@ -65,7 +104,7 @@ def _describe(container: Container, plan: Plan) -> None:
     description.state = plan.state
 
 
-def _keep_old_catalog(container: Container, file: IO[bytes], plan: Plan) -> None:
+def _keep_old_catalog(container: Container, file: IO[bytes], plan: Plan) -> Entry | None:
     """It may be the only trace of something that a person can still make out."""
     key, now = f"salvage-{new_identifier()}", times.now()
     try:
@@ -73,7 +112,7 @@ def _keep_old_catalog(container: Container, file: IO[bytes], plan: Plan) -> None
         hashing = digests.hash_stream(file)
     except Damaged as error:
         plan.result.notes.append(f"the damaged catalog could not be kept: {error}")
-        return
+        return None
     entry = Entry(
         version_id=key,
         logical_id=key,
@@ -91,4 +130,4 @@ def _keep_old_catalog(container: Container, file: IO[bytes], plan: Plan) -> None
 
     retry(send)
     plan.entries.put(entry)
-    plan.result.notes.append(f"the damaged catalog is kept as {key}")
+    return entry

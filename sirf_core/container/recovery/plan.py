@@ -13,7 +13,7 @@ from msgspec import Struct, field
 from msgspec.structs import replace
 
 from sirf_core.catalog.binding import from_tree
-from sirf_core.container import audit, layout, objects
+from sirf_core.container import audit, erasure, layout, objects
 from sirf_core.container.container import Container
 from sirf_core.container.description import Description
 from sirf_core.container.entry_map import EntryMap
@@ -22,6 +22,7 @@ from sirf_core.container.recovery.diagnosis import CatalogState, Diagnosis
 from sirf_core.container.recovery.strays import Strays
 from sirf_core.container.versions import Selection
 from sirf_core.errors import CatalogError, Refused
+from sirf_core.model import times
 from sirf_core.model.entry import Entry, facts, tombstone
 from sirf_core.model.merging import merge, with_protection
 from sirf_core.model.sirf import Catalog
@@ -57,11 +58,15 @@ class Plan(Struct):
     unrecorded: EntryMap = field(default_factory=EntryMap)
     """Checks and unknown members, which only the catalog need have."""
     written_off: EntryMap = field(default_factory=EntryMap)
+    damage: dict[str, Finding] = {}
+    """The objects that were found damaged or missing on the way."""
     state: State = State.ACTIVE
     description: Description | None = None
     """One to take over, where the records' may be lacking."""
     collection: Description | None = None
     keeps_old_catalog: bool = False
+    needs_old_catalog: bool = False
+    """The records lack something that it may still show."""
     leaves_foreign: bool = False
 
 
@@ -97,6 +102,7 @@ class Planner:
         result.magic_rebuilt = seen.magic_fault is not None
         plan.leaves_foreign = foreign and not result.catalog_rebuilt
         plan.keeps_old_catalog = seen.file is not None and self._is_altered and not is_intact
+        plan.needs_old_catalog = self._has_gaps
         if not result.catalog_rebuilt and not result.magic_rebuilt:
             result.steps.clear()
         return plan
@@ -176,6 +182,7 @@ class Planner:
                 entries.put(lost_record(key))
                 self._is_altered = True
         for finding in container.record_faults(self._lost):
+            self._plan.damage[finding.version_id or ""] = finding
             unknown = is_unapplied(entries.get(finding.version_id or ""))
             effect = (
                 "what it recorded, holds included, is unknown" if unknown else "its events are lost"
@@ -201,9 +208,14 @@ class Planner:
             found = strays.entries(certain=False)
         elif left := strays.count():
             result.notes.append(
-                f"{count(left, 'stored object')} in no commit, probably left by an interrupted "
-                "run; --adopt enters them, and sirf gc removes them"
+                f"{count(left, 'stored object')} in no commit. If a commit was lost, --adopt "
+                "enters them; if a run was interrupted, sirf gc removes them"
             )
+        if may_lack_a_commit or (self._has_gaps and self._is_altered):
+            # A commit that is lost may have undone a removal.
+            for entry in erasure.contradicted(self._container, strays.with_tombstones()):
+                result.steps.append(f"keep {entry.name}: it was removed, but its bytes are here")
+                moved.append(entry)
         for entry in moved:
             self._enter(entry)
         for entry in found:
@@ -252,20 +264,23 @@ class Planner:
 
     def _write_off_objects(self, given_up: Sequence[str]) -> None:
         plan, result = self._plan, self._result
-        chosen = self._chosen(given_up)
-        packs, wanting = EntryMap(), set()
+        chosen, packs, hurt_packs = self._chosen(given_up), EntryMap(), set()
         for entry in self._everything():
-            if not entry.has_bytes:
+            if not entry.has_bytes or entry.is_lost:
                 continue
             if entry.role == "pack":
                 packs.put(entry)
             elif entry.role != "content" or entry.version_id in chosen:
                 self._write_off_if_bad(entry)
-            if entry.offset is not None and entry.version_id not in plan.written_off.ids:
-                wanting.add(entry.key)
-        for pack in packs:
-            if pack.key not in wanting:
-                self._write_off_if_bad(pack)
+        bad = {pack.key for pack in packs if self._condition(pack)}
+        # A pack's damage stands while that of any member does.
+        for entry in self._everything() if bad else ():
+            is_settled = entry.is_lost or entry.version_id in plan.written_off.ids
+            is_member = entry.key in bad and entry.has_bytes and entry.offset is not None
+            if is_member and not is_settled and self._condition(entry):
+                hurt_packs.add(entry.key)
+        for key in sorted(bad - hurt_packs):
+            self._write_off_if_bad(packs[key])
         if chosen and chosen.isdisjoint(plan.written_off.ids):
             raise Refused(f"nothing of {some_of(given_up)} is damaged or missing; see sirf rm")
         result.findings = [f for f in result.findings if f.version_id not in plan.written_off.ids]
@@ -281,12 +296,27 @@ class Planner:
         selection.require_all()
         return {entry.version_id for versions in selection for entry in versions}
 
+    def _condition(self, entry: Entry) -> str | None:
+        damage = self._plan.damage
+        if entry.version_id not in damage:
+            unreadable = self._container.unreadable.get(entry.key)
+            finding = unreadable or objects.examine(self._store, entry)
+            if not (finding and finding.condition):
+                return None
+            damage[entry.version_id] = finding
+        return damage[entry.version_id].condition
+
     def _write_off_if_bad(self, entry: Entry) -> None:
-        finding = self._container.unreadable.get(entry.key) or objects.examine(self._store, entry)
-        if finding and finding.condition:
-            stone = tombstone("lost, and written off", lost=True)
-            self._plan.written_off.put(replace(entry, removed=stone))
-            self._result.steps.append(f"write off {entry.name}, which is {finding.condition}")
+        """A file stays live, so that it keeps its protection and any other copy can mend it."""
+        if not (condition := self._condition(entry)):
+            return
+        self._result.steps.append(f"write off {entry.name}, which is {condition}")
+        if entry.role in ("content", "manifest", "pack"):
+            commit = self._container.next_commit
+            entry = replace(entry, condition="lost", checked=times.now(), checked_in=commit)
+        else:
+            entry = replace(entry, removed=tombstone("lost, and written off"))
+        self._plan.written_off.put(entry)
 
 
 def _closes(header: Header) -> bool:

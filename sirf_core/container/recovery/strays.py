@@ -43,6 +43,14 @@ class Strays:
     def count(self) -> int:
         return sum(1 for key in self._keys if layout.GENERATED.fullmatch(key))
 
+    def with_tombstones(self) -> Iterator[Entry]:
+        """Yield the removed entries of which something may still be stored."""
+        for entry in self._known:
+            if entry.removed and not self._present.isdisjoint(
+                (entry.key, layout.key_for(entry.version_id))
+            ):
+                yield entry
+
     def relocations(self) -> Iterator[Entry]:
         """Yield entries whose bytes are not where they should be, and are good somewhere else."""
         astray = {

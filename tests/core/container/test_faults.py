@@ -1,6 +1,5 @@
 """Each writing command is stopped before, half-way through and after every store call."""
 
-import os
 import shutil
 from contextlib import suppress
 
@@ -111,19 +110,6 @@ def test_a_command_stopped_anywhere_leaves_the_old_or_new_state(
                     stop,
                     moment,
                 )
-
-
-@pytest.fixture
-def in_memory(tmp_path):
-    """A folder where syncing costs nothing, if there is one."""
-    if not os.access("/dev/shm", os.W_OK):
-        yield tmp_path
-        return
-    import tempfile
-    from pathlib import Path
-
-    with tempfile.TemporaryDirectory(dir="/dev/shm") as folder:
-        yield Path(folder)
 
 
 @pytest.mark.parametrize("box", ["swift", "cdmi"], indirect=True)
