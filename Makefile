@@ -4,8 +4,9 @@ VENV ?= .venv
 FOLDER ?= fixtures/collection
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
+PYTEST := $(BIN)/python -m pytest -q -n 3 --dist loadfile
 
-.PHONY: demo test lint bench scale swift cdmi clean
+.PHONY: demo test test-all lint bench scale swift cdmi clean
 
 $(VENV)/.installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
@@ -34,7 +35,10 @@ demo: $(VENV)/.installed
 	@echo "See .demo/restored and .demo/report.html. The command is $(BIN)/sirf."
 
 test: $(VENV)/.test
-	$(BIN)/python -m pytest -q -n 3 --dist loadfile $(ARGS)
+	$(PYTEST) -m 'not slow' $(ARGS)
+
+test-all: $(VENV)/.test
+	$(PYTEST) $(ARGS)
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .

@@ -8,7 +8,7 @@ from hypothesis import HealthCheck, settings
 
 pytest.register_assert_rewrite("sirf_core.store.contract", "tests.support", "tests.boxes")
 
-from tests.boxes import noise, write  # noqa: E402
+from tests.boxes import REMOTE, noise, write  # noqa: E402
 from tests.support import shared  # noqa: E402
 
 pytest_plugins = [f"tests.servers.{name}_fixtures" for name in ("swift", "s3", "cdmi")]
@@ -27,6 +27,14 @@ os.environ.update(
     AWS_CONFIG_FILE=os.devnull,
     AWS_SHARED_CREDENTIALS_FILE=os.devnull,
 )
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """A test that runs on every store is quick on the local ones, and slow on the servers."""
+    for item in items:
+        if getattr(item, "callspec", None) and item.callspec.params.get("box") in REMOTE:
+            item.add_marker(pytest.mark.slow)
 
 
 @pytest.fixture(autouse=True)

@@ -2,6 +2,7 @@
 
 import json
 import os
+import pty
 import stat
 import subprocess
 import sys
@@ -36,6 +37,17 @@ def sirf(*args, code=0, env=None, **options):
     assert "Traceback" not in str(done.stderr), done.stderr
     assert code is None or done.returncode == code, (done.returncode, done.stdout, done.stderr)
     return done
+
+
+def on_a_terminal(*args, answer, **options):
+    """Run a command whose standard input is a terminal, on which an answer has been typed."""
+    ours, theirs = pty.openpty()
+    try:
+        os.write(ours, f"{answer}\n".encode())
+        return sirf(*args, stdin=theirs, **options)
+    finally:
+        os.close(ours)
+        os.close(theirs)
 
 
 def sirf_json(*args, **options):

@@ -15,6 +15,7 @@ from sirf_core.container import audit, layout, objects, packs
 from sirf_core.container.container import Container
 from sirf_core.container.entry_map import EntryMap
 from sirf_core.container.manifests import read_parts
+from sirf_core.container.objects import Place
 from sirf_core.container.records import is_unapplied
 from sirf_core.container.writer import Writer
 from sirf_core.errors import Damaged, NotFound, Refused, Unreachable
@@ -253,14 +254,9 @@ def plan_erasure(
         elif why := entry.protection():
             plan.kept[entry.key] = f"it holds {entry.name}, and {why}"
             plan.protected.put(entry)
-    holders = _contents_of(container, sorted(doomed - plan.kept.keys()), plan)
-    for entry in _placed_elsewhere(container, holders):
-        if entry.version_id in proven or entry.version_id in leaving:
-            continue
-        if finding := objects.examine(container.store, entry):
-            container.notice([finding])
-            why = f"it may hold the last good bytes of {entry.name}; run sirf recover"
-            plan.kept.update(dict.fromkeys(holders[layout.key_for(entry.version_id)], why))
+    places = list(_places_in(container, sorted(doomed - plan.kept.keys()), plan))
+    for entry, place in _last_good_places(container, places, {*proven, *leaving}):
+        plan.kept[place.key] = f"it may hold the last good bytes of {entry.name}; run sirf recover"
     plan.keys = sorted(doomed - plan.kept.keys())
     return plan
 
@@ -272,30 +268,27 @@ def _is_key(key: str) -> bool:
         return False
 
 
-def _contents_of(container: Container, keys: list[str], plan: Erasure) -> dict[str, list[str]]:
-    """Return the keys that hold each object, by the key that the object has on its own."""
-    holders: dict[str, list[str]] = {}
+def _places_in(container: Container, keys: list[str], plan: Erasure) -> Iterator[Place]:
+    """Yield what these objects hold, and have the plan keep those that cannot be told."""
     unclear: dict[str, str] = {}
     for key in keys:
-        inside: Iterable[str] = [key]
-        if key.startswith("pack-"):
-            try:
-                listing = packs.read_listing(container.store, key)
-            except NotFound:
-                continue
-            except (Refused, Unreachable) as error:
-                plan.kept[key] = f"what it holds cannot be read: {error}"
-                continue
-            inside = {*listing.places, *map(layout.key_for, listing.entries.ids)}
-            if listing.fault:
-                unclear[key] = listing.fault
-        for name in inside:
-            holders.setdefault(name, []).append(key)
+        if not key.startswith("pack-"):
+            yield Place(key, key)
+            continue
+        try:
+            listing = packs.read_listing(container.store, key)
+        except NotFound:
+            continue
+        except (Refused, Unreachable) as error:
+            plan.kept[key] = f"what it holds cannot be read: {error}"
+            continue
+        yield from listing.places.values()
+        if listing.fault:
+            unclear[key] = listing.fault
     # A pack that was cut off must be able to go, and can once nothing could be wanting it.
     if unclear and (wanting := _first_wanting(container, unclear)):
         for key, fault in unclear.items():
             plan.kept[key] = f"{fault}, so it may hold {wanting.name}, which is damaged or missing"
-    return holders
 
 
 def _first_wanting(container: Container, apart_from: Collection[str]) -> Entry | None:
@@ -312,11 +305,30 @@ def _first_wanting(container: Container, apart_from: Collection[str]) -> Entry |
     return None
 
 
-def _placed_elsewhere(container: Container, holders: Collection[str]) -> Iterator[Entry]:
-    is_own_name = all(layout.key_for(key) == key and "object-" not in key for key in holders)
-    found = container.contents.find(list(holders) if is_own_name else None) if holders else ()
-    # A list, since examining an entry may change what the contents say.
-    return iter([e for e in found if e.has_bytes and layout.key_for(e.version_id) in holders])
+def _last_good_places(
+    container: Container, places: list[Place], settled: Collection[str]
+) -> Iterator[tuple[Entry, Place]]:
+    """Yield the live entries that are not good where they are, with each place that may be."""
+    if not places:
+        return
+    by_name: dict[str, list[Place]] = {}
+    for place in places:
+        by_name.setdefault(place.name, []).append(place)
+    are_identifiers = all(
+        layout.key_for(name) == name and "object-" not in name for name in by_name
+    )
+    found = container.contents.find(list(by_name) if are_identifiers else None)
+    for entry in EntryMap(
+        e
+        for e in found
+        if e.has_bytes and e.version_id not in settled and layout.key_for(e.version_id) in by_name
+    ):
+        if finding := objects.examine(container.store, entry):
+            container.notice([finding])
+            yield from ((entry, place) for place in by_name[layout.key_for(entry.version_id)])
+    # Under any other name too, as an interrupted repair or a second add of the original leaves it.
+    hurt = [entry for entry in container.contents.hurt() if entry.version_id not in settled]
+    yield from objects.matches(container.store, hurt, places)
 
 
 def erase(writer: Writer, plan: Erasure) -> list[Finding]:

@@ -57,13 +57,11 @@ class History(Result, kw_only=True):
 
 def history_of(container: Container, wanted: Sequence[str], *, links: bool) -> History:
     history = History(container=container.description.id)
+    selection = Selection(container, wanted, roles=("content", "manifest"))
+    selection.require_all()
     if links or wanted:
-        selection = Selection(container, wanted, roles=("content", "manifest"))
-        selection.require_all()
         history.versions = [entry for versions in selection for entry in versions]
-        history.notes += filter(
-            None, map(selection.versions.fork, sorted(selection.versions.names))
-        )
+    history.notes += filter(None, map(selection.versions.fork, sorted(selection.versions.names)))
     reader = _Reader(history)
     for record, own in _records(container, history):
         with closing(record):
@@ -138,7 +136,7 @@ class _Reader:
     def _in_order(self) -> Iterable[tuple[LogEvent, Event]]:
         """Commits order the events of one container. Times only interleave those of several."""
         of_each: dict[str, list[tuple[LogEvent, Event]]] = {}
-        for pair in sorted(self._events, key=lambda pair: pair[0].commit):
+        for pair in sorted(self._events, key=lambda pair: (pair[0].commit, pair[1].time)):
             of_each.setdefault(pair[0].container, []).append(pair)
         return heapq.merge(*of_each.values(), key=lambda pair: pair[1].time)
 

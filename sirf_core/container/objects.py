@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import closing, suppress
-from typing import Protocol, Self
+from typing import NamedTuple, Protocol, Self
 
 from msgspec.structs import replace
 
@@ -234,6 +234,50 @@ def unplaced(entry: Entry, commit: int, moves: int = 0) -> Entry:
         checked_in=commit,
         condition=entry.condition if entry.removed else None,
     )
+
+
+class Place(NamedTuple):
+    """Where some bytes are: a whole stored object, or a member of a pack."""
+
+    key: str
+    name: str
+    """The key that they would have on their own."""
+    offset: int | None = None
+    size: int | None = None
+
+    def holding(self, entry: Entry) -> Entry:
+        stored_as = None if self.key == entry.version_id else self.key
+        return replace(entry, stored_as=stored_as, offset=self.offset)
+
+
+def matches(
+    store: Store, entries: Iterable[Entry], places: Iterable[Place]
+) -> Iterator[tuple[Entry, Place]]:
+    """Yield each entry with every other place that has its bytes. A place is hashed once."""
+    by_size: dict[int | None, list[Entry]] = {}
+    for entry in entries:
+        if entry.size is not None and digests.usable(entry.digests):
+            by_size.setdefault(entry.size, []).append(entry)
+    with closing(Fetcher(store, fresh=True)) as fetcher:
+        for place in places if by_size else ():
+            with suppress(NotFound, Damaged, Refused, Problem):
+                size = store.stat(place.key).size if place.size is None else place.size
+                candidates = by_size.get(size, [])
+                if not size:  # any empty object would match
+                    candidates = [
+                        e for e in candidates if layout.key_for(e.version_id) == place.name
+                    ]
+                if not candidates:
+                    continue
+                algorithms = {name for e in candidates for name in digests.usable(e.digests)}
+                source = fetcher.open(place.holding(candidates[0]))
+                drain(found := digests.HashingReader(source, algorithms))
+                for entry in candidates:
+                    is_same = all(
+                        found.digests[n] == entry.digests[n] for n in digests.usable(entry.digests)
+                    )
+                    if is_same and (entry.key, entry.offset) != (place.key, place.offset):
+                        yield entry, place
 
 
 def examine(store: Store, entry: Entry) -> Finding | None:

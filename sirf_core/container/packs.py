@@ -17,7 +17,7 @@ from sirf_core import digests
 from sirf_core.catalog import compact, limits
 from sirf_core.container import layout
 from sirf_core.container.entry_map import EntryMap
-from sirf_core.container.objects import metadata_for
+from sirf_core.container.objects import Place, metadata_for
 from sirf_core.errors import CatalogError, Damaged
 from sirf_core.model import times
 from sirf_core.model.entry import Entry
@@ -89,8 +89,8 @@ class PackSink:
 class Listing(Struct):
     """What a pack says of itself."""
 
-    places: dict[str, tuple[int, int]] = {}
-    """The offset and size of each member, by the key that it would have on its own."""
+    places: dict[str, Place] = {}
+    """Its members, by name."""
     entries: EntryMap = field(default_factory=EntryMap)
     """From its index."""
     fault: str | None = None
@@ -102,13 +102,13 @@ def read_listing(store: Store, key: str) -> Listing:
     listing = Listing()
     try:
         with closing(store.open(key, fresh=True)) as reader:
-            _walk(reader, listing)
+            _walk(key, reader, listing)
     except Damaged as error:
         listing.fault = str(error)
     return listing
 
 
-def _walk(reader: Readable, listing: Listing) -> None:
+def _walk(key: str, reader: Readable, listing: Listing) -> None:
     at = 0
     while len(block := read_up_to(reader, _BLOCK)) == _BLOCK:
         at += _BLOCK
@@ -125,7 +125,7 @@ def _walk(reader: Readable, listing: Listing) -> None:
             for line in compact.lines_of(_pieces(reader, member.size)):
                 listing.entries.put(compact.within_range(compact.decode_entry(line)))
             return
-        listing.places[member.name] = at, member.size
+        listing.places[member.name] = Place(key, member.name, at, member.size)
         at += sum(map(len, _pieces(reader, member.size + -member.size % _BLOCK)))
     raise CatalogError("it ends before its index")
 

@@ -75,7 +75,10 @@ class Writer:
         upgrading = bool(description.last_commits) and description.format < layout.FORMAT
         with ExitStack() as stack:
             try:
-                changes = (*self._preliminaries(upgrading), *changes)
+                first = list(self._preliminaries(upgrading))
+                for change in first:  # so that they are shown first too
+                    change.event.time = min(c.event.time for c in (change, *changes))
+                changes = (*first, *changes)
                 record = self._record(sequence, changes, described or container.unsealed, state)
                 stack.enter_context(closing(record))
                 retry(lambda: self._put_record(record))

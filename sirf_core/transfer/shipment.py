@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 from msgspec.structs import replace
 
+from sirf_core.container import erasure
 from sirf_core.container.container import Container
 from sirf_core.container.entry_map import EntryMap
 from sirf_core.container.objects import unplaced
@@ -14,6 +15,7 @@ from sirf_core.container.own_objects import store_provenance
 from sirf_core.container.reading_order import in_reading_order
 from sirf_core.container.records import Change
 from sirf_core.container.writer import Writer
+from sirf_core.errors import Full
 from sirf_core.execution import batches
 from sirf_core.execution.progress import Meter, OnProgress
 from sirf_core.execution.workers import Outcome, Workers
@@ -54,7 +56,7 @@ class Shipment:
         self._pending = set(share.objects.ids)
         self._lacking = set(share.left_out)
         self._small = self._offline = 0
-        self._provenance = False
+        self._has_provenance = False
         self.arrived: set[str] = set()
 
     def run(self, *, pack: bool) -> None:
@@ -142,7 +144,7 @@ class Shipment:
 
     def _record(self, updates: EntryMap, agents: set[str], checkpoint: bool, new: EntryMap) -> None:
         writer, origin, source = self._writer, self._origin.description, named(self._origin)
-        description, changes = writer.container.description, []
+        description, changes, provenance = writer.container.description, [], None
         if not origin.external_references() <= description.external_references():
             description.refer_like(origin)
             self._described = True
@@ -151,17 +153,25 @@ class Shipment:
             detail = f"copied {count(len(sizes), 'file')} ({format_size(sum(sizes))}) from {source}"
             event = new_event("replication", detail, extra={"source": origin.id})
             event.agents += [Agent(name, "software", "validator") for name in sorted(agents)]
-            if not self._provenance:
-                new.put(store_provenance(writer.store, event, description.id, origin.id))
+            if not self._has_provenance:
+                provenance = store_provenance(writer.store, event, description.id, origin.id)
+                new.put(provenance)
             changes.append(Change(event, new, new=True))
         if updates:
             detail = f"took over the metadata of {count(len(updates), 'entry', 'entries')}"
             changes.append(
                 Change(new_event("metadata modification", f"{detail} from {source}"), updates)
             )
-        if changes:
+        if not changes:
+            return
+        try:
             writer.commit(*changes, described=self._described, checkpoint=checkpoint)
-            self._provenance, self._described = self._provenance or bool(new), False
+        except Full:
+            if provenance and not writer.failed:  # the next try stores its own
+                del new.ids[provenance.version_id]
+                erasure.take_back(writer, [provenance])
+            raise
+        self._has_provenance, self._described = self._has_provenance or bool(new), False
 
 
 def size_of_all(entries: EntryMap) -> int:

@@ -18,6 +18,7 @@ def some(items):
     return st.sets(items, max_size=2).map(lambda found: tuple(sorted(found)))
 
 
+_counts = st.integers(0, 2)
 _changing = {
     "mtime_ns": st.none() | st.integers(-(2**62), 2**62),
     "fingerprint": numbers,
@@ -41,11 +42,21 @@ _changing = {
     "stored_as": st.none() | st.sampled_from(["pack-1.tar", "pack-2.tar"]),
     "offset": numbers,
     "moves": st.integers(0, 2),
+    "reinstated": st.integers(0, 1),
+    "checked": st.none() | stamps,
+    "checked_in": st.integers(0, 2),
+    "condition": st.sampled_from([None, "damaged", "missing", "lost"]),
+    "revisions": st.just(())
+    | st.fixed_dictionaries({"times": _counts}, optional={"mediaType": _counts.filter(bool)}).map(
+        lambda counts: tuple(sorted(counts.items()))
+    ),
 }
 _identity = {"version_id": st.just("version-1"), "logical_id": st.just("logical-1")}
 _hex = st.binary(min_size=4, max_size=4).map(bytes.hex)
 
-states_of_one_version = st.builds(Entry, **_identity, name=st.just("a"), **_changing)
+states_of_one_version = st.builds(
+    Entry, **_identity, name=st.just("a"), created=stamps, **_changing
+)
 entries = st.builds(
     Entry,
     **_identity,
@@ -56,8 +67,6 @@ entries = st.builds(
     version=st.integers(1, 3),
     parent_id=st.none() | st.just("version-0"),
     created=stamps,
-    checked=st.none() | stamps,
-    condition=st.sampled_from([None, "damaged", "missing"]),
     size=numbers,
     digests=st.fixed_dictionaries({"sha256": _hex}, optional={"md5": _hex, "xxh3": _hex}),
     originators=st.sampled_from([(), (("sha256", "a list"), ("sha256", "another"))]),

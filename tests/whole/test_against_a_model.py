@@ -1,6 +1,6 @@
 """Random sequences of commands and misfortunes keep invariants 11, 12 and 15.
 
-SIRF_MODEL_MINUTES=20 runs further seeds for that long, and SIRF_MODEL_SEED=N runs one.
+SIRF_MODEL_MINUTES=20 runs further seeds for that long, and SIRF_MODEL_SEED=N starts them at N.
 """
 
 import itertools
@@ -46,7 +46,6 @@ class Story:
         self.chance, self.told = random.Random(seed), []
         kinds = self.chance.choices(["folder", "tape"], [5, 1], k=self.chance.choice([2, 3]))
         self.world = World(root, kinds)
-        self.numbers = itertools.count()
         self.bags, self.intact_before_forgetting = {}, {}
 
     def run(self):
@@ -114,7 +113,7 @@ class Story:
 
     def fresh(self):
         # Some are large enough that removing them makes room on a full disk.
-        return b"contents %d." % next(self.numbers) + bytes(self.chance.choice([0, 0, 0, 30_000]))
+        return self.chance.randbytes(16) + bytes(self.chance.choice([0, 0, 0, 30_000]))
 
     def pick(self, copy, test=lambda entry: entry.has_bytes):
         entries = [entry for entry in copy.entries.values() if test(entry)]
@@ -393,7 +392,7 @@ def tell(root, seed, monkeypatch):
         raise
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(6))
 def test_a_story(seed, in_memory, monkeypatch):
     tell(in_memory / "world", seed, monkeypatch)
 
@@ -402,7 +401,7 @@ def test_a_story(seed, in_memory, monkeypatch):
 @pytest.mark.timeout(0)
 def test_more_stories(in_memory, monkeypatch):
     end = time.monotonic() + 60 * float(os.environ.get("SIRF_MODEL_MINUTES", 0))
-    first = int(os.environ.get("SIRF_MODEL_SEED", 12))
+    first = int(os.environ.get("SIRF_MODEL_SEED", 6))
     for seed in itertools.count(first):
         tell(in_memory / "world", seed, monkeypatch)
         if seed >= first + 20 and time.monotonic() > end:

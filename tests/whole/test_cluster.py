@@ -16,6 +16,8 @@ from tests.boxes import flip, noise, write
 from tests.servers.swift_server import free_ports
 from tests.support import need, sirf, sirf_json, tree
 
+pytestmark = pytest.mark.slow
+
 FILES = 100
 
 

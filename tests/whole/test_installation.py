@@ -13,6 +13,8 @@ import pytest
 
 from tests.support import ROOT, SIRF, need, tree
 
+pytestmark = pytest.mark.slow
+
 SOURCES = ("sirf_core", "backends", "storlets", "pyproject.toml", "README.md", "LICENSE")
 EXTRAS = ("boto", "pyfuse3", "pygfried", "distributed", "dask")
 

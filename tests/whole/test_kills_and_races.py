@@ -13,6 +13,8 @@ from sirf_core.errors import NotFound
 from tests.boxes import both_stores, content, flip, names, noise, write
 from tests.support import SIRF, sirf, tree
 
+pytestmark = pytest.mark.slow
+
 
 def start(*arguments, **env):
     command = [SIRF, *map(str, arguments)]

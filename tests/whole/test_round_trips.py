@@ -10,6 +10,8 @@ from tests.boxes import entry, noise, write
 from tests.memory import peak_memory, sparse_file
 from tests.support import sirf, sirf_json, sirf_lines, tree
 
+pytestmark = pytest.mark.slow
+
 
 def test_the_corpus_goes_to_tape_and_comes_back(corpus, tmp_path):
     box, tape = tmp_path / "box", tmp_path / "tape"

@@ -169,7 +169,7 @@ def test_a_file_written_off(box, source, other):
         lambda: sirf_core.verify(box),
         lambda: sirf_core.recover(box, ["docs/a.txt"], write_off=True),
     )
-    assert "docs/a.txt" not in latest
+    assert latest["docs/a.txt"]["condition"] == "lost"
     assert entry(box, "docs/a.txt").is_lost
     follow(box, lambda: sirf_core.copy(other, box))
 

@@ -53,38 +53,31 @@ class Strays:
 
     def relocations(self) -> Iterator[Entry]:
         """Yield entries whose bytes are not where they should be, and are good somewhere else."""
-        astray = {
-            layout.key_for(entry.version_id): entry
+        astray = EntryMap(
+            entry
             for entry in self._known
             if entry.has_bytes and entry.role in _TRAVELS
             if entry.condition or entry.key not in self._present
-        }
-        if not astray:
-            return
-        for key, name, offset in self._other_places(set(astray)):
-            if (entry := astray.get(name)) is None or entry.key == key:
+        )
+        for entry, place in objects.matches(self._store, astray, self._spare_places()):
+            if astray.ids.pop(entry.version_id, None) is None:
                 continue
-            moved = objects.unplaced(entry, self._container.next_commit, entry.moves + 1)
-            if offset is not None:
-                moved = replace(moved, stored_as=key, offset=offset)
-            if not moved.digests or objects.examine(self._store, moved):
-                continue
-            del astray[name]
-            self._steps.append(f"find {entry.name} in {key}")
-            yield moved
-            if offset is not None and key not in self._used and key in self._keys:
-                yield salvage.entry_from_object(self._store, key)
-            self._used.add(key)
+            self._steps.append(f"find {entry.name} in {place.key}")
+            yield place.holding(
+                objects.unplaced(entry, self._container.next_commit, entry.moves + 1)
+            )
+            if place.offset is not None and place.key in self._keys and place.key not in self._used:
+                yield salvage.entry_from_object(self._store, place.key)
+            self._used.add(place.key)
 
-    def _other_places(self, names: set[str]) -> Iterator[tuple[str, str, int | None]]:
-        yield from ((name, name, None) for name in sorted(names & self._keys))
-        in_use = {e.key for e in self._known if e.has_bytes and e.offset is not None}
-        retired = {e.key for e in self._known if e.role == "pack" and e.removed}
-        for key in sorted(self._present - in_use - retired):
-            if key.startswith("pack-"):
-                with suppress(NotFound, Refused, Offline):
-                    for name, (offset, _) in packs.read_listing(self._store, key).places.items():
-                        yield key, name, offset
+    def _spare_places(self) -> Iterator[objects.Place]:
+        in_use = {entry.key for entry in self._known if entry.has_bytes and entry.role != "pack"}
+        for key in sorted(self._present - in_use):
+            if not key.startswith("pack-"):
+                yield objects.Place(key, key)
+                continue
+            with suppress(NotFound, Refused, Offline):
+                yield from packs.read_listing(self._store, key).places.values()
 
     def entries(self, *, certain: bool) -> Iterator[Entry]:
         """Yield entries for the strays.
@@ -107,9 +100,9 @@ class Strays:
             if found[1:] and all(entry.role == "pack" for entry in new):
                 continue  # a pack whose members are all accounted for
             for entry in new:
-                entered.add(entry.version_id)
-                self._report(entry)
-                if entry.role != "pack" or key not in self._used:
+                if key not in self._used or not (entry.role == "pack" or self._is_nameless(entry)):
+                    entered.add(entry.version_id)
+                    self._report(entry)
                     yield entry
         for theirs in self._history if certain else ():
             if theirs.kind != "file" and not theirs.removed and theirs.version_id not in entered:

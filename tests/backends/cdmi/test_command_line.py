@@ -12,6 +12,8 @@ import pytest
 
 from tests.support import ROOT, SIRF, sirf, sirf_json, sirf_lines, tree
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def papers(tmp_path):

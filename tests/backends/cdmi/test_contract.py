@@ -11,6 +11,8 @@ from sirf_cdmi.client import Client
 from sirf_cdmi.listing import children
 from sirf_core.store.contract import StoreContract
 
+pytestmark = pytest.mark.slow
+
 
 class OnTestServer(StoreContract):
     many = 1020

@@ -12,6 +12,8 @@ from sirf_core.store.contract import read
 from tests.backends.cdmi.support import DATA, created, held
 from tests.servers.cdmi.messages import Reply
 
+pytestmark = pytest.mark.slow
+
 VALUE = "/a$"
 PASSING = [503, 500, 429, "html", "stall", "lose reply"]
 

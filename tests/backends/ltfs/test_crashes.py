@@ -13,6 +13,8 @@ from sirf_core.store import open_store
 from sirf_ltfs.tape import check_image, format_image
 from tests.backends.ltfs.images import build, codes, commit, contents, everything, noise, records
 
+pytestmark = pytest.mark.slow
+
 OLD = {"catalog.xml": b"old catalog", "a": noise(5000)}
 CHANGES = {"b": noise(9000, 1), "c": b"small", "catalog.xml": noise(5000, 2)}
 RULES = "size=1M/name=*.xml"

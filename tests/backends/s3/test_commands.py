@@ -7,6 +7,8 @@ from tests.servers import fault_proxy as faults
 from tests.servers.fault_suite import DATA, LARGE
 from tests.support import sirf, sirf_json, sirf_lines, tree
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def material(tmp_path):

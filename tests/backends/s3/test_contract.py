@@ -4,6 +4,8 @@ import pytest
 
 from sirf_core.store.contract import StoreContract
 
+pytestmark = pytest.mark.slow
+
 
 class TestOnMoto(StoreContract):
     @pytest.fixture

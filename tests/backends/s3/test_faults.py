@@ -8,6 +8,8 @@ from sirf_core.store.contract import read
 from tests.servers import fault_proxy as faults
 from tests.servers.fault_suite import DATA, LARGE, NetworkFaults, leftovers
 
+pytestmark = pytest.mark.slow
+
 
 def error(status, code):
     return faults.status(status, {}, f"<Error><Code>{code}</Code></Error>".encode())

@@ -11,6 +11,8 @@ from tests.memory import peak_memory, sparse_file
 from tests.servers import fault_proxy as faults
 from tests.support import SIRF, shared, sirf, sirf_json, sirf_lines, tree
 
+pytestmark = pytest.mark.slow
+
 SWIFT = str(Path(SIRF).with_name("swift"))
 SEGMENTED = "?segment_above=6M&segment_size=3M"
 

@@ -11,6 +11,8 @@ from sirf_core.store.contract import read
 from tests.servers import fault_proxy as faults
 from tests.servers.fault_suite import DATA, LARGE, NetworkFaults, leftovers
 
+pytestmark = pytest.mark.slow
+
 
 class TestSwiftFaults(NetworkFaults):
     @pytest.fixture

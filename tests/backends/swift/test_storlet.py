@@ -12,6 +12,8 @@ from tests.servers import fault_proxy as faults
 from tests.servers.fault_suite import DATA
 from tests.support import ROOT, sirf, sirf_json
 
+pytestmark = pytest.mark.slow
+
 SHA256 = {"sha256": hashlib.sha256(DATA).hexdigest()}
 CODE = "storlet/sirf_fixity.py"
 CALL = ("GET", "/a?algorithms")

@@ -45,7 +45,18 @@ def scenario(name, tmp_path, location):
     if name.startswith("repair"):
         flip(location, "docs/a")
         pack or lose(location, "docs/c")
+    if name in ("reinstate", "removals"):
+        sirf_core.rm(location if name == "reinstate" else other, "docs/b", "asked for")
+    if name.startswith("mend"):
+        flip(location, "docs/c")
+        sirf_core.verify(location, record=True)
+    if name == "write-off":
+        lose(location, "docs/c")
     return {
+        "reinstate": lambda store: sirf_core.reinstate(store, "docs/b", other),
+        "removals": lambda store: sirf_core.copy(other, store, removals=True),
+        "mend": lambda store: sirf_core.add(store, docs / "c", name="docs/c"),
+        "write-off": lambda store: write_off(store, "docs/c"),
         "add": lambda store: sirf_core.add(store, docs, pack=pack),
         "copy": lambda store: sirf_core.copy(other, store, pack=pack),
         "rm": lambda store: sirf_core.rm(store, "docs/b", "asked for"),
@@ -55,7 +66,13 @@ def scenario(name, tmp_path, location):
     }[name.split()[0]]
 
 
+def write_off(store, name):
+    is_done = any(entry.is_lost for entry in sirf_core.ls(store, name))
+    return sirf_core.recover(store, () if is_done else name, write_off=True)
+
+
 COMMANDS = [
+    *("reinstate", "removals", "mend", "mend packed", "write-off"),
     *("first add", "add", "copy", "rm", "repair", "finalize", "destroy"),
     *("add packed", "copy packed", "rm packed", "repair packed"),
 ]
@@ -63,7 +80,7 @@ COMMANDS = [
 
 # Packs are made above the store, so the slowest store is spared them.
 CASES = [
-    (name, kind)
+    pytest.param(name, kind, marks=[] if kind == "folder" else [pytest.mark.slow])
     for name in COMMANDS
     for kind in ("folder", "tape", "careless")
     if not (kind == "tape" and name.endswith("packed"))
@@ -99,19 +116,21 @@ def test_a_command_stopped_anywhere_leaves_the_old_or_new_state(
                 command(faulty)
             with store() as fresh:
                 seen = state(fresh)
-                if name == "repair" and seen not in (old, new):  # objects are mended one by one
+                # Objects are mended one by one, and removals follow in a commit of their own.
+                if name in ("repair", "removals") and seen not in (old, new):
                     assert seen[1] <= old[1] | new[1], (stop, moment)
                 else:
                     assert seen in (old, new), (stop, moment)
                 assert command(fresh).exit_code == 0, (stop, moment)
                 assert state(fresh) == new, (stop, moment)
-            if name.startswith(("rm", "destroy")) and kind != "tape":
+            if name.startswith(("rm", "destroy", "removals")) and kind != "tape":
                 assert not any(SECRET in data for data in snapshot(location).values()), (
                     stop,
                     moment,
                 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("box", ["swift", "cdmi"], indirect=True)
 def test_on_servers_too(box, tmp_path):
     """Here one container lives through it all: each run is stopped one call later."""
