@@ -120,8 +120,12 @@ class Copying:
             mending.look_in(origin)
             mending.apply(writer)
             _count_mended(mending, result)
-            if stones := self._removal(plan, destination, arrived | mending.sources.keys()):
-                dispose(writer, stones, f"followed removals in {named(origin)}", result)
+            stones = self._removal(plan, destination, arrived | mending.sources.keys())
+            earlier = plan.unfinished(destination)
+            if stones or earlier:
+                erasure.require_certain(destination)
+                detail = f"followed removals in {named(origin)}"
+                dispose(writer, stones, detail, result, earlier=earlier)
             if spanning and destination.description.span_number:
                 writer.finish()
                 health.tell_aid(destination, enter=True)

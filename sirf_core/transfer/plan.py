@@ -8,7 +8,7 @@ from msgspec import Struct, field
 from msgspec.structs import replace
 
 from sirf_core import digests
-from sirf_core.container import erasure
+from sirf_core.container import erasure, layout
 from sirf_core.container.container import Container, Health
 from sirf_core.container.entry_map import EntryMap
 from sirf_core.container.objects import unplaced, with_size
@@ -71,6 +71,7 @@ class CopyPlan:
         """The destination's entries that the source has removed, with its tombstones."""
         self.unobtainable = EntryMap()
         """What the destination lacks, and the source has written off."""
+        self._followed = EntryMap()
         self.result = CopyResult()
         self._held = held = EntryMap(destination.contents)
         self._kept = self._stay_removed = undigested = 0
@@ -123,6 +124,8 @@ class CopyPlan:
 
     def _compare_removed(self, mine: Entry, theirs: Entry) -> None:
         if theirs.removed:
+            if self._follow_removals and mine.kind == "file":
+                self._followed.put(mine)
             if theirs.reinstated > mine.reinstated:
                 stone = replace(mine, removed=theirs.removed, reinstated=theirs.reinstated)
                 self.lacking.updates.put(merge(mine, stone))
@@ -209,6 +212,15 @@ class CopyPlan:
         waiting = map(self.lacking.objects.__getitem__, () if spanning else left_out)
         share.awaited = erasure.Awaited(chain(self.unobtainable, waiting))
         return share
+
+    def unfinished(self, destination: Container) -> EntryMap:
+        """Return the removals that were followed earlier, and whose bytes are still stored."""
+        present = set(layout.stored_keys(destination.store)) if self._followed else set()
+        holders = {
+            entry.key: self._held.get(entry.key) for entry in self._followed if entry.key in present
+        }
+        spent = {key for key, holder in holders.items() if holder is None or holder.removed}
+        return EntryMap(entry for entry in self._followed if entry.key in spent)
 
     def removal(
         self, destination: Container, awaited: erasure.Awaited

@@ -16,7 +16,10 @@ import pytest
 
 import sirf_core
 from sirf_core.catalog.lines import LineCodec
+from sirf_core.container import erasure, opening
 from sirf_core.errors import Damaged, Full, NotFound, Refused, SirfError
+from sirf_core.fixity.verification import Verification
+from sirf_core.operations import rm
 from tests.boxes import content, replace, write
 from tests.core.container.faults import MOMENTS, Crash, FaultyStore
 from tests.misfortune import YEAR, clock_off_by, nearly_full, unreadable
@@ -406,3 +409,29 @@ def test_more_stories(in_memory, monkeypatch):
         tell(in_memory / "world", seed, monkeypatch)
         if seed >= first + 20 and time.monotonic() > end:
             break
+
+
+def nothing(*args, **options):
+    return ()
+
+
+OLD_FAULTS = {
+    "a composite was gutted": [(rm, "_leave_shared_parts"), (erasure, "_spare_parts")],
+    "verify forgot known damage": [(Verification, "_add_known_damage")],
+    "the last good bytes were erased|a version that nobody removed is gone": [
+        (opening, "is_borrowed"),
+        (erasure, "require_borne_out"),
+        (erasure, "_last_good_places"),
+    ],
+}
+
+
+@pytest.mark.slow
+@pytest.mark.timeout(900)
+@pytest.mark.parametrize("symptom", OLD_FAULTS)
+def test_it_catches_an_old_fault_that_is_put_back(symptom, in_memory, monkeypatch):
+    for owner, name in OLD_FAULTS[symptom]:
+        monkeypatch.setattr(owner, name, nothing)
+    with pytest.raises(AssertionError, match=symptom):
+        for seed in range(60):
+            tell(in_memory / "world", seed, monkeypatch)
