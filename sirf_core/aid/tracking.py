@@ -61,7 +61,7 @@ def suspicion(copy: Copy, container: Container) -> str | None:
     records = list(filter(layout.RECORD.fullmatch, marks))
     if copy.container_id != description.id:
         return f"it was swapped: this is container {description.id}, not {copy.container_id}"
-    if lost := [key for key in records if not description.includes(key)]:
+    if lost := [key for key in records if not container.has_record(key)]:
         return f"it was rolled back: commit {layout.sequence_of(lost[-1])} was seen and is gone"
     if marks and not records and not description.last_commits and marks != [container.mark]:
         return "its catalog is not the one that was last seen"

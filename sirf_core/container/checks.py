@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from bisect import insort
-from collections.abc import Sequence
+import heapq
+from bisect import bisect_right
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from msgspec.structs import replace
@@ -32,9 +33,40 @@ class Sighting(NamedTuple):
         return entry.checked_in <= self.after and not (entry.is_lost and self.condition)
 
 
+class _Stretch(NamedTuple):
+    """The identifiers from ``start`` up to, but without, ``end`` were found good."""
+
+    start: str
+    end: str
+    check: Check
+
+
+def _newest(stretches: Sequence[_Stretch]) -> Iterator[_Stretch]:
+    """Yield stretches in order that do not overlap, each with the newest check that covers it."""
+    ranks = {check: n for n, check in enumerate(sorted({s.check for s in stretches}, reverse=True))}
+    waiting = sorted(stretches, key=lambda stretch: stretch.start, reverse=True)
+    covering: list[tuple[int, _Stretch]] = []
+    at = ""
+    while waiting or covering:
+        if not covering:
+            at = waiting[-1].start
+        while waiting and waiting[-1].start <= at:
+            stretch = waiting.pop()
+            heapq.heappush(covering, (ranks[stretch.check], stretch))
+        newest = covering[0][1]
+        if newest.end <= at:
+            heapq.heappop(covering)
+            continue
+        end = min(newest.end, waiting[-1].start) if waiting else newest.end
+        yield _Stretch(at, end, newest.check)
+        at = end
+
+
 class Checks:
     def __init__(self) -> None:
-        self._good: list[tuple[Check, list[tuple[str, str]]]] = []  # oldest first
+        self._good: list[_Stretch] = []
+        self._starts: list[str] = []
+        self._overlapping = False
         self.failed: dict[str, Check] = {}
 
     def __bool__(self) -> bool:
@@ -46,8 +78,9 @@ class Checks:
             time = times.to_seconds(event.time)
             if event.checked:
                 commit = min(event.as_of or sequence, sequence)
-                good = Check(commit, None, time), event.checked
-                insort(self._good, good, key=lambda item: (item[0].commit, item[0].time))
+                good = Check(commit, None, time)
+                self._good += (_Stretch(first, last + "\0", good) for first, last in event.checked)
+                self._overlapping = True
             for key, condition in event.failed.items():
                 if not any(is_in(later.checked, key) for later in events[number + 1 :]):
                     check = Check(sequence, condition, time)
@@ -57,10 +90,12 @@ class Checks:
         """Return a version's newest check, unless that is from before a commit."""
         failure = self.failed.get(version_id)
         floor = max(since, failure.commit + 1) if failure else since
-        for check, ranges in reversed(self._good):
-            if check.commit < floor:
-                break
-            if is_in(ranges, version_id):
+        if self._overlapping:
+            self._good, self._overlapping = list(_newest(self._good)), False
+            self._starts = [stretch.start for stretch in self._good]
+        if index := bisect_right(self._starts, version_id):
+            _, end, check = self._good[index - 1]
+            if version_id < end and check.commit >= floor:
                 return check
         return failure
 

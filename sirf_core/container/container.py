@@ -93,6 +93,12 @@ class Container:
         readable = self.description.last_commits & set(layout.list_records(self.store))
         return max(readable, default=self.magic.catalog_key)
 
+    def has_record(self, key: str) -> bool:
+        """Say whether a record from anywhere is among those that the container builds on."""
+        if self.description.names(key):
+            return True
+        return self.description.includes(key) and any(self.contents.named([key]))
+
     def require_sound(self) -> None:
         if self.faults:
             raise CatalogError(self.fault_message())

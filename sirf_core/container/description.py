@@ -25,8 +25,13 @@ from sirf_core.model.sirf import (
 )
 from sirf_core.model.states import State
 
-LISTED_RECORDS = 10_000
-"""The newest records are named in the description; each of them names those before it."""
+LISTED = 256
+"""How many of the newest records, and of provenance objects, a catalog's description names.
+
+The rest have their entries, and each record names those before it.
+"""
+LISTED_IN_COMPANY = 10_000
+"""The same for records while another writer is at work, who may yet commit a lower number."""
 
 
 class Description:
@@ -36,7 +41,7 @@ class Description:
         initializing = ContainerInformation(state=ContainerState(*State.INITIALIZING.value))
         self._take(catalog or Catalog(container=initializing))
         self.last_commits = {key for key in self.storage.last_commits if _is_record(key)}
-        self._unlisted_up_to = _number(self.storage.unlisted_up_to)
+        self.unlisted_up_to = _number(self.storage.unlisted_up_to)
         self._described_by = self.storage.described_by or ""
         self.format = require_format(self.storage.format or 1)
         self.was_sealed = bool(self.catalog.seal or self.information.storage)
@@ -150,8 +155,12 @@ class Description:
         """Return more than the bytes that the description takes in a catalog, as a rule."""
         return 8192 + 400 * (len(self._audit_logs) + len(self._provenance))
 
+    def names(self, record: str) -> bool:
+        return record in self._audit_logs
+
     def includes(self, record: str) -> bool:
-        return record in self._audit_logs or layout.sequence_of(record) <= self._unlisted_up_to
+        """Say whether a record of this container's own log has been applied."""
+        return self.names(record) or layout.sequence_of(record) <= self.unlisted_up_to
 
     def include(self, record: str, previous: Iterable[str], tree: Tree | None) -> None:
         """Take in a record. Of two that describe the container, the later in key order wins,
@@ -182,14 +191,24 @@ class Description:
         storage.unlisted_up_to = storage.described_by = storage.check_cursor = None
         return to_tree(catalog)
 
-    def for_catalog(self) -> Catalog:
-        older = sorted(key for key in self._audit_logs if key and _is_record(key))[:-LISTED_RECORDS]
-        newest_own = min(map(layout.sequence_of, self.last_commits), default=0)
-        # Copied records may be numbered higher than our own, which must never be passed over.
-        up_to = min(layout.sequence_of(older[-1]), newest_own - 100) if older else 0
-        up_to = max(up_to, self._unlisted_up_to)
-        unlisted = {key for key in older if layout.sequence_of(key) <= up_to}
-        provenance = list(self._provenance.values())
+    def _unlisted(self, up_to: int) -> set[str]:
+        """Return the records and provenance objects of ours that a catalog leaves unnamed."""
+        records = sorted(
+            filter(_is_record, filter(None, self._audit_logs)), key=layout.record_order
+        )
+        newest_own = max(map(layout.sequence_of, self.last_commits), default=0)
+        old = [key for key in records if layout.sequence_of(key) <= up_to]
+        copied = [key for key in records if layout.sequence_of(key) > newest_own]
+        # The first provenance says how the container was made.
+        provenance = [key for key in self._provenance if key and layout.GENERATED.fullmatch(key)]
+        return {*old, *copied[:-LISTED], *provenance[1:-LISTED]}
+
+    def for_catalog(self, *, in_company: bool = False) -> Catalog:
+        oldest_head = min(map(layout.sequence_of, self.last_commits), default=0)
+        listed = LISTED_IN_COMPANY if in_company else LISTED
+        up_to = max(oldest_head - listed, self.unlisted_up_to)
+        unlisted = self._unlisted(up_to)
+        provenance = [item for key, item in self._provenance.items() if key not in unlisted]
         storage = replace(
             self.storage,
             format=str(layout.FORMAT),

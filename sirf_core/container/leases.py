@@ -74,6 +74,10 @@ class Lease:
         keys = [key for key in self._store.list(layout.WORK) if key != self.key]
         return any(is_live(self._store, key) for key in keys if self._alone or "/alone-" in key)
 
+    def has_company(self) -> bool:
+        """Say whether another writer holds a lease, or one that was cut off left its own."""
+        return any(key != self.key for key in self._store.list(layout.WORK))
+
     def release(self, *, leave: bool) -> None:
         """``leave`` keeps the lease as the sign of a commit that was cut off."""
         self._done.set()

@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager, suppress
+from functools import partial
 from itertools import chain
 
 from sirf_core.catalog import limits
@@ -23,6 +24,7 @@ from sirf_core.errors import Conflict, Damaged, Full, NotFound, Refused, SirfErr
 from sirf_core.model import times
 from sirf_core.model.events import new_event
 from sirf_core.model.identifiers import new_identifier
+from sirf_core.model.sirf import Catalog
 from sirf_core.model.states import State
 from sirf_core.store import ABSENT, CHUNK, Store, chunks
 from sirf_core.store.retry import retry
@@ -82,6 +84,8 @@ class Writer:
                 record = self._record(sequence, changes, described or container.unsealed, state)
                 stack.enter_context(closing(record))
                 retry(lambda: self._put_record(record))
+                if self.lease:  # others may have passed over a writer that they took for dead
+                    self.lease.confirm()
             except Full:
                 # Nothing is on record, so only a changed description is ahead of the log.
                 self.failed = described
@@ -188,9 +192,12 @@ class Writer:
             write_magic(self.store, container.magic)
         # Losing a race here loses nothing: the next reader applies whatever the catalog lacks.
         for _ in range(4):
+            # Asked first, so that what a writer committed before it left is applied below.
+            in_company = self.lease is not None and self.lease.has_company()
             tag = self._meet_other_writers() if self.lease else None
+            head = container.description.for_catalog(in_company=in_company)
             with suppress(Conflict):
-                retry(lambda: self._put_catalog(tag))  # noqa: B023
+                retry(partial(self._put_catalog, head, tag))
                 if not (self.lease and self.container.catch_up()):
                     break
         self.container.behind = self.failed = False
@@ -211,9 +218,9 @@ class Writer:
         self.container.catch_up(named)
         return tag
 
-    def _put_catalog(self, tag: str | None) -> None:
+    def _put_catalog(self, head: Catalog, tag: str | None) -> None:
         container, key = self.container, self.container.magic.catalog_key
-        syntax, head = syntax_named(key), container.description.for_catalog()
+        syntax = syntax_named(key)
         stream = PieceReader(write_sealed(syntax, head, container.contents.blocks(syntax)))
         start = read_up_to(stream, SMALL)
         source = start if len(start) < SMALL else PieceReader(chain([start], chunks(stream)))

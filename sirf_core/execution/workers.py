@@ -197,19 +197,23 @@ def grouped(
 class Checkpoints:
     """Says when a long job should commit what it has, so that little is ever done twice."""
 
-    def __init__(self, store: Store) -> None:
+    def __init__(self, store: Store, *, slowing: bool = False) -> None:
+        """``slowing`` doubles the interval each time, for work that is cheap to do again."""
         # Every commit to tape stores the whole index again.
         default = 900 if store.capabilities.sequential else 60
         try:
             self._every = float(os.environ.get("SIRF_CHECKPOINT") or default)
         except ValueError:
             raise Refused("SIRF_CHECKPOINT must be a number of seconds") from None
+        is_default = not os.environ.get("SIRF_CHECKPOINT")
+        self._at_most = 3600 if slowing and is_default else self._every
         self._last = time.monotonic()
 
     def due(self) -> bool:
         return time.monotonic() - self._last >= self._every
 
     def made(self) -> None:
+        self._every = min(2 * self._every, self._at_most)
         self._last = time.monotonic()
 
 

@@ -161,6 +161,16 @@ def tell_verdict(place: bytes, findings: Sequence[Finding], *, replace: bool = T
             aid.put_verdict(place, verdict)
 
 
+def has_verdict(place: bytes) -> bool:
+    """Say whether the last check found anything besides damaged objects."""
+    if aid_exists():
+        from sirf_core.aid.database import open_aid
+
+        with _trouble_is_a_warning(), open_aid() as aid:
+            return aid.verdict(place) is not None
+    return False
+
+
 def turns_in_aid(container: Container) -> dict[str, tuple[int, int, str]]:
     """Return the commit, turn and time of the last checks that only the finding aid knows."""
     if aid_exists():

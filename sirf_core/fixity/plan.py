@@ -13,9 +13,15 @@ from sirf_core.fixity.hashing import Unit
 from sirf_core.fixity.health import turns_in_aid
 from sirf_core.model import names as naming
 
+_FEW_OWN, _FEW_OWN_BYTES = 256, 1 << 20
+
 
 class CheckPlan:
-    """A unit is one stored object, by version identifier. A pack stands for its members."""
+    """A unit is one stored object, by version identifier. A pack stands for its members.
+
+    The container's own objects are outside any budget, because the catalog can be held against
+    its records only if all are read. Where they are many, they take their turn together.
+    """
 
     def __init__(self, container: Container, names: Sequence[str], *, singly: bool) -> None:
         """``singly`` makes each member of a pack a unit of its own."""
@@ -31,7 +37,9 @@ class CheckPlan:
         self.in_turn: list[str] = []
         """The units that a budget has let in, oldest check first."""
         self.waiting: list[str] = []
-        self._always: list[str] = []
+        self.own: list[str] = []
+        """The container's own objects, until they are let in."""
+        self._own_turn: int | None = None
         self._singly = singly or bool(names)
         chosen: set[str] | None = None
         if names:
@@ -51,7 +59,7 @@ class CheckPlan:
             elif entry.role in ("content", "pack"):
                 self.waiting.append(entry.version_id)
             else:
-                self._always.append(entry.version_id)
+                self.own.append(entry.version_id)
         self.stored.sort()
         self.chosen = chosen
         """The versions that were asked for by name, if any were."""
@@ -60,18 +68,38 @@ class CheckPlan:
         entry = self.entries.get(version_id)
         return entry is not None and entry.has_bytes and not entry.is_lost
 
-    def first_round(self, budget: Budget | None) -> list[str]:
-        """The container's own objects are outside any budget, so its chain is always checked."""
+    def first_round(self, budget: Budget | None, *, own_may_wait: bool) -> list[str]:
         if budget is None:
             units, self.waiting = self.waiting, []
-            return self._in_order(self._always + units)
+            return self._in_order(self._let_in_own() + units)
         # What is written off gets no new check, so it would come first for ever.
         self.waiting = [key for key in self.waiting if key not in self.lost]
         self._sort_by_age()
         units = self._let_in(budget)
+        if own_may_wait and units and not self._own_are_few():
+            turns = (self.entries[key].checked_in for key in self.own if key not in self.lost)
+            self._own_turn = max(min(turns, default=0), 2)  # commit 1 only makes the container
         if budget.seconds is not None:  # it may end anywhere, so the oldest must come first
-            return self._in_order(self._always) + units
-        return self._in_order(self._always + units)
+            return units or self.own_round(())
+        return self._in_order(self._own_if_due(units) + units)
+
+    def _own_are_few(self) -> bool:
+        return len(self.own) <= _FEW_OWN and sum(map(self.size_of, self.own)) <= _FEW_OWN_BYTES
+
+    def own_round(self, reached: Iterable[str]) -> list[str]:
+        """Return the own objects that are still to be checked, once these units have been."""
+        return self._in_order(self._own_if_due(reached))
+
+    def _own_if_due(self, reached: Iterable[str]) -> list[str]:
+        """Their turn has come when a budget reaches an object that was checked after them."""
+        turn = self._own_turn
+        if turn is None or any(self.entries[key].checked_in > turn for key in reached):
+            return self._let_in_own()
+        return []
+
+    def _let_in_own(self) -> list[str]:
+        own, self.own = self.own, []
+        return own
 
     def make_up_for(self, unchecked: Iterable[str]) -> list[str]:
         """Return further units in place of some that could not be checked.

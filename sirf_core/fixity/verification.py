@@ -11,8 +11,9 @@ from typing import TYPE_CHECKING
 from msgspec.structs import replace
 
 from sirf_core.aid.rows import place_of
+from sirf_core.container import layout
 from sirf_core.container.checks import Sighting
-from sirf_core.container.container import Container
+from sirf_core.container.container import Container, Health
 from sirf_core.container.entry_map import EntryMap
 from sirf_core.container.records import Change, is_own_record
 from sirf_core.errors import SirfError, Unreachable
@@ -56,8 +57,9 @@ class Verification:
         self._bad: dict[str, str] = {}
         self._unsaved = Checked()
         self._digests_added = EntryMap()
-        self._as_of = container.next_commit
-        self._has_budget = self._fell_back = False
+        self._as_of = self._first_as_of = container.next_commit
+        self._unaudited: dict[str, str] = {}
+        self._has_budget = self._fell_back = self._audited = False
         self._gone: set[str] = set()
         self._standing: list[Finding] = []
         self.lost: set[str] = set()
@@ -77,7 +79,9 @@ class Verification:
         progress: OnProgress | None,
     ) -> None:
         plan, result = self._plan, self._result
-        units = plan.first_round(budget)
+        # Only a check that is recorded moves their turn on, and only a whole one clears a doubt.
+        own_may_wait = bool(budget) and self._recording and not self._is_doubted()
+        units = plan.first_round(budget, own_may_wait=own_may_wait)
         self._has_budget = budget is not None
         if budget and budget.seconds is not None and plan.in_turn:
             deadline = time.time() + budget.seconds
@@ -93,7 +97,9 @@ class Verification:
                     unchecked = (
                         f.version_id for f in self.problems[known:] if f.status == "unchecked"
                     )
-                    units = [] if gave_up else plan.make_up_for(filter(None, unchecked))
+                    if gave_up:
+                        break
+                    units = plan.make_up_for(filter(None, unchecked)) or plan.own_round(self.good)
             except (KeyboardInterrupt, SirfError):
                 workers.stop()
                 self._save(last=True)
@@ -102,6 +108,8 @@ class Verification:
         if any(finding.status == "missing" for finding in self.problems):
             self._forgive_concurrent_removals()
         if self._chain:
+            if plan.own:
+                result.notes.append("the commit records, and the catalog's audit, wait their turn")
             with closing(self._chain):
                 if doubts := self._chain.findings(self.entries):
                     self._recording = False
@@ -109,15 +117,23 @@ class Verification:
                 result.notes += self._chain.notes()
             for fault in self._container.medium.faults:
                 self.doubts.append(Finding("the medium", None, "damaged", fault))
+        self._audited = True
         self._save(last=True)
         self._tell_verdict()
         self._add_known_damage()
         self._tally()
 
+    def _is_doubted(self) -> bool:
+        container = self._container
+        return container.health is not Health.SOUND or health.has_verdict(place_of(container))
+
     def _round(self, workers: Workers, units: list[str], meter: Meter) -> SirfError | None:
         """Return the store's last error if it stopped answering."""
         store, silent = self._container.store, 0
-        work, checkpoints = partial(check_batch, store, self._method), Checkpoints(store)
+        work, checkpoints = (
+            partial(check_batch, store, self._method),
+            Checkpoints(store, slowing=True),
+        )
         for _, checked in workers.map(work, self._batches(workers, units), meter, unit_size):
             self._take(checked)
             silent = silent + 1 if checked.error and not checked.good else 0
@@ -178,9 +194,9 @@ class Verification:
 
     def _tell_verdict(self) -> None:
         trouble = self.doubts + [finding for finding in self.problems if not finding.condition]
-        if self._chain:
+        if self._chain and not self._plan.own:
             health.tell_verdict(place_of(self._container), trouble)
-        elif trouble:  # a check of some names cannot take back what a whole one found
+        elif trouble:  # a check of some objects cannot take back what a whole one found
             health.tell_verdict(place_of(self._container), trouble, replace=False)
 
     def _take(self, checked: Checked) -> None:
@@ -234,15 +250,17 @@ class Verification:
     def _save(self, *, last: bool) -> None:
         container, plan = self._container, self._plan
         unsaved, self._unsaved = self._unsaved, Checked()
+        audited = self._hold_back_records(unsaved.good)
         failed: dict[str, Condition] = dict.fromkeys(unsaved.bad, "damaged")
         failed |= {f.version_id or "": f.condition for f in unsaved.findings if f.condition}
         for key, condition in list(failed.items()):
             if (entry := self.entries.get(key)) and entry.key in plan.members:
                 failed[entry.key] = condition
         if self._recording:
-            self._record(
-                check_changes(plan.stored, unsaved.good, failed, self._as_of, unsaved.agents), last
-            )
+            earlier = check_changes(plan.stored, audited, {}, self._first_as_of)
+            checks = check_changes(plan.stored, unsaved.good, failed, self._as_of, unsaved.agents)
+            self._record([*earlier, *checks], last)
+        unsaved.good.update(audited)
         cleared = unsaved.good.keys() & (
             plan.hurt | plan.lost | container.contents.sightings.keys()
         )
@@ -261,6 +279,17 @@ class Verification:
                 "finding aid, so the next would take the same objects again"
             )
             self.doubts.append(Finding(container.name, None, "unchecked", detail))
+
+    def _hold_back_records(self, good: dict[str, str]) -> dict[str, str]:
+        """Keep good records out of checkpoints, and return them once the catalog is audited.
+
+        Otherwise an audit that fails, or is cut off, would lose its turn.
+        """
+        if self._audited:
+            return self._unaudited
+        for key in list(filter(layout.RECORD.fullmatch, good)):
+            self._unaudited[key] = good.pop(key)
+        return {}
 
     def _record(self, checks: Iterable[Change], last: bool) -> None:
         changes, result = list(checks), self._result

@@ -16,7 +16,7 @@ def sum_lines(entries: Iterable[Entry], algorithm: str) -> Iterator[bytes]:
     """Yield lines that ``sha256sum -c`` reads in the folder restored to."""
     for entry in entries:
         name = entry.name.replace("\\", "\\\\").replace("\n", "\\n").replace("\r", "\\r")
-        mark = "\\" * (name != entry.name)
+        mark = "" if name == entry.name else "\\"
         yield names.to_bytes(f"{mark}{entry.digests[algorithm]}  {name}\n")
 
 
@@ -49,6 +49,10 @@ def mhl_lines(entries: Iterable[Entry], algorithm: str) -> Iterator[bytes]:
         if entry.mtime_ns is not None:
             path.set("lastmodificationdate", times.from_nanoseconds(entry.mtime_ns))
         element = E.hash(path, E(algorithm, entry.digests[algorithm], action="original"))
-        yield b"<hashes>\n" * (not started) + etree.tostring(element, encoding="utf-8") + b"\n"
-        started = True
-    yield b"</hashes>\n" * started + b"</hashlist>\n"
+        if not started:
+            yield b"<hashes>\n"
+            started = True
+        yield etree.tostring(element, encoding="utf-8") + b"\n"
+    if started:
+        yield b"</hashes>\n"
+    yield b"</hashlist>\n"

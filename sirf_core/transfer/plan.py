@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import closing, suppress
 from itertools import chain
 
 from msgspec import Struct, field
@@ -12,21 +13,25 @@ from sirf_core.container import erasure, layout
 from sirf_core.container.container import Container, Health
 from sirf_core.container.entry_map import EntryMap
 from sirf_core.container.objects import unplaced, with_size
+from sirf_core.container.records import Record
 from sirf_core.container.room import Room
 from sirf_core.container.versions import Versions, latest, same_content
-from sirf_core.errors import Refused
+from sirf_core.errors import Damaged, NotFound, Offline, Refused
 from sirf_core.execution.batches import packable
 from sirf_core.model.entry import Entry, same_object
+from sirf_core.model.events import Event
 from sirf_core.model.merging import learn, merge
 from sirf_core.results import Finding, Named, WriteResult
+from sirf_core.store import Store
 from sirf_core.transfer.mending import revived
 from sirf_core.transfer.spanning import Spanning
 from sirf_core.units import count, some_of
 
-_HISTORY = ("provenance", "log")
+HISTORY = ("provenance", "log")
 _NAMED = ("content", "manifest")
-_TRAVELS = (*_NAMED, *_HISTORY)
+_TRAVELS = (*_NAMED, *HISTORY)
 _FORKS_SHOWN = 20
+_SMALL_RECORD = 64 << 10
 
 
 class CopyResult(WriteResult, kw_only=True):
@@ -80,7 +85,7 @@ class CopyPlan:
         self.is_empty = not any(entry.role == "content" for entry in held)
         for theirs in origin.contents:
             # A record that one copy has written off is not gone from the others.
-            if theirs.role not in _TRAVELS or (theirs.removed and theirs.role in _HISTORY):
+            if theirs.role not in _TRAVELS or (theirs.removed and theirs.role in HISTORY):
                 continue
             if mine := held.get(theirs.version_id):
                 self.is_related = True
@@ -92,6 +97,10 @@ class CopyPlan:
                 undigested += not digests.usable(theirs.digests)
             else:
                 self.lacking.bare.put(theirs)
+        if not (self.lacking.bare or self.lacking.updates) and all(
+            _only_relays(origin.store, entry) for entry in self.lacking.objects
+        ):
+            self.lacking.objects = EntryMap()
         for entry in held:
             if entry.condition and entry.has_bytes and entry.version_id not in self.doomed.ids:
                 self.hurt.put(entry)
@@ -109,7 +118,7 @@ class CopyPlan:
             self._conflict(
                 theirs, "the destination has other bytes under the same version identifier"
             )
-        elif theirs.role in _HISTORY:
+        elif theirs.role in HISTORY:
             pass
         elif mine.removed:
             self._compare_removed(mine, theirs)
@@ -191,13 +200,13 @@ class CopyPlan:
             if spanning
             else self.lacking.objects
         )
-        history = sum(room.cost(entry) for entry in wanted if entry.role in _HISTORY)
+        history = sum(room.cost(entry) for entry in wanted if entry.role in HISTORY)
         overhead = history + sum(map(room.cost, bare))
         if not room.take(overhead + sum(room.cost(entry, with_bytes=False) for entry in updates)):
             return Share(remaining=len(wanted) + len(bare) + len(updates))
         files, left_out = 0, {}
         for entry in wanted:
-            if entry.role not in _HISTORY:
+            if entry.role not in HISTORY:
                 files += 1
                 is_due = spanning is None or spanning.takes(entry)
                 if not (is_due and room.take(room.cost(entry, packed=pack and packable(entry)))):
@@ -240,6 +249,25 @@ class CopyPlan:
             for key, why in removal.objections.items()
         ]
         return EntryMap(map(self.doomed.__getitem__, removal.entries.ids)), findings
+
+
+def _only_relays(store: Store, entry: Entry) -> bool:
+    """Say whether an object is a record of nothing but history being copied.
+
+    Such a record waits for the next copy that has more to carry, or else two containers that are
+    copied both ways would answer each other for ever.
+    """
+    if not layout.RECORD.fullmatch(entry.version_id) or (entry.size or 0) > _SMALL_RECORD:
+        return False
+    with (
+        suppress(NotFound, Damaged, Offline, Refused),
+        closing(Record.fetch(store, entry.key, entry.size)) as record,
+    ):
+        return record.header.description is None and all(
+            item.type == "replication" if isinstance(item, Event) else item.role in HISTORY
+            for item in record.items()
+        )
+    return False
 
 
 def _clashes(before: Versions, after: Versions, name: str) -> bool:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from functools import partial
-from typing import TYPE_CHECKING
 
 from msgspec.structs import replace
 
@@ -23,11 +22,8 @@ from sirf_core.model import names
 from sirf_core.model.events import Agent, new_event
 from sirf_core.results import Finding
 from sirf_core.transfer.moving import destined, move_batch, read_back
-from sirf_core.transfer.plan import CopyResult, Share
+from sirf_core.transfer.plan import HISTORY, CopyResult, Share
 from sirf_core.units import count, format_size
-
-if TYPE_CHECKING:
-    pass
 
 
 def named(container: Container) -> str:
@@ -153,7 +149,7 @@ class Shipment:
             detail = f"copied {count(len(sizes), 'file')} ({format_size(sum(sizes))}) from {source}"
             event = new_event("replication", detail, extra={"source": origin.id})
             event.agents += [Agent(name, "software", "validator") for name in sorted(agents)]
-            if not self._has_provenance:
+            if not self._has_provenance and not all(entry.role in HISTORY for entry in new):
                 provenance = store_provenance(writer.store, event, description.id, origin.id)
                 new.put(provenance)
             changes.append(Change(event, new, new=True))
@@ -171,7 +167,7 @@ class Shipment:
                 del new.ids[provenance.version_id]
                 erasure.take_back(writer, [provenance])
             raise
-        self._has_provenance, self._described = self._has_provenance or bool(new), False
+        self._has_provenance, self._described = self._has_provenance or bool(provenance), False
 
 
 def size_of_all(entries: EntryMap) -> int:

@@ -166,15 +166,15 @@ def test_foreign_objects_that_share_a_name_are_both_restored(tmp_path):
 
 def test_large_collections_of_entries_move_to_disk(box, source, tmp_path, monkeypatch):
     monkeypatch.setattr(entry_map.Shelf, "in_memory", 2)
-    monkeypatch.setattr(description, "LISTED_RECORDS", 3)
+    monkeypatch.setattr(description, "LISTED", 3)
     sirf_core.add(box, write(source, {b"\xe9": "latin"}))
-    for number in range(106):
+    for number in range(6):
         sirf_core.hold(box, "docs/a.txt", "case") if number % 2 else sirf_core.verify(
             box, "docs/a.txt"
         )
         number % 2 and sirf_core.release(box, "docs/a.txt", "case")
     head = json.loads(stored(box, "catalog.json"))["containerInformation"]
-    assert len(head["containerAuditLog"]) < 110 < len(keys(box, "log/"))
+    assert len(head["containerAuditLog"]) == 3 < len(keys(box, "log/"))
     sirf_core.copy(box, tmp_path / "copy")
     for location in (box, tmp_path / "copy"):
         result = sirf_core.verify(location)
