@@ -8,7 +8,7 @@ import io
 import logging
 import os
 import stat
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from functools import cached_property
 from typing import IO, Any
@@ -31,6 +31,7 @@ from sirf_core.store import (
 _log = logging.getLogger("sirf")
 _TEMPORARY = ".sirf-part-"
 _LOCK = ".sirf-lock"
+_AHEAD = 1 << 20
 _NEW = os.O_WRONLY | os.O_CREAT | os.O_EXCL
 # O_NONBLOCK keeps a FIFO that was planted in the folder from hanging the reader.
 _READ = os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK
@@ -129,6 +130,24 @@ class FolderStore(Store):
     ) -> Reader:
         path = self._path(key)
         return _FileReader(self._open(path, offset, length, fresh), path, offset, length)
+
+    def read_ahead(self, keys: Sequence[str], *, fresh: bool = False) -> Collection[str]:
+        started = set()
+        for key in keys if hasattr(os, "posix_fadvise") else ():
+            try:
+                fd = os.open(self._path(key), _READ)
+            except (OSError, Refused):
+                continue
+            try:
+                if fresh:
+                    os.posix_fadvise(fd, 0, 0, os.POSIX_FADV_DONTNEED)
+                os.posix_fadvise(fd, 0, _AHEAD, os.POSIX_FADV_WILLNEED)
+                started.add(key)
+            except OSError:
+                pass
+            finally:
+                os.close(fd)
+        return started
 
     def open_seekable(self, key: str, *, fresh: bool = False) -> IO[bytes]:
         # A put replaces a file and never changes it, so the open file needs no copy.

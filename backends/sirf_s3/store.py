@@ -31,8 +31,8 @@ from sirf_core.store import (
     check_key,
 )
 from sirf_core.store.remote.address import Address
+from sirf_core.store.remote.parallel import RangeFetcher
 from sirf_core.store.remote.parts import Limits, Part, PartSender, Pieces
-from sirf_core.store.remote.ranges import open_range
 
 try:
     from sirf_s3.bucket import Bucket, NoSuchUpload, PastTheEnd, headers_of
@@ -62,8 +62,9 @@ class S3Store(Store):
         part_size = min(address.size("part_size", _SMALLEST_PART), _LARGEST_PART)
         self._limits = Limits(usual=part_size, largest=_LARGEST_PART, count=_PARTS)
         self.capabilities = Capabilities(streams=address.streams())
-        self._bucket = Bucket(address.name, 2 * self.capabilities.streams + 1)
+        self._bucket = Bucket(address.name, 3 * self.capabilities.streams + 1)
         self._sender = PartSender(part_size, self.capabilities.streams)
+        self._ranges = RangeFetcher(self.capabilities.streams)
         self._probed = False
 
     def describe(self) -> Medium:
@@ -119,7 +120,7 @@ class S3Store(Store):
                 return None
             return _Download(self._bucket, name, reply)
 
-        return open_range(get, self._bucket.subject(name), offset, length)
+        return self._ranges.open(get, self._bucket.subject(name), offset, length)
 
     def stat(self, key: str) -> Stat:
         found = self._head(key)
@@ -129,8 +130,15 @@ class S3Store(Store):
         return Stat(size=found["ContentLength"], modified=modified, tag=found["ETag"])
 
     def list(self, folder: str = "") -> Iterator[str]:
+        return self._keys(folder)
+
+    def list_from(self, folder: str, start: str) -> Iterator[str]:
+        listed = self._keys(folder, StartAfter=self._prefix + start[:-1])
+        return (key for key in listed if key >= start)
+
+    def _keys(self, folder: str, **request: str) -> Iterator[str]:
         with suppress(NotFound):
-            for page in self._objects(self._prefix + folder):
+            for page in self._objects(self._prefix + folder, **request):
                 names = [item["Key"] for item in page.get("Contents", ())]
                 for name in names + [item["Prefix"] for item in page.get("CommonPrefixes", ())]:
                     key = name.removeprefix(self._prefix)
@@ -163,6 +171,7 @@ class S3Store(Store):
                     yield leftover
 
     def close(self) -> None:
+        self._ranges.close()
         self._bucket.close()
 
     def _probe(self) -> None:
@@ -214,9 +223,11 @@ class S3Store(Store):
                 leftover = Leftover(name=name, size=found["Size"], modified=modified.timestamp())
                 yield leftover, "delete_object", {"Key": found["Key"]}
 
-    def _objects(self, prefix: str) -> Iterator[Any]:
+    def _objects(self, prefix: str, **request: str) -> Iterator[Any]:
         markers = {"ContinuationToken": "NextContinuationToken"}
-        return self._bucket.pages("list_objects_v2", markers, Prefix=prefix, Delimiter="/")
+        return self._bucket.pages(
+            "list_objects_v2", markers, Prefix=prefix, Delimiter="/", **request
+        )
 
     def _head(self, key: str) -> Any:
         return self._bucket.ask("head_object", "ETag", Key=self._name(key))

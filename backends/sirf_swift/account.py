@@ -153,7 +153,7 @@ class Account:
             with closing(reply):
                 return [] if reply.status == 204 else reply.json(list[Listed])
 
-        marker = ""
+        marker = query.get("marker", "")
         while found := retry(lambda: page(marker)):  # noqa: B023
             previous, marker = marker, found[-1].name or found[-1].subdir
             if marker == previous:

@@ -166,9 +166,14 @@ class SwiftStore(Store):
         return Stat(size=size_of(reply, path), modified=modified, tag=etag(reply))
 
     def list(self, folder: str = "") -> Iterator[str]:
+        return self.list_from(folder, "")
+
+    def list_from(self, folder: str, start: str) -> Iterator[str]:
+        query = {"prefix": folder, "delimiter": "/", "marker": start[:-1]}
         with suppress(NotFound):
-            for item in self._account.listing(self._container, prefix=folder, delimiter="/"):
-                if (key := item.name or item.subdir) not in (folder, segments.FOLDER):
+            for item in self._account.listing(self._container, **query):
+                key = item.name or item.subdir
+                if key >= start and key not in (folder, segments.FOLDER):
                     yield key
 
     def delete(self, key: str) -> None:

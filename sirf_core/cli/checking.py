@@ -28,14 +28,16 @@ from sirf_core.units import count, format_size
 @click.option("--itemize", is_flag=True, help="List every object and how it was checked.")
 @common.report_option
 @common.jobs_option
+@common.bwlimit_option
 @common.scheduler_option
 @json_option
 def verify(
     location: str, names: tuple[str, ...], scheduler: str | None, as_json: bool, **options: Any
 ) -> int:
     """Check the fixity of objects, catalog and commit records."""
+    place = common.limited(location, options.pop("bwlimit"))
     with progress_bar() as progress, common.cluster(scheduler) as executor:
-        result = sirf_core.verify(location, names, executor=executor, progress=progress, **options)
+        result = sirf_core.verify(place, names, executor=executor, progress=progress, **options)
     for item in () if as_json else result.objects or ():
         say(f"{item.status:9} {item.method or '':7} {item.name}")
     methods = ", ".join(
@@ -66,13 +68,16 @@ def verify(
 )
 @common.dry_run_option
 @common.jobs_option
+@common.bwlimit_option
 @json_option
 def repair(
     location: str, sources: tuple[str, ...], more: tuple[str, ...], as_json: bool, **options: Any
 ) -> int:
     """Replace damaged and missing objects from other copies."""
+    rate = options.pop("bwlimit")
+    place, *others = (common.limited(each, rate) for each in (location, *sources, *more))
     with progress_bar() as progress:
-        result = sirf_core.repair(location, sources + more, progress=progress, **options)
+        result = sirf_core.repair(place, others, progress=progress, **options)
     verb = "would repair" if result.dry_run else "repaired"
     for item in () if as_json else result.repaired:
         say(f"{verb}: {item.name}: {item.was}, from {item.source}")

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from concurrent.futures import Executor
 
     from sirf_core.results import Named, Result
+    from sirf_core.store import Store
 
 _SAME_CAUSE = 10
 
@@ -41,6 +42,18 @@ scheduler_option = click.option(
 report_option = click.option(
     "--report", type=click.Path(dir_okay=False), metavar="FILE", help="Write an HTML report too."
 )
+bwlimit_option = click.option(
+    "--bwlimit", metavar="RATE", help="At most so many bytes a second, such as 10M."
+)
+
+
+def limited(location: str, rate: str | None) -> str | Store:
+    """Return a location under ``--bwlimit``, open until the command ends."""
+    if rate is None:
+        return location
+    from sirf_core.store.limited import limit_bandwidth
+
+    return click.get_current_context().with_resource(limit_bandwidth(location, rate))
 
 
 def conclude(result: Result, as_json: bool, *summary: str, on_stdout: bool = False) -> int:

@@ -95,11 +95,13 @@ def info(location: str, as_json: bool) -> int:
 @click.option("--overwrite", is_flag=True, help="Replace files that are in the way.")
 @click.option("--keep-damaged", is_flag=True, help="Keep a damaged file as NAME.damaged.")
 @common.jobs_option
+@common.bwlimit_option
 @json_option
 def get(location: str, names: tuple[str, ...], as_json: bool, **options: Any) -> int:
     """Restore files, checking their digests."""
+    place = common.limited(location, options.pop("bwlimit"))
     with progress_bar() as progress:
-        result = sirf_core.get(location, names, progress=progress, **options)
+        result = sirf_core.get(place, names, progress=progress, **options)
     what = common.things(result.files, result.folders, result.links, result.bytes_restored)
     there = f"; {result.already_there:,} already there" if result.already_there else ""
     return common.conclude(result, as_json, f"restored {what}{there}")
@@ -109,9 +111,10 @@ def get(location: str, names: tuple[str, ...], as_json: bool, **options: Any) ->
 @common.location_argument
 @click.argument("name")
 @common.version_option
-def cat(location: str, name: str, version: int | None) -> None:
+@common.bwlimit_option
+def cat(location: str, name: str, version: int | None, bwlimit: str | None) -> None:
     """Write one file to standard output, checking its digest."""
-    for piece in sirf_core.cat(location, name, version=version):
+    for piece in sirf_core.cat(common.limited(location, bwlimit), name, version=version):
         sys.stdout.buffer.write(piece)
 
 
@@ -123,11 +126,13 @@ def cat(location: str, name: str, version: int | None) -> None:
 @click.option("--checksums", type=click.Path(), metavar="FILE", help="Write a sha256sum list.")
 @click.option("--digest", metavar="ALG", help="The algorithm of that list or the bag.")
 @common.jobs_option
+@common.bwlimit_option
 @json_option
 def export(location: str, names: tuple[str, ...], as_json: bool, **options: Any) -> int:
     """Write a bag or a checksum list for another system."""
+    place = common.limited(location, options.pop("bwlimit"))
     with progress_bar() as progress:
-        result = sirf_core.export(location, names, progress=progress, **options)
+        result = sirf_core.export(place, names, progress=progress, **options)
     if "-" in (options["mhl"], options["checksums"]):
         return common.conclude(result, False)
     return common.conclude(result, as_json, f"exported {count(result.files, 'file')}")

@@ -67,10 +67,12 @@ def _creation(created: bool, location: str, *, dry_run: bool = False) -> list[st
 @click.option("--parent", metavar="VERSION_ID", help="Refuse unless this is the latest version.")
 @common.yes_option
 @common.jobs_option
+@common.bwlimit_option
 @json_option
 def add(location: str, paths: tuple[str, ...], yes: bool, as_json: bool, **options: Any) -> int:
     """Store files and folders; a changed file becomes a new version."""
     metadata = _metadata(options)
+    place = common.limited(location, options.pop("bwlimit"))
     with progress_bar() as progress:
         if "-" in paths:
             name, digests = options.pop("name"), options.pop("digests")
@@ -79,7 +81,7 @@ def add(location: str, paths: tuple[str, ...], yes: bool, as_json: bool, **optio
             if other := next((option for option, value in options.items() if value), None):
                 raise Refused(f"--{other.replace('_', '-')} does not apply to standard input")
             result = sirf_core.add_stream(
-                location,
+                place,
                 sys.stdin.buffer,
                 name,
                 digests=digests,
@@ -89,7 +91,7 @@ def add(location: str, paths: tuple[str, ...], yes: bool, as_json: bool, **optio
         else:
             confirm = common.confirm_on_a_terminal(yes)
             result = sirf_core.add(
-                location, paths, metadata=metadata, confirm=confirm, progress=progress, **options
+                place, paths, metadata=metadata, confirm=confirm, progress=progress, **options
             )
     parts = [
         f"added {common.things(result.files, result.folders, result.links, result.bytes_stored)}"
@@ -144,16 +146,18 @@ def _pairs(texts: tuple[str, ...], form: str) -> list[tuple[str, str]]:
 @common.yes_option
 @common.dry_run_option
 @common.jobs_option
+@common.bwlimit_option
 @common.scheduler_option
 @json_option
 def copy(
     source: str, destination: str, scheduler: str | None, yes: bool, as_json: bool, **options: Any
 ) -> int:
     """Bring DST up to date with SRC, checked and read back."""
+    rate = options.pop("bwlimit")
     with progress_bar() as progress, common.cluster(scheduler) as executor:
         result = sirf_core.copy(
-            source,
-            destination,
+            common.limited(source, rate),
+            common.limited(destination, rate),
             confirm=common.confirm_on_a_terminal(yes),
             executor=executor,
             progress=progress,

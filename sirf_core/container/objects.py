@@ -36,10 +36,15 @@ class Fetcher:
     def __init__(self, store: Store, entries: Iterable[Entry] = (), *, fresh: bool = False) -> None:
         self._store, self._fresh = store, fresh
         self._pack_ends: dict[str, int] = {}
+        small = []
         for entry in entries:
             if entry.offset is not None:
                 end = entry.offset + (entry.size or 0)
                 self._pack_ends[entry.key] = max(end, self._pack_ends.get(entry.key, 0))
+            elif 0 < (entry.size or 0) <= CHUNK:
+                small.append(entry.key)
+        # A disk gives many small objects much sooner if it is asked for them all at once.
+        self._under_way = set(store.read_ahead(small, fresh=fresh) if len(small) > 1 else ())
         self._reader: Reader | None = None
         self._pack: str | None = None
         self._at = self._end = 0
@@ -52,7 +57,10 @@ class Fetcher:
         try:
             if entry.offset is None:
                 self.close()
-                self._reader = self._store.open(entry.key, fresh=self._fresh)
+                key = entry.key
+                fresh = self._fresh and key not in self._under_way
+                self._under_way.discard(key)
+                self._reader = self._store.open(key, fresh=fresh)
             else:
                 self._seek_in_pack(entry.key, entry.offset, entry.size or 0)
         except (NotFound, Damaged, Unreachable, Refused) as error:

@@ -72,7 +72,8 @@ class Workers:
             self.width = jobs or 32
         elif self.width > 1 and objects > 1:
             small = objects >= _PROCESSES_FROM and size < objects * _PROCESSES_BELOW
-            self._elsewhere = processes and small and not remote and _can_fork()
+            travel = all(ability.travels for ability in abilities)
+            self._elsewhere = processes and small and travel and not remote and _can_fork()
             self._executor = (_process_pool if self._elsewhere else _thread_pool)(self.width)
         self._most = max(1, min(_BATCH_OBJECTS, objects // (4 * self.width)))
         if remote and self.width > 1:
@@ -159,6 +160,8 @@ def require_shareable(stores: Iterable[Store]) -> None:
     for store in stores:
         if store.capabilities.sequential:
             raise Refused(f"{store.location} takes one stream at a time; drop --scheduler")
+        if not store.capabilities.travels:
+            raise Refused("a bandwidth limit does not reach other machines; drop --scheduler")
 
 
 def _if_same_containers(

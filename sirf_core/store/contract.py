@@ -65,6 +65,18 @@ class StoreContract:
             with pytest.raises(NotFound):
                 read(store, "a")
 
+    def test_a_listing_can_start_at_any_key(self, store: Store) -> None:
+        for key in ("a", "in/10", "in/20", "in/20-x", "in/30", "z"):
+            store.put(key, b"x")
+        assert sorted(store.list_from("in/", "in/20")) == ["in/20", "in/20-x", "in/30"]
+        assert list(store.list_from("in/", "in/4")) == []
+
+    def test_reading_ahead_changes_no_answer(self, store: Store) -> None:
+        store.put("a", b"old")
+        assert set(store.read_ahead(["a", "absent", "../a"], fresh=True)) <= {"a"}
+        store.put("a", b"new")
+        assert read(store, "a") == b"new"
+
     def test_create_keeps_what_is_there(self, location: str) -> None:
         with open_store(location) as store:
             store.create()

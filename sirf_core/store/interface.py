@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, closing, nullcontext
 from typing import IO, Any, Protocol, Self
 
@@ -47,6 +47,8 @@ class Capabilities(Struct, frozen=True, kw_only=True):
     """The object size from which ``hash`` beats a download; None if there is no ``hash``."""
     prefers_xml: bool = False
     """The medium's own records are XML, so documents written for it should be too."""
+    travels: bool = True
+    """Another process can work with a pickled copy."""
 
 
 class Stat(Struct, frozen=True, kw_only=True):
@@ -193,6 +195,18 @@ class Store(ABC):
         """Return an object as a file that later puts do not change. The caller closes it."""
         with closing(self.open(key, fresh=fresh)) as reader:
             return spool(reader)
+
+    def list_from(self, folder: str, start: str) -> Iterator[str]:
+        """Yield the keys that ``list`` does, leaving out those that sort before ``start``."""
+        return (key for key in self.list(folder) if key >= start)
+
+    def read_ahead(self, keys: Sequence[str], *, fresh: bool = False) -> Collection[str]:
+        """Start reading small objects that are about to be opened. This never raises.
+
+        Return the keys for which that was done. With ``fresh`` they are being read from the
+        medium itself, so opening them now without ``fresh`` is as good as with it.
+        """
+        return ()
 
     def get_metadata(self, key: str | None) -> dict[str, str]:
         """Return an object's metadata, or the store's own for None, with names in lower case."""

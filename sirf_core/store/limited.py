@@ -1,0 +1,145 @@
+"""A store that moves no more than so many bytes a second."""
+
+from __future__ import annotations
+
+import os
+import threading
+import time
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager
+from typing import Any
+
+from msgspec.structs import replace
+
+from sirf_core.errors import Refused
+from sirf_core.store.interface import (
+    Capabilities,
+    Leftover,
+    Medium,
+    Reader,
+    RemoteHash,
+    Stat,
+    Store,
+    open_store,
+)
+from sirf_core.streams import Readable
+from sirf_core.units import parse_size
+
+_SLOWEST = 1024
+_CATCH_UP = 0.25
+"""Seconds of unused allowance that may be made up for, so that work between reads is not lost."""
+
+
+def limit_bandwidth(location: str | os.PathLike[str] | Store, rate: int | str) -> Store:
+    """Return a store whose reads and writes together average at most ``rate`` bytes a second.
+
+    ``rate`` may be a size such as ``"10M"``. It is shared by all threads. The caller closes the
+    result, which closes the store beneath it.
+    """
+    per_second = parse_size(rate.removesuffix("/s")) if isinstance(rate, str) else rate
+    if per_second < _SLOWEST:
+        raise Refused(f"a limit of {rate} is less than 1K a second; write it like 500K or 10M")
+    inner = location if isinstance(location, Store) else open_store(location)
+    return _LimitedStore(inner, _Pace(per_second))
+
+
+class _Pace:
+    def __init__(self, per_second: int) -> None:
+        self._per_second = per_second
+        self.piece = per_second // 10
+        """The most to read at a time, so that the flow is even."""
+        self._paid_until = time.monotonic()
+        self._lock = threading.Lock()
+
+    def spend(self, size: int) -> None:
+        with self._lock:
+            now = time.monotonic()
+            self._paid_until = max(self._paid_until, now - _CATCH_UP) + size / self._per_second
+            wait = self._paid_until - now
+        if wait > 0:
+            time.sleep(wait)
+
+
+class _PacedSource:
+    def __init__(self, source: Readable, pace: _Pace) -> None:
+        self._source, self._pace = source, pace
+
+    def read(self, size: int, /) -> bytes:
+        data = self._source.read(min(size, self._pace.piece))
+        self._pace.spend(len(data))
+        return data
+
+
+class _PacedReader(_PacedSource):
+    def __init__(self, reader: Reader, pace: _Pace) -> None:
+        super().__init__(reader, pace)
+        self._reader = reader
+
+    def close(self) -> None:
+        self._reader.close()
+
+
+class _LimitedStore(Store):
+    """``read_ahead`` is not passed on, because it reads as fast as the medium can."""
+
+    def __init__(self, inner: Store, pace: _Pace) -> None:
+        super().__init__(inner.location)
+        self._inner, self._pace, self.local_path = inner, pace, inner.local_path
+
+    @property
+    def capabilities(self) -> Capabilities:  # type: ignore[override]
+        return replace(self._inner.capabilities, travels=False)
+
+    def describe(self) -> Medium:
+        return self._inner.describe()
+
+    def create(self) -> None:
+        self._inner.create()
+
+    def put(self, key: str, source: bytes | Readable, **options: Any) -> None:
+        if isinstance(source, bytes):
+            self._pace.spend(len(source))
+        else:
+            source = _PacedSource(source, self._pace)
+        self._inner.put(key, source, **options)
+
+    def open(self, key: str, **options: Any) -> Reader:
+        return _PacedReader(self._inner.open(key, **options), self._pace)
+
+    def stat(self, key: str) -> Stat:
+        return self._inner.stat(key)
+
+    def list(self, folder: str = "") -> Iterator[str]:
+        return self._inner.list(folder)
+
+    def list_from(self, folder: str, start: str) -> Iterator[str]:
+        return self._inner.list_from(folder, start)
+
+    def delete(self, key: str) -> None:
+        self._inner.delete(key)
+
+    def get_metadata(self, key: str | None) -> dict[str, str]:
+        return self._inner.get_metadata(key)
+
+    def set_metadata(self, key: str | None, metadata: Mapping[str, str]) -> None:
+        self._inner.set_metadata(key, metadata)
+
+    def sync(self) -> None:
+        self._inner.sync()
+
+    def lock(self) -> AbstractContextManager[object]:
+        return self._inner.lock()
+
+    def hash(self, key: str, algorithms: Sequence[str]) -> RemoteHash:
+        answer = self._inner.hash(key, algorithms)
+        self._pace.spend(answer.transferred)
+        return answer
+
+    def sweep(self, before: float, *, remove: bool) -> Iterator[Leftover]:
+        return self._inner.sweep(before, remove=remove)
+
+    def close(self) -> None:
+        self._inner.close()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        raise Refused("a bandwidth limit cannot be shared with another process")
