@@ -10,7 +10,7 @@ from sirf_core.container import layout, own_objects
 from sirf_core.container.container import name_of
 from sirf_core.container.description import Description
 from sirf_core.container.entry_map import EntryMap
-from sirf_core.container.magic import SIZE, Magic, read_magic, write_magic
+from sirf_core.container.magic import Magic, is_torn, read_magic, write_magic
 from sirf_core.container.opening import no_container, open_container
 from sirf_core.container.records import Change
 from sirf_core.container.writer import Writer, committing, exclusive
@@ -20,7 +20,6 @@ from sirf_core.model.events import new_event
 from sirf_core.model.identifiers import new_identifier
 from sirf_core.model.states import State
 from sirf_core.store import Store
-from sirf_core.streams import read_up_to
 
 
 @contextmanager
@@ -67,7 +66,7 @@ def _is_unclaimed(store: Store, create: bool) -> bool:
     if not create:
         raise no_container(store)
     occupants = filter(layout.is_occupant, store.list())
-    occupant = next((key for key in occupants if not _is_torn_magic(store, key)), None)
+    occupant = next((key for key in occupants if key != layout.MAGIC or not is_torn(store)), None)
     if occupant is None:
         return True
     if is_claimed(store):  # by another writer, just now
@@ -84,17 +83,6 @@ def is_claimed(store: Store) -> bool:
         if read_magic(store):
             return True
     return bool(layout.list_records(store))
-
-
-def _is_torn_magic(store: Store, key: str) -> bool:
-    if key != layout.MAGIC:
-        return False
-    with closing(store.open(key, fresh=True)) as reader:
-        start = read_up_to(reader, SIZE)
-    formats = range(1, layout.FORMAT + 1)
-    return any(
-        Magic.new(layout.catalog_key(store), n).to_bytes().startswith(start) for n in formats
-    )
 
 
 def _initialize(writer: Writer, like: Description | None, name: str | None) -> None:

@@ -90,6 +90,19 @@ def read_magic(store: Store) -> Magic | None:
     return None
 
 
+def is_torn(store: Store) -> bool:
+    """Say whether the magic object is the start of a new one, whose writing was cut off."""
+    try:
+        with closing(store.open(layout.MAGIC, fresh=True)) as reader:
+            start = read_up_to(reader, SIZE)
+    except (NotFound, Damaged):
+        return False
+    formats = range(1, layout.FORMAT + 1)
+    return any(
+        Magic.new(layout.catalog_key(store), n).to_bytes().startswith(start) for n in formats
+    )
+
+
 def damaged_magic(why: str) -> Finding:
     return Finding(layout.MAGIC, None, "damaged", f"the magic object is damaged: {why}")
 

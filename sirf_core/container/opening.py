@@ -15,7 +15,7 @@ from sirf_core.container.container import Container, Health, name_of
 from sirf_core.container.contents import Contents
 from sirf_core.container.description import Description
 from sirf_core.container.entry_map import EntryMap
-from sirf_core.container.magic import Magic, damaged_magic, read_magic
+from sirf_core.container.magic import Magic, damaged_magic, is_torn, read_magic
 from sirf_core.container.records import Record
 from sirf_core.digests import hash_stream
 from sirf_core.errors import CatalogError, Damaged, NotFound
@@ -53,12 +53,18 @@ def open_container(store: Store, *, fresh: bool = False) -> Container:
     magic, fault = find_magic(store)
     if fault and fault.status == "missing" and not layout.list_records(store):
         raise no_container(store, f" (it has no {layout.MAGIC})")
+    if fault and is_torn(store) and not any(map(_is_more_than_magic, store.list())):
+        raise no_container(store, " (making one was cut off)")
     container = _load(Container(store, medium, magic), fresh)
     if fault and _is_being_upgraded(container):
         container.magic = Magic.new(magic.catalog_key, 1)
     elif fault := fault or unsealed_magic_fault(container):
         container.faults.insert(0, fault)
     return container
+
+
+def _is_more_than_magic(key: str) -> bool:
+    return key != layout.MAGIC and layout.is_occupant(key)
 
 
 def find_magic(store: Store) -> tuple[Magic, Finding | None]:
