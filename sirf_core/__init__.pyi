@@ -46,6 +46,8 @@ from .operations.status import status as status
 from .operations.track import TrackResult as TrackResult
 from .operations.track import track as track
 from .operations.untrack import untrack as untrack
+from .operations.update_catalog import CatalogResult as CatalogResult
+from .operations.update_catalog import update_catalog as update_catalog
 from .operations.validate import ValidateResult as ValidateResult
 from .operations.validate import validate as validate
 from .operations.verify import verify as verify

@@ -78,9 +78,11 @@ def update(aid: FindingAid, copy: Copy, container: Container) -> str | None:
         aid.change_copy(copy, alert=names.readable(text))
         return alert
     if copy.read_at != container.mark:
-        whole = not copy.read_at or copy.read_at != container.catalog_mark
+        checks_known = container.marks.get(copy.read_at)
+        whole = checks_known is None
         own_from = (container.first_own_commit or container.next_commit) if copy.twin else 0
-        entries = container.contents if whole else container.contents.differences()
+        contents = container.contents
+        entries = contents if checks_known is None else contents.differences(checks_known)
         holdings = (
             holding(e, checked_here=e.checked_in >= own_from or bool(e.condition)) for e in entries
         )

@@ -17,7 +17,7 @@ from sirf_core.errors import SirfError, from_os_error
 from sirf_core.plugins import load, plugins
 
 _BUILT_IN = {
-    "storing": ("init", "add", "copy"),
+    "storing": ("init", "add", "copy", "catalog"),
     "retrieving": ("ls", "info", "get", "cat", "export", "mount"),
     "checking": ("verify", "repair", "recover", "diff", "gc", "validate"),
     "keeping": ("log", "retain", "hold", "rm", "reinstate", "finalize", "destroy"),

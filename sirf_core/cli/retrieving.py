@@ -77,6 +77,8 @@ def info(location: str, as_json: bool) -> int:
         "Known damage": found.damaged and count(found.damaged, "object"),
         "Written off": found.written_off and count(found.written_off, "object"),
         "Commits": found.commits,
+        "Catalog": found.catalog_behind
+        and f"{count(found.catalog_behind, 'commit')} behind; sirf catalog brings it up to date",
         "Oldest check": found.oldest_check,
     }
     if not as_json:

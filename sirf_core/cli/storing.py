@@ -65,6 +65,7 @@ def _creation(created: bool, location: str, *, dry_run: bool = False) -> list[st
 @click.option("--message", "-m", help="A comment on the new versions.")
 @click.option("--retain", metavar="WHEN", help="Retain until a date, for a period, or forever.")
 @click.option("--parent", metavar="VERSION_ID", help="Refuse unless this is the latest version.")
+@click.option("--defer-catalog", is_flag=True, help="Commit, and leave the catalog for later.")
 @common.yes_option
 @common.jobs_option
 @common.bwlimit_option
@@ -76,6 +77,7 @@ def add(location: str, paths: tuple[str, ...], yes: bool, as_json: bool, **optio
     with progress_bar() as progress:
         if "-" in paths:
             name, digests = options.pop("name"), options.pop("digests")
+            defer_catalog = options.pop("defer_catalog")
             if len(paths) > 1 or not name:
                 raise Refused("standard input is added alone, and needs --name")
             if other := next((option for option, value in options.items() if value), None):
@@ -86,6 +88,7 @@ def add(location: str, paths: tuple[str, ...], yes: bool, as_json: bool, **optio
                 name,
                 digests=digests,
                 metadata=metadata,
+                defer_catalog=defer_catalog,
                 progress=progress,
             )
         else:
@@ -184,3 +187,15 @@ def copy(
         step = "run the same command with the next one" if options["span"] else "see --span"
         warn(f"the medium is full: {count(result.remaining, 'object')} left; {step}")
     return code
+
+
+@click.command()
+@common.location_argument
+@json_option
+def catalog(location: str, as_json: bool) -> int:
+    """Bring a catalog that lags behind its commits up to date."""
+    result = sirf_core.update_catalog(location)
+    taken = f"the catalog took in {count(result.commits, 'commit')}, and is up to date"
+    return common.conclude(
+        result, as_json, taken if result.commits else "the catalog is up to date"
+    )

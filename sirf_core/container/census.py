@@ -2,12 +2,19 @@
 
 from __future__ import annotations
 
+import json
 from collections import Counter
+from collections.abc import Iterable
 
 from sirf_core.container.container import Container
+from sirf_core.container.contents import Contents
 from sirf_core.container.objects import with_size
-from sirf_core.container.versions import Versions
+from sirf_core.model.entry import Entry
 from sirf_core.results import Result
+from sirf_core.store import Store
+
+_Census = tuple[Counter[str], str | None]
+"""Numbers that add up over names, and the time of the oldest check."""
 
 
 class ContainerInfo(Result, kw_only=True):
@@ -42,6 +49,8 @@ class ContainerInfo(Result, kw_only=True):
     damaged: int = 0
     """Objects that are known to be damaged or missing."""
     written_off: int = 0
+    catalog_behind: int = 0
+    """Commits that the stored catalog lacks."""
 
 
 def describe(container: Container) -> ContainerInfo:
@@ -61,29 +70,65 @@ def describe(container: Container) -> ContainerInfo:
         free_bytes=medium.space.free if medium.space else None,
         span_number=description.span_number,
     )
+    counts, result.oldest_check = _census(container)
+    result.files, result.folders, result.links = counts["file"], counts["folder"], counts["link"]
+    result.versions, result.bytes = counts["versions"], counts["bytes"]
+    result.removed, result.written_off = counts["removed"], counts["written off"]
+    result.composites, result.packs = counts["composites"], counts["packs"]
+    result.commits = counts["commits"]
+    result.damaged = counts["hurt"] or counts["hurt packs"]  # a pack only where no member counts
+    result.catalog_behind = 0 if container.faults else len(container.unwritten)
+    return result
+
+
+def _census(container: Container) -> _Census:
+    """With an index, count that once and then only the names that have changed since."""
+    store, contents, index = container.store, container.contents, container.index
+    if index is None or contents.sightings:
+        return _count(store, contents)
+    older = Contents(index=index)
+    older.checks, label = contents.checks, index.first_line + contents.checks.fingerprint()
+    if kept := index.folder.read("census", label):
+        counts, oldest = json.loads(kept)
+    else:
+        counts, oldest = _count(store, older)
+        if not index.stand_in:
+            index.folder.write("census", json.dumps([counts, oldest]).encode(), label)
+    ids = {entry.version_id for entry in contents.changes()}
+    names = {entry.name for entry in contents.changes() if entry.role in ("content", "manifest")}
+
+    def of_changed(state: Contents) -> _Census:
+        found = state.find((), [*ids, *names])
+        return _count(store, (e for e in found if e.version_id in ids or e.name in names))
+
+    (before, oldest_before), (after, oldest_after) = of_changed(older), of_changed(contents)
+    if index.stand_in or (oldest_before == oldest != oldest_after and oldest):
+        return _count(store, contents)
+    return Counter(counts) + after - before, min(filter(None, (oldest, oldest_after)), default=None)
+
+
+def _count(store: Store, entries: Iterable[Entry]) -> _Census:
+    counts, composites, oldest = Counter[str](), set(), None
     kinds: dict[str, tuple[int, str]] = {}
-    composites = Versions()
-    hurt = Counter[bool]()
-    for entry in container.contents:
-        result.written_off += entry.is_lost and entry.role != "pack"
+    for entry in entries:
+        if entry.is_lost and entry.role != "pack":
+            counts["written off"] += 1
         if entry.damage:
-            hurt[entry.role == "pack"] += 1
+            counts["hurt packs" if entry.role == "pack" else "hurt"] += 1
         if entry.removed:
-            result.removed += entry.role == "content"
+            counts["removed"] += entry.role == "content"
         elif entry.role == "content":
             kinds[entry.name] = max(kinds.get(entry.name, (0, "")), (entry.version, entry.kind))
             if entry.kind == "file":
-                result.versions += 1
-                result.bytes += with_size(container.store, entry).size or 0
-                if entry.checked and entry.checked < (result.oldest_check or "~"):
-                    result.oldest_check = entry.checked
+                counts["versions"] += 1
+                counts["bytes"] += with_size(store, entry).size or 0
+                if entry.checked and entry.checked < (oldest or "~"):
+                    oldest = entry.checked
         elif entry.role == "manifest":
-            composites.add(entry)
+            composites.add(entry.name)
         else:
-            result.packs += entry.role == "pack"
-            result.commits += entry.role == "log" and entry.key.startswith("log/")
-    newest = [kind for _, kind in kinds.values()]
-    result.files, result.folders, result.links = map(newest.count, ("file", "folder", "link"))
-    result.damaged = hurt[False] or hurt[True]  # a pack counts only where no member does
-    result.composites = len(composites.names)
-    return result
+            counts["packs"] += entry.role == "pack"
+            counts["commits"] += entry.role == "log" and entry.key.startswith("log/")
+    counts.update(kind for _, kind in kinds.values())
+    counts["composites"] = len(composites)
+    return counts, oldest

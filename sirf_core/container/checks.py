@@ -68,6 +68,8 @@ class Checks:
         self._starts: list[str] = []
         self._overlapping = False
         self.failed: dict[str, Check] = {}
+        self.taken = 0
+        """How many events have said anything."""
 
     def __bool__(self) -> bool:
         return bool(self._good or self.failed)
@@ -76,6 +78,7 @@ class Checks:
         """Take in the events of one commit, in which a later one overrules an earlier."""
         for number, event in enumerate(events):
             time = times.to_seconds(event.time)
+            self.taken += bool(event.checked or event.failed)
             if event.checked:
                 commit = min(event.as_of or sequence, sequence)
                 good = Check(commit, None, time)
@@ -86,13 +89,21 @@ class Checks:
                     check = Check(sequence, condition, time)
                     self.failed[key] = max(check, self.failed.get(key, check))
 
+    def fingerprint(self) -> bytes:
+        """Return what is the same for two sets of checks only if they have the same outcome."""
+        self._settle()
+        return repr((self._good, sorted(self.failed.items()))).encode(errors="backslashreplace")
+
+    def _settle(self) -> None:
+        if self._overlapping:
+            self._good, self._overlapping = list(_newest(self._good)), False
+            self._starts = [stretch.start for stretch in self._good]
+
     def last(self, version_id: str, since: int = 0) -> Check | None:
         """Return a version's newest check, unless that is from before a commit."""
         failure = self.failed.get(version_id)
         floor = max(since, failure.commit + 1) if failure else since
-        if self._overlapping:
-            self._good, self._overlapping = list(_newest(self._good)), False
-            self._starts = [stretch.start for stretch in self._good]
+        self._settle()
         if index := bisect_right(self._starts, version_id):
             _, end, check = self._good[index - 1]
             if version_id < end and check.commit >= floor:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Collection, Iterable
 from contextlib import closing
 from enum import Enum, auto
+from typing import TYPE_CHECKING
 
 from sirf_core.container import layout
 from sirf_core.container.checks import Sighting
@@ -13,11 +14,16 @@ from sirf_core.container.description import Description
 from sirf_core.container.magic import Magic
 from sirf_core.container.records import Record
 from sirf_core.errors import CatalogError, Damaged, NotFound, Refused
-from sirf_core.model.entry import Condition, Entry
+from sirf_core.model.entry import HISTORY, Condition, Entry
 from sirf_core.model.events import Event
 from sirf_core.model.states import State
 from sirf_core.results import Finding
 from sirf_core.store import Medium, Store
+
+if TYPE_CHECKING:
+    from sirf_core.container.index import Index
+
+_LAG = 100
 
 
 class Health(Enum):
@@ -47,17 +53,53 @@ class Container:
         """The catalog is from elsewhere, so records do not account for all of it."""
         self.behind = False
         """The stored catalog lacks something that ``contents`` has."""
+        self.unwritten: dict[str, bool] = {}
+        """The records that the stored catalog lacks, and whether each is more than history."""
+        self.recovered = False
+        """One of them rebuilt the catalog, or took over one from elsewhere."""
+        self.marks: dict[str, int] = {}
+        """Each ``mark`` that ``contents`` has had, with the number of checks it had taken in."""
         self.unreadable: dict[str, Finding] = {}
         """What is wrong with each record that could not be applied."""
         self.lost: set[str] = set()
         """The unreadable records that others build on. The rest may never have been finished."""
         self.highest_sequence = 0
+        self._took_more = False
         self.last_writer = ""
         """The container that the last applied record says it is of."""
         self.news: dict[str, Condition | None] = {}
         """How this command has found objects, until the finding aid is told."""
         self.first_own_commit: int | None = None
         """Checks from this commit on were made by this command, and so on this very copy."""
+
+    def begin_at(self, description: Description, contents: Contents) -> None:
+        """Take on the state that a sealed catalog has, or once had."""
+        self.description, self.contents = description, contents
+        self.catalog_mark = self.mark
+        self.marks = {self.mark: 0}
+
+    def rest_on(self, stored: Container) -> None:
+        """Take over the state of the same container, which was opened again."""
+        stored.contents.sightings = self.contents.sightings
+        self.close()
+        self.description, self.contents, self.marks = (
+            stored.description,
+            stored.contents,
+            stored.marks,
+        )
+        self.catalog_size, self.catalog_mark = stored.catalog_size, stored.catalog_mark
+        self.behind, self.unwritten = stored.behind, stored.unwritten
+        self.highest_sequence = max(self.highest_sequence, stored.highest_sequence)
+
+    @property
+    def index(self) -> Index | None:
+        return self.contents.index
+
+    def lag_is_harmless(self, since: int = 0) -> bool:
+        """Say whether the commits from a number on are no reason to write a large catalog again."""
+        recent = (more for key, more in self.unwritten.items() if layout.sequence_of(key) >= since)
+        is_large = self.catalog_size >= layout.LARGE_CATALOG
+        return is_large and len(self.unwritten) <= _LAG and not any(recent)
 
     @property
     def name(self) -> str:
@@ -130,7 +172,8 @@ class Container:
 
     def catch_up(self, also: Iterable[str] = ()) -> bool:
         """Apply the store's records that are not applied yet. Say whether there were any."""
-        return self.apply_records({*layout.list_records(self.store), *also})
+        listed = layout.list_records(self.store, self.description.unlisted_up_to)
+        return self.apply_records({*listed, *also})
 
     def apply_records(
         self, keys: Iterable[str], fetch: Callable[[str], Record] | None = None
@@ -170,12 +213,20 @@ class Container:
                 events.append(item)
             else:
                 self.take(item, new=new)
+        self.recovered |= any(event.type in ("recovery", "accession") for event in events)
+        self.unwritten[record.key] = (
+            self._took_more or header.description is not None or any(e.failed for e in events)
+        )
+        self._took_more = False
         self.contents.checks.note(events, header.sequence)
         self.contents.put(record.entry(), new=new)
         description.include(record.key, header.previous, header.description)
         description.format = max(description.format, header.format)
+        if self.marks:
+            self.marks[self.mark] = self.contents.checks.taken
 
     def take(self, entry: Entry, *, new: bool) -> None:
+        self._took_more |= entry.role not in HISTORY
         self.contents.put(entry, new=new)
         if entry.role != "content":
             self.description.refer(entry.role, entry.version_id)

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator, Sequence
-from itertools import islice
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from itertools import chain, islice
+from typing import TYPE_CHECKING
 
 from msgspec.structs import replace
 
@@ -12,13 +13,17 @@ from sirf_core.catalog.sealed import FEW, SealedCatalog
 from sirf_core.catalog.syntax import Syntax
 from sirf_core.container.checks import Checks, Sighting
 from sirf_core.container.entry_map import EntryMap
-from sirf_core.model.entry import Entry
+from sirf_core.model.entry import Entry, terms
 from sirf_core.model.merging import merge
+
+if TYPE_CHECKING:
+    from sirf_core.container.index import Index
 
 
 class Contents:
-    def __init__(self, catalog: SealedCatalog | None = None) -> None:
-        self.catalog = catalog
+    def __init__(self, catalog: SealedCatalog | None = None, index: Index | None = None) -> None:
+        """``index`` stands in for a catalog that was not read."""
+        self.catalog, self.index = catalog, index
         self._changed = EntryMap()  # may also be in the catalog
         self._added = EntryMap()  # known not to be
         self.checks = Checks()
@@ -31,47 +36,75 @@ class Contents:
             if entry.version_id in layer.ids:
                 layer.put(merge(layer[entry.version_id], entry))
                 return
-        (self._added if new or self.catalog is None else self._changed).put(entry)
+        is_new = (new or self.catalog is None) and self.index is None
+        (self._added if is_new else self._changed).put(entry)
 
-    def differences(self) -> Iterator[Entry]:
-        """Yield at least every entry that is not as the catalog has it."""
-        return self.find(None if self.checks else list(self.sightings))
+    @property
+    def changed(self) -> int:
+        """How many entries records have changed or added."""
+        return len(self._changed) + len(self._added)
+
+    def changes(self) -> Iterator[Entry]:
+        """Yield those entries, each as far as the records tell."""
+        return chain(self._changed, self._added)
+
+    def differences(self, checks_known: int = 0) -> Iterator[Entry]:
+        """Yield at least what differs from the catalog, unless only by the first few checks."""
+        if self.checks.taken > checks_known:
+            return self.find(None)
+        return self.find((), [*self.sightings, *self._changed.ids])
 
     def hurt(self) -> Iterator[Entry]:
         """Yield the entries whose bytes are known to be damaged, missing or lost."""
-        found = self.find(["damaged", "missing", "lost", *self.checks.failed, *self.sightings])
+        found = self.find((), ["damaged", "missing", "lost", *self.checks.failed, *self.sightings])
         return (entry for entry in found if entry.condition and entry.has_bytes)
 
     def named(self, version_ids: Collection[str]) -> Iterator[Entry]:
         """Yield the entries that have these version identifiers."""
-        found = self.find(list(version_ids)) if version_ids else ()
+        found = self.find((), list(version_ids)) if version_ids else ()
         return (entry for entry in found if entry.version_id in version_ids)
 
     def version_ids(self) -> Collection[str]:
-        if self.catalog is None:
+        if self.catalog is None and self.index is None:
             return self._added.ids
         return {entry.version_id for entry in self}
 
     def __iter__(self) -> Iterator[Entry]:
         return self.find(None)
 
-    def find(self, starting: Sequence[str] | None) -> Iterator[Entry]:
-        """Yield at least every entry with a name, identifier or digest that starts so."""
-        found = self._merged(starting)
+    def find(self, starting: Sequence[str] | None, whole: Sequence[str] = ()) -> Iterator[Entry]:
+        """Yield at least every entry that has a digest, or one of its ``terms``, that starts with
+        any of ``starting`` or is among ``whole``. None stands for all."""
+        found = self._merged(starting, whole)
         if self.checks:
             found = map(self.checks.applied_to, found)
         return map(self._as_sighted, found) if self.sightings else found
 
-    def _merged(self, starting: Sequence[str] | None) -> Iterator[Entry]:
-        merged: set[str] = set()
-        if self.catalog is not None and not self._changed:
-            yield from self.catalog.entries(starting)
+    def _merged(self, starting: Sequence[str] | None, whole: Sequence[str]) -> Iterator[Entry]:
+        changed: Collection[str] = self._changed.ids
+        if starting is not None and len(starting) <= FEW:
+            changed = self._changed_with(tuple(starting), set(whole))
+        if starting is not None:  # a changed entry must meet its older state
+            whole = list({*whole, *changed})
+        older: Iterable[Entry] = ()
+        if self.index is not None:
+            older = self.index.entries(starting, whole)
         elif self.catalog is not None:
-            # A changed entry must meet its older state, whether or not that was asked for.
-            wanted = None if starting is None else [*starting, *islice(self._changed.ids, FEW + 1)]
-            for entry in self.catalog.entries(wanted):
-                yield self._with_change(entry, merged)
-        yield from self._beyond_catalog(merged)
+            older = self.catalog.entries(None if starting is None else [*starting, *whole])
+        merged: set[str] = set()
+        yield from (self._with_change(e, merged) for e in older) if self._changed else older
+        yield from (self._changed[key] for key in changed if key not in merged)
+        yield from self._added
+
+    def _changed_with(self, starting: tuple[str, ...], whole: set[str]) -> list[str]:
+        return [
+            entry.version_id
+            for entry in self._changed
+            if any(
+                term in whole or term.startswith(starting)
+                for term in (*terms(entry), *entry.digests.values())
+            )
+        ]
 
     def _with_change(self, entry: Entry, merged: set[str]) -> Entry:
         if change := self._changed.get(entry.version_id):
@@ -91,6 +124,7 @@ class Contents:
 
     def blocks(self, syntax: Syntax) -> Iterator[bytes]:
         """Yield the lines of an up-to-date catalog. Those that stay the same are not decoded."""
+        assert self.index is None
         merged: set[str] = set()
         line_end = syntax.SEPARATOR + b"\n"
         rest: Iterator[Entry] = iter(self)
@@ -125,5 +159,6 @@ class Contents:
         return line if current is entry else catalog.codec.encode(current)
 
     def close(self) -> None:
-        if self.catalog is not None:
-            self.catalog.close()
+        for source in (self.catalog, self.index):
+            if source is not None:
+                source.close()

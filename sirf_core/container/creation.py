@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import os
 from collections.abc import Collection, Iterator
-from contextlib import ExitStack, closing, contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 
 from sirf_core.container import layout, own_objects
 from sirf_core.container.container import name_of
 from sirf_core.container.description import Description
 from sirf_core.container.entry_map import EntryMap
+from sirf_core.container.indexed import open_indexed
 from sirf_core.container.magic import Magic, is_torn, read_magic, write_magic
 from sirf_core.container.opening import no_container, open_container
 from sirf_core.container.records import Change
@@ -31,11 +32,13 @@ def open_writer(
     like: Description | None = None,
     name: str | None = None,
     alone: bool = False,
+    indexed: bool = False,
 ) -> Iterator[Writer]:
     """Lock and open a sound container for writing.
 
     With ``create``, one is made where the location is absent or empty. It joins the collection
-    of ``like``, or starts one called ``name``.
+    of ``like``, or starts one called ``name``. ``indexed`` is for work that may leave the catalog
+    as it is.
     """
     # Looked at before locking too, so that a place that is refused is not even given a lock file.
     unclaimed = _is_unclaimed(store, create)
@@ -45,7 +48,9 @@ def open_writer(
         stack.enter_context(exclusive(store))
         if unclaimed and _is_unclaimed(store, create):
             write_magic(store, Magic.new(layout.catalog_key(store)))
-        container = stack.enter_context(closing(open_container(store)))
+        indexed = indexed and not store.capabilities.sequential
+        container = (open_indexed if indexed else open_container)(store)
+        stack.callback(container.close)
         container.require_sound()
         if create and container.state is State.INITIALIZING and not container.catalog_size:
             states = (*states, State.INITIALIZING)

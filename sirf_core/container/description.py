@@ -151,10 +151,6 @@ class Description:
             key: item for key, item in other._audit_logs.items() if key in outside
         }
 
-    def size(self) -> int:
-        """Return more than the bytes that the description takes in a catalog, as a rule."""
-        return 8192 + 400 * (len(self._audit_logs) + len(self._provenance))
-
     def names(self, record: str) -> bool:
         return record in self._audit_logs
 

@@ -14,6 +14,7 @@ from msgspec.structs import replace
 from sirf_core.container import audit, layout, objects, packs
 from sirf_core.container.container import Container
 from sirf_core.container.entry_map import EntryMap
+from sirf_core.container.indexed import read_from_store
 from sirf_core.container.manifests import read_parts
 from sirf_core.container.objects import Place
 from sirf_core.container.records import is_unapplied
@@ -48,6 +49,7 @@ class Erasure(Struct):
 def require_certain(container: Container) -> None:
     """Refuse while something that protects an entry may be out of sight."""
     container.require_sound()
+    read_from_store(container)
     if container.alert:
         raise Refused(f"{container.name}: {container.alert}; until then nothing is erased")
     if lost := next(filter(is_unapplied, container.contents.find([layout.LOG])), None):
@@ -244,6 +246,7 @@ def plan_erasure(
     ``proven`` are entries whose bytes were just read back from where they now are. ``leaving``
     are entries that ``plan_removal`` has let go, and that have no tombstone yet.
     """
+    read_from_store(container)
     plan, doomed = Erasure(), set(filter(_is_key, keys))
     doomed -= {layout.MAGIC, container.magic.catalog_key}
     for entry in container.contents.find(sorted(doomed)) if doomed else ():

@@ -22,6 +22,8 @@ HISTORY = "history/"
 WORK = "work/"
 """Leases of running writers, on stores that cannot lock."""
 CATALOGS = ("catalog.json", "catalog.xml")
+LARGE_CATALOG = 2 << 20
+"""From this size a catalog is worth an index, and a check alone does not write it again."""
 
 RECORD = re.compile(r"log/([0-9]{8,18})-([0-9a-f]{64})\.jsonl")
 GENERATED = re.compile(
@@ -67,9 +69,14 @@ def sequence_of(key: str) -> int:
     return int(key[len(LOG) :].partition("-")[0])
 
 
-def list_records(store: Store) -> list[str]:
-    """Return the keys of a container's own records, each after those it builds on."""
-    return sorted(filter(RECORD.fullmatch, store.list(LOG)), key=record_order)
+def list_records(store: Store, after: int = 0) -> list[str]:
+    """Return the keys of a container's own records, each after those it builds on.
+
+    Those numbered up to ``after`` may be left out.
+    """
+    # Keys sort as their numbers do only while those have eight digits.
+    listed = store.list_from(LOG, f"{LOG}{after + 1:08}") if 0 < after < 10**7 else store.list(LOG)
+    return sorted(filter(RECORD.fullmatch, listed), key=record_order)
 
 
 def record_order(key: str) -> tuple[int, str]:

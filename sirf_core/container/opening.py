@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
 from typing import IO
 
 from msgspec.structs import replace
 
+from sirf_core.catalog import limits
 from sirf_core.catalog.sealed import SealedCatalog
 from sirf_core.container import layout
 from sirf_core.container.container import Container, Health, name_of
@@ -23,6 +24,7 @@ from sirf_core.model.entry import Entry
 from sirf_core.results import Finding
 from sirf_core.store import Store, open_store
 from sirf_core.store.retry import retry
+from sirf_core.streams import read_up_to
 
 Location = str | os.PathLike[str] | Store
 
@@ -41,7 +43,9 @@ def no_container(store: Store, why: str = "") -> NotFound:
     return NotFound(f"there is no SIRF container at {name_of(store)}{why}; check the location")
 
 
-def open_container(store: Store, *, fresh: bool = False) -> Container:
+def open_container(
+    store: Store, *, fresh: bool = False, load: Callable[[Container, bool], Container] | None = None
+) -> Container:
     """Open what can be opened. What is wrong with the catalog or magic object is in ``faults``.
 
     ``fresh`` reads the catalog from the medium itself, as a check must.
@@ -55,7 +59,7 @@ def open_container(store: Store, *, fresh: bool = False) -> Container:
         raise no_container(store, f" (it has no {layout.MAGIC})")
     if fault and is_torn(store) and not any(map(_is_more_than_magic, store.list())):
         raise no_container(store, " (making one was cut off)")
-    container = _load(Container(store, medium, magic), fresh)
+    container = (load or load_catalog)(Container(store, medium, magic), fresh)
     if fault and _is_being_upgraded(container):
         container.magic = Magic.new(magic.catalog_key, 1)
     elif fault := fault or unsealed_magic_fault(container):
@@ -123,7 +127,18 @@ def fetch_catalog(container: Container, *, fresh: bool = False) -> IO[bytes]:
     return retry(lambda: container.store.open_seekable(key, fresh=fresh or is_remote))
 
 
-def _load(container: Container, fresh: bool, tries: int = 3) -> Container:
+def first_line(store: Store, key: str) -> bytes:
+    """Return a stored catalog's first line, unchecked, and transfer little more."""
+    length = 64 << 10
+    while True:
+        with closing(store.open(key, length=length, fresh=True)) as reader:
+            start = read_up_to(reader, length)
+        if b"\n" in start or len(start) < length or length >= limits.ITEM:
+            return start.partition(b"\n")[0] + b"\n"
+        length *= 4
+
+
+def load_catalog(container: Container, fresh: bool, tries: int = 3) -> Container:
     store, key = container.store, container.magic.catalog_key
     try:
         file = fetch_catalog(container, fresh=fresh)
@@ -136,9 +151,8 @@ def _load(container: Container, fresh: bool, tries: int = 3) -> Container:
         if sealed is None:
             with file:
                 return _load_unsealed(container, file)
-        container.contents = Contents(sealed)
-        container.description = Description(sealed.head)
-        container.catalog_mark = container.mark
+        container.contents = Contents(sealed)  # so that it is closed, should the next line fail
+        container.begin_at(Description(sealed.head), container.contents)
     except (NotFound, Damaged) as error:
         container.close()
         if isinstance(error, NotFound) and _is_unfinished(container):
@@ -148,29 +162,35 @@ def _load(container: Container, fresh: bool, tries: int = 3) -> Container:
         excused = _may_be_torn(store)
         may_change = isinstance(error, NotFound) or not store.capabilities.locks
         if tries > 1 and may_change and not excused:
-            return _load(Container(store, container.medium, container.magic), fresh, tries - 1)
+            return load_catalog(
+                Container(store, container.medium, container.magic), fresh, tries - 1
+            )
         if isinstance(error, NotFound):
             fault = Finding(key, None, "missing", "the catalog is missing")
         else:
             fault = Finding(key, None, "damaged", f"the catalog is damaged: {error}")
         return _from_records(container, fault, excused=excused)
-    return _with_later_records(container)
+    return with_later_records(container)
 
 
-def _with_later_records(container: Container) -> Container:
-    store = container.store
+def with_later_records(
+    container: Container, fetch: Callable[[str], Record] | None = None
+) -> Container:
+    store, description = container.store, container.description
     try:
-        listed = layout.list_records(store)
+        listed = layout.list_records(store, description.unlisted_up_to)
+        if description.unlisted_up_to and not description.last_commits <= set(listed):
+            listed = layout.list_records(store)
     except Damaged as error:
         detail = f"the commit records cannot be listed: {error}"
         container.faults.append(Finding(layout.LOG, None, "damaged", detail))
         return container
-    if is_borrowed(store, container.description, container.contents.find([layout.LOG]), listed):
+    if is_borrowed(store, description, container.contents.find([layout.LOG]), listed):
         container.close()
         detail = f"the catalog is that of another container, {container.description.id}"
         fault = Finding(container.magic.catalog_key, None, "damaged", detail)
         return _from_records(container, fault, excused=False)
-    container.apply_records(listed)
+    container.apply_records(listed, fetch)
     # Only a server can have torn a record. Elsewhere one that cannot be read has rotted.
     lost = container.unreadable if store.capabilities.locks else container.lost
     container.faults += container.record_faults(lost)

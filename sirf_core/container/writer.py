@@ -8,16 +8,16 @@ from contextlib import ExitStack, closing, contextmanager, suppress
 from functools import partial
 from itertools import chain
 
-from sirf_core.catalog import limits
 from sirf_core.catalog.sealed import read_head, write_sealed
 from sirf_core.catalog.syntax import syntax_named
 from sirf_core.container import layout, own_objects
 from sirf_core.container.container import Container, name_of
 from sirf_core.container.description import Description
 from sirf_core.container.entry_map import EntryMap
+from sirf_core.container.indexed import read_from_store
 from sirf_core.container.leases import Lease, remove_dead
 from sirf_core.container.magic import write_magic
-from sirf_core.container.opening import no_container
+from sirf_core.container.opening import first_line, no_container
 from sirf_core.container.records import Change, Header, Record, failures
 from sirf_core.digests import HashingReader
 from sirf_core.errors import Conflict, Damaged, Full, NotFound, Refused, SirfError
@@ -26,7 +26,7 @@ from sirf_core.model.events import new_event
 from sirf_core.model.identifiers import new_identifier
 from sirf_core.model.sirf import Catalog
 from sirf_core.model.states import State
-from sirf_core.store import ABSENT, CHUNK, Store, chunks
+from sirf_core.store import ABSENT, Store, chunks
 from sirf_core.store.retry import retry
 from sirf_core.streams import SMALL, PieceReader, read_up_to
 
@@ -41,6 +41,8 @@ class Writer:
         self.container, self.store, self.lease = container, container.store, lease
         self.creating = self.created = False
         self.failed = False
+        self.deferring = False
+        """``finish`` is to leave the catalog as it is, where it may lag at all."""
         self._request = new_identifier()
         self._unsynced = False
         container.first_own_commit = container.first_own_commit or container.next_commit
@@ -163,11 +165,11 @@ class Writer:
         self._unsynced = True
 
     def finish(self) -> None:
-        """Bring the stored catalog up to date, and make everything durable."""
+        """Bring the stored catalog up to date unless ``deferring``, and make everything durable."""
         if self.failed:
             return
         try:
-            if self.container.behind and not self.container.unsealed:
+            if self.container.behind and not (self.container.unsealed or self._may_lag()):
                 self._write_catalog()
         except SirfError as error:
             if self._unsynced:
@@ -182,8 +184,15 @@ class Writer:
         if self._unsynced:
             self.sync()
 
+    def _may_lag(self) -> bool:
+        """A tape may be shelved for decades, and an upgrade must reach the magic object."""
+        container = self.container
+        is_settled = bool(container.catalog_size) and container.magic.format == layout.FORMAT
+        return self.deferring and is_settled and not self.store.capabilities.sequential
+
     def _write_catalog(self) -> None:
         container = self.container
+        read_from_store(container)
         if container.description.format < layout.FORMAT:
             self.commit()  # a record alone makes an upgrade, so that it is all or nothing
         self.failed = self._unsynced = True
@@ -200,17 +209,15 @@ class Writer:
                 retry(partial(self._put_catalog, head, tag))
                 if not (self.lease and self.container.catch_up()):
                     break
-        self.container.behind = self.failed = False
+        container.behind = self.failed = False
+        container.unwritten = {}
 
     def _meet_other_writers(self) -> str | None:
         """Apply what others have committed, even if the listing lags. Return the catalog's tag."""
         key, tag, named = self.container.magic.catalog_key, None, set()
         try:
             tag = self.store.stat(key).tag if self.store.capabilities.swaps else None
-            length = min(limits.ITEM, self.container.description.size() + CHUNK // 16)
-            with closing(self.store.open(key, length=length, fresh=True)) as reader:
-                line = read_up_to(reader, length).partition(b"\n")[0]
-            named = Description(read_head(line + b"\n")).last_commits
+            named = Description(read_head(first_line(self.store, key))).last_commits
         except NotFound:
             tag = ABSENT
         except Damaged:

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import io
+from contextlib import closing
 
 from sirf_core.container import audit, layout
 from sirf_core.container.container import Container, Health
 from sirf_core.container.entry_map import EntryMap
 from sirf_core.container.magic import fault_in_either_form
 from sirf_core.container.objects import matching, problem_for
+from sirf_core.container.opening import open_container
 from sirf_core.container.records import Record
 from sirf_core.errors import Damaged, NotFound, Refused, Unreachable
 from sirf_core.fixity.hashing import READ, Checked
@@ -26,7 +28,7 @@ class ChainCheck:
         self._places: dict[str, tuple[int, int]] = {}
         # As they were when the entries were read; a long check may meet later commits.
         self._heads = set(container.description.last_commits)
-        self._claims = audit.claims(container)
+        self._claims, self._index = audit.claims(container), container.index
 
     def read(self, entry: Entry) -> Checked:
         checked = Checked()
@@ -64,17 +66,38 @@ class ChainCheck:
         # A record that is damaged or missing has been reported, and would explain any difference.
         expected = (key for key in entries.ids if key.startswith(layout.LOG))
         if all(self._was_read(entries[key]) for key in expected):
-            rebuilt = audit.replay(container, self._heads.union(self._places), self._kept_record)
-            found += rebuilt.record_faults(rebuilt.unreadable)
-            if not rebuilt.unreadable:
-                found += audit.disagreements(self._claims, entries, rebuilt)
-                found += audit.unrecorded(entries, rebuilt)
+            found += self._audit_stored() if self._index else self._audit(entries)
         if container.health is Health.REWRITTEN and not found:
-            detail = "its seal does not hold, though its entries agree with the commit records"
-            found.append(Finding(container.magic.catalog_key, None, "damaged", detail))
+            found.append(self._unsealed())
         return [
             Finding(f.name, f.version_id, f.status, f"{f.detail}; run sirf recover") for f in found
         ]
+
+    def _audit(self, entries: EntryMap) -> list[Finding]:
+        rebuilt = audit.replay(self._container, self._heads.union(self._places), self._record)
+        return rebuilt.record_faults(rebuilt.unreadable) or [
+            *audit.disagreements(self._claims, entries, rebuilt),
+            *audit.unrecorded(entries, rebuilt),
+        ]
+
+    def _audit_stored(self) -> list[Finding]:
+        """The entries that were checked came from an index, which says nothing of the catalog."""
+        with closing(open_container(self._container.store, fresh=True)) as stored:
+            self._heads, self._claims = stored.description.last_commits, audit.claims(stored)
+            found = stored.faults or ([self._unsealed()] if stored.unsealed else [])
+            found = found or self._audit(EntryMap(stored.contents))
+        if found and self._index:
+            self._index.folder.clear()
+        return found
+
+    def _unsealed(self) -> Finding:
+        detail = "its seal does not hold, though its entries agree with the commit records"
+        return Finding(self._container.magic.catalog_key, None, "damaged", detail)
+
+    def _record(self, key: str) -> Record:
+        if key not in self._places and self._index:  # it was committed since the check began
+            return Record.fetch(self._container.store, key)
+        return self._kept_record(key)
 
     def _was_read(self, entry: Entry) -> bool:
         return (

@@ -57,3 +57,4 @@ def commit_checks(container: Container, changes: Iterable[Change], *, last: bool
         with committing(container, [State.ACTIVE], finish=last) as writer:
             if changes := list(changes):
                 writer.commit(*changes, checkpoint=not last)
+            writer.deferring = container.lag_is_harmless(container.first_own_commit or 0)

@@ -11,6 +11,7 @@ from msgspec.structs import replace
 
 from sirf_core.aid.home import aid_exists
 from sirf_core.container.container import Container, name_of
+from sirf_core.container.indexed import open_indexed, read_from_store
 from sirf_core.container.opening import Location, open_container, store_at
 from sirf_core.errors import NotFound, Refused, SirfError
 from sirf_core.fixity.health import consult_aid, tell_aid
@@ -26,10 +27,17 @@ _log = logging.getLogger("sirf")
 
 @contextmanager
 def reading(
-    location: Location, findings: list[Finding] | None = None, *, fresh: bool = False
+    location: Location,
+    findings: list[Finding] | None = None,
+    *,
+    fresh: bool = False,
+    indexed: bool = False,
 ) -> Iterator[Container]:
-    """Open a container as far as it can be read, adding what is wrong with it to ``findings``."""
-    with store_at(location) as store, closing(_open(store, fresh)) as container:
+    """Open a container as far as it can be read, adding what is wrong with it to ``findings``.
+
+    ``indexed`` is for work that does not judge the catalog, and erases nothing on its word.
+    """
+    with store_at(location) as store, closing(_open(store, fresh, indexed)) as container:
         consult_aid(container)
         if findings is not None:
             faults = list(container.faults)
@@ -60,6 +68,8 @@ def writing(location: Location, *, create: bool = False, **options: Any) -> Iter
         with open_writer(store, create=create, **options) as writer:
             container = writer.container
             consult_aid(container)
+            if container.index and any(container.contents.hurt()):  # mending may follow
+                read_from_store(container)
             if container.alert:
                 _log.warning("%s: %s", container.name, container.alert)
             try:
@@ -107,9 +117,9 @@ def refuse_to_replace(store: Store) -> None:
         )
 
 
-def _open(store: Store, fresh: bool) -> Container:
+def _open(store: Store, fresh: bool, indexed: bool) -> Container:
     try:
-        return open_container(store, fresh=fresh)
+        return (open_indexed if indexed else open_container)(store, fresh=fresh)
     except NotFound:
         if aid_exists():
             from sirf_core.aid import tracking

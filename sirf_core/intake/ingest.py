@@ -65,7 +65,7 @@ class Ingest:
         container, result.created = writer.container, writer.created
         describer.resolve(container)
         above = [folder for top in source.tops for folder in names.ancestors(top)]
-        found = container.contents.find([*source.tops, *above])
+        found = container.contents.find(source.tops, above)
         self._known = Versions(entry for entry in found if entry.role == "content")
         for holder in filter(None, (latest(self._known.of(folder)) for folder in above)):
             if holder.kind != "folder":

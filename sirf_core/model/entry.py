@@ -21,6 +21,7 @@ Condition = Literal["damaged", "missing"]
 
 OWN_ROLES: tuple[Role, ...] = ("manifest", "provenance", "log", "pack", "readme", "salvage")
 """The roles of the objects that a container keeps about itself."""
+HISTORY: tuple[Role, ...] = ("provenance", "log")
 
 
 class Identifier(Struct, frozen=True, order=True):
@@ -141,6 +142,14 @@ class Entry(Struct, omit_defaults=True, gc=False):
 def union(*groups: tuple[T, ...]) -> tuple[T, ...]:
     """Return the items of all groups once each, in the order that entries keep them."""
     return tuple(sorted(set().union(*groups)))
+
+
+def terms(entry: Entry) -> list[str]:
+    """Return what an entry can be looked up by, besides its digests."""
+    found = [entry.name, entry.version_id, entry.logical_id, entry.role]
+    found += filter(None, (entry.stored_as, entry.condition))
+    found += (identifier.value for identifier in entry.identifiers)
+    return found
 
 
 def facts(entry: Entry) -> Entry:

@@ -47,6 +47,7 @@ def add(
     checksums: PathName | None = None,
     checksums_algorithm: str | None = None,
     checksums_encoding: str | None = None,
+    defer_catalog: bool = False,
     confirm: Confirm | None = None,
     jobs: int | None = None,
     progress: OnProgress | None = None,
@@ -55,7 +56,8 @@ def add(
 
     On return everything counted as stored is durable. An input that fails becomes a finding and
     the rest is stored, except that ``bag``, ``composite`` and ``checksums`` commit all or nothing.
-    ``confirm`` is asked about a retention of over 25 years.
+    ``confirm`` is asked about a retention of over 25 years. ``defer_catalog`` leaves the catalog
+    for ``update_catalog`` or a later command to write.
     """
     given = [paths] if isinstance(paths, str | os.PathLike) else list(paths)
     settings = _settings(digests, pack=pack, identify=identify, rehash=rehash)
@@ -101,7 +103,8 @@ def add(
         if result.findings:
             result.notes.append("nothing was committed")
             return result
-        with writing(location, create=True) as writer:
+        with writing(location, create=True, indexed=defer_catalog) as writer:
+            writer.deferring = defer_catalog and not writer.created
             ingest = Ingest(writer, source, settings, describer, result)
             if not (supplied or composite):
                 return _add_what_works(ingest, jobs, progress)
@@ -117,13 +120,15 @@ def add_stream(
     *,
     digests: Iterable[str] | str = DEFAULT,
     metadata: Metadata | None = None,
+    defer_catalog: bool = False,
     progress: OnProgress | None = None,
 ) -> AddResult:
     """Store what a binary stream holds as the file ``name``."""
     source: Source = StreamSource(stream, checked_name(name))
     settings, describer = _settings(digests), Describer(metadata, source.tops)
     result = AddResult()
-    with writing(location, create=True) as writer:
+    with writing(location, create=True, indexed=defer_catalog) as writer:
+        writer.deferring = defer_catalog and not writer.created
         return _add_what_works(Ingest(writer, source, settings, describer, result), 1, progress)
 
 

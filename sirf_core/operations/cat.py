@@ -25,7 +25,10 @@ from sirf_core.store import chunks
 
 def cat(location: Location, name: str, *, version: int | None = None) -> Iterator[bytes]:
     """Yield a file's bytes. If they are damaged this raises ``Damaged`` before the last piece."""
-    with reading(location) as container, closing(objects.Fetcher(container.store)) as fetcher:
+    with (
+        reading(location, indexed=True) as container,
+        closing(objects.Fetcher(container.store)) as fetcher,
+    ):
         container.require_readable()
         entry = _one_file(container, name, version)
         algorithms = digests.usable(entry.digests)

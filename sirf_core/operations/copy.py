@@ -49,7 +49,7 @@ def copy(
     doubts: list[Finding] = []
     if span_set and not span:
         raise Refused("a set is named only when spanning")
-    with reading(source, doubts) as origin, store_at(destination) as store:
+    with reading(source, doubts, indexed=not removals) as origin, store_at(destination) as store:
         origin.require_readable()
         _require_apart(origin, store)
         if executor is not None:  # before anything is created

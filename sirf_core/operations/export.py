@@ -56,7 +56,7 @@ def export(
     if os.path.lexists(target) and not (bag and os.path.isdir(target) and not os.listdir(target)):
         raise Refused(f"{target} is already there; choose a new name")
     wanted = as_list(names)
-    with reading(location, result.findings) as container:
+    with reading(location, result.findings, indexed=True) as container:
         container.require_readable()
         entries = chosen_versions(container, wanted, None, result)
         try:

@@ -36,7 +36,7 @@ def get(
     result, wanted = GetResult(), as_list(names)
     if (version is not None or composite) and not wanted:
         raise Refused("name what to restore when asking for a version or a composite")
-    with reading(location, result.findings) as container:
+    with reading(location, result.findings, indexed=True) as container:
         container.require_readable()
         if (number := container.description.span_number) and not wanted:
             result.notes.append(

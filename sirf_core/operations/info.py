@@ -11,7 +11,7 @@ from sirf_core.results import Finding
 def info(location: Location) -> ContainerInfo:
     """Describe a container and count what it holds."""
     findings: list[Finding] = []
-    with reading(location, findings) as container:
+    with reading(location, findings, indexed=True) as container:
         result = describe(container)
     result.findings = findings
     return result

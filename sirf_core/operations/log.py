@@ -18,7 +18,7 @@ def log(location: Location, names: Sequence[str] | str = (), *, links: bool = Tr
     for a large container.
     """
     findings: list[Finding] = []
-    with reading(location, findings) as container:
+    with reading(location, findings, indexed=True) as container:
         history = history_of(container, as_list(names), links=links)
     history.findings[:0] = findings
     return history

@@ -55,7 +55,9 @@ def verify(
     method = Method(where=where, add=parse_algorithms(add_digests))
     with store_at(location) as store, ExitStack() as stack:
         with _remembering_silence(store):
-            container = stack.enter_context(reading(store, result.findings, fresh=True))
+            indexed = bool(names or limit) and not method.add
+            visit = reading(store, result.findings, fresh=True, indexed=indexed)
+            container = stack.enter_context(visit)
         container.require_readable()
         if report is not None:
             from sirf_core.reports.page import require_writable

@@ -12,6 +12,7 @@ from sirf_core.container.changes import Confirm, ask, summary
 from sirf_core.container.container import Container
 from sirf_core.container.creation import is_claimed
 from sirf_core.container.entry_map import EntryMap
+from sirf_core.container.indexed import read_from_store
 from sirf_core.container.magic import Magic
 from sirf_core.container.opening import open_container
 from sirf_core.container.room import Room
@@ -99,7 +100,13 @@ class Copying:
         is_blank = spanning is not None and not is_claimed(store)
         if spanning and is_blank and (untouched := self._without_a_new_tape(store, spanning)):
             return untouched
-        with writing(store, create=True, like=origin.description, alone=self._removals) as writer:
+        with writing(
+            store,
+            create=True,
+            like=origin.description,
+            alone=self._removals,
+            indexed=not self._removals,
+        ) as writer:
             destination = writer.container
             plan = self._plan(destination)
             result = plan.result
@@ -115,6 +122,8 @@ class Copying:
                 erasure.require_certain(destination)
                 if confirm:
                     self._ask_about_removals(plan, destination, confirm)
+            if not plan.is_only_history:
+                read_from_store(destination)
             arrived = self._transfer(writer, plan, jobs, executor, progress)
             mending = Mending(destination, plan.hurt)
             mending.look_in(origin)
@@ -129,6 +138,7 @@ class Copying:
             if spanning and destination.description.span_number:
                 writer.finish()
                 health.tell_aid(destination, enter=True)
+            writer.deferring = destination.lag_is_harmless()
         return result
 
     def _without_a_new_tape(self, store: Store, spanning: Spanning) -> CopyResult | None:

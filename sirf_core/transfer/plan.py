@@ -18,7 +18,7 @@ from sirf_core.container.room import Room
 from sirf_core.container.versions import Versions, latest, same_content
 from sirf_core.errors import Damaged, NotFound, Offline, Refused
 from sirf_core.execution.batches import packable
-from sirf_core.model.entry import Entry, same_object
+from sirf_core.model.entry import HISTORY, Entry, same_object
 from sirf_core.model.events import Event
 from sirf_core.model.merging import learn, merge
 from sirf_core.results import Finding, Named, WriteResult
@@ -27,7 +27,6 @@ from sirf_core.transfer.mending import revived
 from sirf_core.transfer.spanning import Spanning
 from sirf_core.units import count, some_of
 
-HISTORY = ("provenance", "log")
 _NAMED = ("content", "manifest")
 _TRAVELS = (*_NAMED, *HISTORY)
 _FORKS_SHOWN = 20
@@ -112,6 +111,13 @@ class CopyPlan:
         ):
             if number:
                 self.result.notes.append(f"{count(number, 'object')} {note}")
+
+    @property
+    def is_only_history(self) -> bool:
+        """The destination lacks nothing else, and its catalog can stay as it is."""
+        lacking = self.lacking
+        more = lacking.bare or lacking.updates or self.hurt or self.doomed or not self.is_related
+        return not more and all(entry.role in HISTORY for entry in lacking.objects)
 
     def _compare(self, mine: Entry, theirs: Entry) -> None:
         if not same_object(mine, theirs):

@@ -19,10 +19,11 @@ from sirf_core.execution import batches
 from sirf_core.execution.progress import Meter, OnProgress
 from sirf_core.execution.workers import Outcome, Workers
 from sirf_core.model import names
+from sirf_core.model.entry import HISTORY
 from sirf_core.model.events import Agent, new_event
 from sirf_core.results import Finding
 from sirf_core.transfer.moving import destined, move_batch, read_back
-from sirf_core.transfer.plan import HISTORY, CopyResult, Share
+from sirf_core.transfer.plan import CopyResult, Share
 from sirf_core.units import count, format_size
 
 
