@@ -141,10 +141,12 @@ class FindingAid:
         rows = self._db.execute(f"{statement} WHERE copy = ? AND turn", [copy.id])
         return {row[0]: row[1:] for row in rows}
 
-    def good_holdings(self, copy: Copy) -> Iterator[str]:
-        statement = "SELECT version_id FROM holdings WHERE copy = ?"
-        rows = self._db.execute(f"{statement} AND condition IS NULL AND NOT vanished", [copy.id])
-        return (row[0] for row in rows)
+    def good_holdings(self, copy: Copy) -> Iterator[tuple[str, str]]:
+        """Yield each live version that has no known damage, and until when it is protected."""
+        statement = "SELECT version_id, protected FROM holdings WHERE copy = ?"
+        return iter(
+            self._db.execute(f"{statement} AND condition IS NULL AND NOT removed", [copy.id])
+        )
 
     def number(self, copy_id: int, name: bytes, version_id: str) -> int:
         """Return the number by which a copy's commands know a version of a file."""

@@ -87,12 +87,16 @@ def holding(entry: Entry, *, checked_here: bool) -> Holding:
         entry.removed is not None,
         False,
         min(entry.reinstated, 1 << 62),
-        times.FOREVER if entry.holds and entry.active_holds else entry.retain_until or "",
+        protected_until(entry),
         entry.condition,
         # An object without a digest has never been verified, whatever its catalog says.
         (entry.checked or "").rstrip("Z") if entry.digests and checked_here else "",
         min(entry.checked_in, 1 << 62) if checked_here else -1,
     )
+
+
+def protected_until(entry: Entry) -> str:
+    return times.FOREVER if entry.holds and entry.active_holds else entry.retain_until or ""
 
 
 class Totals(NamedTuple):

@@ -21,7 +21,7 @@ from sirf_core.container.records import is_unapplied
 from sirf_core.container.writer import Writer
 from sirf_core.errors import Damaged, NotFound, Refused, Unreachable
 from sirf_core.model import names
-from sirf_core.model.entry import Entry
+from sirf_core.model.entry import Entry, next_reinstatement
 from sirf_core.results import Finding
 from sirf_core.store import Leftover, check_key
 
@@ -225,7 +225,8 @@ def contradicted(container: Container, removed: Iterable[Entry]) -> Iterator[Ent
     for entry in removed:
         if not entry.removed or entry.kind != "file" or entry.role not in ("content", "manifest"):
             continue
-        live = replace(entry, removed=None, reinstated=entry.reinstated + 1)
+        reinstated = next_reinstatement(entry.reinstated, asked_for=False)
+        live = replace(entry, removed=None, reinstated=reinstated)
         places = [objects.unplaced(live, commit, entry.moves + 1)]
         if store.capabilities.erases or entry.offset is None:  # elsewhere it stays in its pack
             places.append(replace(places[0], stored_as=entry.stored_as, offset=entry.offset))

@@ -169,7 +169,9 @@ class Writer:
         if self.failed:
             return
         try:
-            if self.container.behind and not (self.container.unsealed or self._may_lag()):
+            if self._may_lag():
+                self._bear_witness()
+            elif self.container.behind and not self.container.unsealed:
                 self._write_catalog()
         except SirfError as error:
             if self._unsynced:
@@ -189,6 +191,12 @@ class Writer:
         container = self.container
         is_settled = bool(container.catalog_size) and container.magic.format == layout.FORMAT
         return self.deferring and is_settled and not self.store.capabilities.sequential
+
+    def _bear_witness(self) -> None:
+        """Have an empty record name the last one, as the catalog would, so that its loss shows."""
+        container = self.container
+        if any(container.unwritten.get(key) for key in container.description.last_commits):
+            self.commit()
 
     def _write_catalog(self) -> None:
         container = self.container

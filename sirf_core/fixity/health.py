@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING
 
 from sirf_core.aid.home import aid_exists
@@ -17,6 +17,7 @@ from sirf_core.aid.rows import place_of
 from sirf_core.container import layout
 from sirf_core.container.checks import Sighting
 from sirf_core.container.container import Container
+from sirf_core.container.objects import examine
 from sirf_core.errors import SirfError
 from sirf_core.model.entry import Condition, Entry
 from sirf_core.results import Finding
@@ -72,13 +73,18 @@ def share(
     """
     from sirf_core.aid import tracking
 
-    where, last_commit = (place_of(container), container.description.id), container.next_commit - 1
+    where = place_of(container), container.description.id
+    copy = aid.copy_at(where[0])
+    if copy and tracking.suspicion(copy, container):  # the aid may only have heard of later commits
+        with suppress(SirfError):
+            container.catch_up()
+    last_commit = container.next_commit - 1
     news, unrecorded = container.news, unrecorded or {}
     # Damage is kept here even where the container has it, in case that record is lost.
     kept = {key: how for key, how in news.items() if how or key in unrecorded}
     aid.put_sightings(*where, {key: Sighting(last_commit, how) for key, how in kept.items()})
     aid.drop_sightings(*where, news.keys() - kept.keys())
-    if copy := aid.copy_at(where[0]):
+    if copy:
         alert = tracking.update(aid, copy, container)
         advice = (
             "sirf recover --adopt enters any objects that are left; if it is then as it should "
@@ -144,6 +150,25 @@ def tell_aid(
             share(aid, container, unrecorded)
         return True
     return False
+
+
+def tell_of_reading(container: Container, opened_as: str) -> None:
+    """Pass on the damage that a reader has met, since it opened the container with that mark.
+
+    It held no lock, so an object may have been moved, mended or removed meanwhile.
+    """
+    with suppress(SirfError):
+        container.catch_up()
+        if container.mark != opened_as:
+            met = {key for key, how in container.news.items() if how}
+            for entry in list(container.contents.named(met)):
+                finding = examine(container.store, entry) if entry.has_bytes else None
+                if finding:
+                    container.notice([finding])
+                else:
+                    del container.news[entry.version_id]
+                    container.contents.sightings.pop(entry.version_id, None)
+    tell_aid(container)
 
 
 def tell_verdict(place: bytes, findings: Sequence[Finding], *, replace: bool = True) -> None:

@@ -14,7 +14,7 @@ from sirf_core.container.container import Container, name_of
 from sirf_core.container.indexed import open_indexed, read_from_store
 from sirf_core.container.opening import Location, open_container, store_at
 from sirf_core.errors import NotFound, Refused, SirfError
-from sirf_core.fixity.health import consult_aid, tell_aid
+from sirf_core.fixity.health import consult_aid, tell_aid, tell_of_reading
 from sirf_core.model.states import State
 from sirf_core.results import Finding
 from sirf_core.store import Store
@@ -50,11 +50,12 @@ def reading(
             findings += faults
         elif container.alert:
             _log.warning("%s: %s", container.name, container.alert)
+        opened_as = container.mark
         try:
             yield container
         finally:
             if container.news:
-                tell_aid(container)
+                tell_of_reading(container, opened_as)
 
 
 @contextmanager

@@ -161,6 +161,11 @@ def facts(entry: Entry) -> Entry:
     )
 
 
+def next_reinstatement(before: int, *, asked_for: bool) -> int:
+    """Return ``reinstated`` for undoing a removal: odd if a person asked, and even if in doubt."""
+    return before + 1 + (before % 2 == asked_for)
+
+
 def tombstone(reason: str) -> Tombstone:
     return Tombstone(times.now(), operator(), reason)
 

@@ -60,6 +60,9 @@ def copy(
             job.preview(store) if dry_run else job.run(store, confirm, jobs, executor, progress)
         )
     result.findings[:0] = doubts
+    if spanning:
+        result.findings += spanning.findings
+        result.notes += spanning.notes
     return result
 
 

@@ -12,7 +12,7 @@ from sirf_core.errors import (
 )
 from sirf_core.execution.progress import OnProgress
 from sirf_core.fixity.visits import reading
-from sirf_core.transfer.choice import chosen_versions, composite_parts
+from sirf_core.transfer.choice import chosen_versions, composite_parts, without_outdated
 from sirf_core.transfer.restoring import GetResult, restore
 
 
@@ -44,5 +44,8 @@ def get(
             )
         choose = composite_parts if composite else chosen_versions
         entries = choose(container, wanted, version, result)
+        wants_latest = version is None and not composite and entries.ids.keys().isdisjoint(wanted)
+        if number and overwrite and wants_latest:
+            entries = without_outdated(container, entries, os.fspath(to), result)
         restore(container, entries, to, result, overwrite, keep_damaged, jobs, progress)
     return result

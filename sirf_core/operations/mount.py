@@ -9,7 +9,7 @@ from importlib.util import find_spec
 
 from sirf_core.container.opening import Location, store_at
 from sirf_core.errors import missing_extra
-from sirf_core.fixity.health import tell_aid
+from sirf_core.fixity.health import tell_of_reading
 from sirf_core.fixity.visits import reading
 from sirf_core.fuse.background import serve_in_background
 from sirf_core.results import Finding
@@ -43,9 +43,11 @@ def serve(location: Location, at: str, ready: Callable[[], None]) -> None:
             logging.getLogger("sirf").warning("%s", container.fault_message())
         session.require_mount_point(at, container.medium.path)
 
+        opened_as = container.mark
+
         def tell(finding: Finding) -> None:
             container.notice([finding])
-            tell_aid(container)  # now, since a mount may stay for weeks
+            tell_of_reading(container, opened_as)  # now, since a mount may stay for weeks
 
         operations = Operations(container.store, View(container), tell)
         with session.mounted(operations, at, f"sirf:{container.description.id}", writable=False):

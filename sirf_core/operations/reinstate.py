@@ -9,6 +9,7 @@ from sirf_core.container.entry_map import EntryMap
 from sirf_core.container.opening import Location
 from sirf_core.container.records import Change
 from sirf_core.fixity.visits import reading, writing
+from sirf_core.model.entry import next_reinstatement
 from sirf_core.model.events import new_event
 from sirf_core.results import ChangeResult, Finding
 from sirf_core.transfer.mending import Mending, revived
@@ -35,11 +36,11 @@ def reinstate(
         chosen = every_version(container, names, version, patterns=True)
         # Above the source's count too, so that no removal before now can undo this.
         theirs = {e.version_id: e.reinstated for e in donor.contents.named(chosen.ids)}
-        back = EntryMap(
-            revived(e, container.next_commit, max(e.reinstated, theirs.get(e.version_id, 0)) + 1)
-            for e in chosen
-            if e.removed
-        )
+        back = EntryMap()
+        for entry in (entry for entry in chosen if entry.removed):
+            highest = max(entry.reinstated, theirs.get(entry.version_id, 0))
+            number = next_reinstatement(highest, asked_for=True)
+            back.put(revived(entry, container.next_commit, number))
         if not back:
             result.notes.append("nothing of that has been removed")
             return result

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Sequence
 
 from sirf_core.container.container import Container
 from sirf_core.container.entry_map import EntryMap
+from sirf_core.container.history import versions_heard_of
 from sirf_core.container.manifests import composites_named, read_parts
-from sirf_core.container.versions import Selection, pick
+from sirf_core.container.versions import Selection, latest, pick
 from sirf_core.errors import (
     NotFound,
     Removed,
@@ -69,6 +71,32 @@ def chosen_versions(
             "file or link, and can be restored by name"
         )
     return chosen
+
+
+def without_outdated(container: Container, chosen: EntryMap, to: str, result: Result) -> EntryMap:
+    """Return what one tape of a set may overwrite in a folder that the others are restored to.
+
+    A later tape can have an earlier version, such as one that replaces a lost tape.
+    """
+    present = {
+        entry.name: entry.version_id
+        for entry in chosen
+        if entry.kind == "file" and os.path.lexists(naming.to_bytes(f"{to}/{entry.name}"))
+    }
+    if not present:
+        return chosen
+    known = versions_heard_of(container, present, result)
+    outdated = {
+        name
+        for name, key in present.items()
+        if (newest := latest(known.of(name))) and newest.version_id != key
+    }
+    if outdated:
+        result.notes.append(
+            "these were not overwritten, because their latest version is on another tape: "
+            f"{some_of(sorted(outdated), 20)}"
+        )
+    return EntryMap(entry for entry in chosen if entry.name not in outdated)
 
 
 def composite_parts(

@@ -36,7 +36,7 @@ if TYPE_CHECKING:
     from concurrent.futures import Executor
 
 
-_NOT_NEEDED = "the set holds everything already; this tape was not needed"
+_NOT_NEEDED = "the set already has every file that can be copied; this tape was not needed"
 
 
 class Copying:
@@ -125,7 +125,7 @@ class Copying:
             if not plan.is_only_history:
                 read_from_store(destination)
             arrived = self._transfer(writer, plan, jobs, executor, progress)
-            mending = Mending(destination, plan.hurt)
+            mending = Mending(destination, self._room_to_mend(plan, destination))
             mending.look_in(origin)
             mending.apply(writer)
             _count_mended(mending, result)
@@ -189,6 +189,20 @@ class Copying:
             )
             shipment.run(pack=self._pack)
         return shipment.arrived
+
+    def _room_to_mend(self, plan: CopyPlan, destination: Container) -> EntryMap:
+        """Return the hurt entries, without those that a medium which frees nothing cannot take."""
+        if not plan.hurt or destination.store.capabilities.erases:
+            return plan.hurt
+        room, targets = Room.of(destination), EntryMap()
+        theirs = self._origin.contents.named(plan.hurt.ids)
+        offered = {entry.version_id for entry in theirs if entry.has_bytes and not entry.condition}
+        for entry in plan.hurt:
+            if entry.version_id not in offered or room.take(room.cost(entry)):
+                targets.put(entry)
+            elif not self._spanning or self._spanning.lacks(entry):
+                plan.result.remaining += 1
+        return targets
 
     def _allowed(
         self, plan: CopyPlan, destination: Container, arrived: Collection[str]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Collection
+from contextlib import closing, suppress
 
 from msgspec.structs import replace
 
@@ -10,15 +11,16 @@ from sirf_core.catalog import compact
 from sirf_core.container import erasure, layout
 from sirf_core.container.container import Container
 from sirf_core.container.entry_map import EntryMap
-from sirf_core.container.objects import unplaced
+from sirf_core.container.objects import Fetcher, unplaced
 from sirf_core.container.records import Change
 from sirf_core.container.versions import numbered
 from sirf_core.container.writer import Writer
 from sirf_core.errors import Full, Refused
-from sirf_core.model.entry import tombstone
+from sirf_core.model.entry import Entry, tombstone
 from sirf_core.model.events import new_event
 from sirf_core.model.states import State
-from sirf_core.results import Finding, Result
+from sirf_core.results import Finding, Problem, Result
+from sirf_core.streams import read_up_to
 from sirf_core.transfer.moving import move_now
 from sirf_core.units import format_size
 
@@ -122,8 +124,14 @@ def _repack(writer: Writer, spent: set[str], doomed: Collection[str]) -> EntryMa
     moved, unread, unwritten = move_now(writer, writer.store, moves, pack=True)
     container.notice(unread)
     for finding in (*unread, *unwritten):
+        survivor = survivors.get(finding.version_id or "")
+        if survivor and survivor.is_lost and finding in unread and finding.condition:
+            moved.put(_move_remains(writer, survivor))
+            continue
         erasure.take_back(writer, moved)
-        advice = "repair it, or remove it too" if finding.condition else "make it readable"
+        advice = (
+            "repair it, write it off, or remove it too" if finding.condition else "make it readable"
+        )
         raise Refused(
             f"{finding.name} shares a pack with what is to be removed, but {finding.detail}; "
             f"{advice}"
@@ -132,6 +140,15 @@ def _repack(writer: Writer, spent: set[str], doomed: Collection[str]) -> EntryMa
     for key in sorted((spent & packs.ids.keys()) - set(doomed)):
         moved.put(replace(packs[key], removed=stone))
     return moved
+
+
+def _move_remains(writer: Writer, member: Entry) -> Entry:
+    """Take whatever is left of a lost member out of its pack."""
+    commit = writer.container.next_commit
+    entry = replace(unplaced(member, commit, member.moves + 1), condition="lost")
+    with suppress(Problem), closing(Fetcher(writer.store)) as fetcher:
+        writer.store.put(entry.key, read_up_to(fetcher.open(member), member.size or 0))
+    return entry
 
 
 def require_allowed(container: Container, chosen: EntryMap, removal: erasure.Removal) -> None:

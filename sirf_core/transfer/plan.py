@@ -30,6 +30,10 @@ from sirf_core.units import count, some_of
 _NAMED = ("content", "manifest")
 _TRAVELS = (*_NAMED, *HISTORY)
 _FORKS_SHOWN = 20
+_LAST_GOOD = (
+    "{} in the source when it was removed there, so this may be the last good copy; sirf rm "
+    "removes it here, and sirf reinstate takes it back"
+)
 _SMALL_RECORD = 64 << 10
 
 
@@ -56,7 +60,7 @@ class Share(Struct):
     objects: EntryMap = field(default_factory=EntryMap)
     """As the source has them."""
     bare: EntryMap = field(default_factory=EntryMap)
-    """New folders, links and tombstones."""
+    """New folders, links, tombstones and lost files."""
     updates: EntryMap = field(default_factory=EntryMap)
     remaining: int = 0
     left_out: list[str] = []
@@ -77,6 +81,7 @@ class CopyPlan:
         """What the destination lacks, and the source has written off."""
         self._followed = EntryMap()
         self.result = CopyResult()
+        removed_when_bad: set[tuple[str, str]] = set()
         self._held = held = EntryMap(destination.contents)
         self._kept = self._stay_removed = undigested = 0
         self.is_related = origin.description.collection_id == destination.description.collection_id
@@ -90,13 +95,19 @@ class CopyPlan:
                 self.is_related = True
                 self._compare(mine, theirs)
             elif theirs.is_lost:
-                self.unobtainable.put(theirs)
+                self.unobtainable.put(theirs)  # or else an older version would pass for the latest
             elif theirs.has_bytes:
                 self.lacking.objects.put(with_size(origin.store, theirs))
                 undigested += not digests.usable(theirs.digests)
             else:
                 self.lacking.bare.put(theirs)
-        if not (self.lacking.bare or self.lacking.updates) and all(
+            if theirs.removed and theirs.condition and not (mine and mine.has_bytes):
+                removed_when_bad.update(theirs.digests.items())
+        for entry in list(self.doomed) if removed_when_bad else ():
+            if not entry.condition and not removed_when_bad.isdisjoint(entry.digests.items()):
+                del self.doomed.ids[entry.version_id]
+                self._conflict(entry, _LAST_GOOD.format("another file with its bytes was not good"))
+        if not (self.lacking.bare or self.lacking.updates or self.unobtainable) and all(
             _only_relays(origin.store, entry) for entry in self.lacking.objects
         ):
             self.lacking.objects = EntryMap()
@@ -106,18 +117,23 @@ class CopyPlan:
         for number, note in (
             (self._kept, "removed from the source, but kept here; --removals removes them too"),
             (self._stay_removed, "removed from the destination earlier; see sirf reinstate"),
-            (len(self.unobtainable), "written off as lost in the source, and so not copied"),
             (undigested, "without a digest in the source; the copy's is of the bytes as they are"),
         ):
             if number:
                 self.result.notes.append(f"{count(number, 'object')} {note}")
+        if lost := sorted({entry.name for entry in self.unobtainable}):
+            self.result.notes.append(f"lost in the source, and so not copied: {some_of(lost)}")
 
     @property
     def is_only_history(self) -> bool:
         """The destination lacks nothing else, and its catalog can stay as it is."""
         lacking = self.lacking
-        more = lacking.bare or lacking.updates or self.hurt or self.doomed or not self.is_related
-        return not more and all(entry.role in HISTORY for entry in lacking.objects)
+        more = (lacking.bare, lacking.updates, self.unobtainable, self.hurt, self.doomed)
+        return (
+            self.is_related
+            and not any(more)
+            and all(entry.role in HISTORY for entry in lacking.objects)
+        )
 
     def _compare(self, mine: Entry, theirs: Entry) -> None:
         if not same_object(mine, theirs):
@@ -144,7 +160,7 @@ class CopyPlan:
             if theirs.reinstated > mine.reinstated:
                 stone = replace(mine, removed=theirs.removed, reinstated=theirs.reinstated)
                 self.lacking.updates.put(merge(mine, stone))
-        elif theirs.reinstated > mine.reinstated:
+        elif theirs.reinstated > mine.reinstated and theirs.reinstated % 2:  # a person asked
             entry = revived(learn(mine, theirs), self._commit, theirs.reinstated)
             (self.hurt if entry.has_bytes else self.lacking.updates).put(entry)
         else:
@@ -154,11 +170,7 @@ class CopyPlan:
         if not self._follow_removals:
             self._kept += 1
         elif theirs.condition and not current.condition:
-            self._conflict(
-                current,
-                f"it was {theirs.condition} in the source when it was removed there, so this may "
-                "be the last good copy; sirf rm removes it here, and sirf reinstate takes it back",
-            )
+            self._conflict(current, _LAST_GOOD.format(f"it was {theirs.condition}"))
         else:
             self.doomed.put(replace(current, removed=theirs.removed))
 
@@ -167,7 +179,7 @@ class CopyPlan:
 
     def _meeting(self) -> tuple[Versions, Versions]:
         """Return the versions of the names that both sides have, before the copy and after."""
-        arriving = (self.lacking.objects, self.lacking.bare)
+        arriving = (self.lacking.objects, self.lacking.bare, self.unobtainable)
         names = {e.name for some in arriving for e in some} if not self.is_empty else set()
         before = Versions(e for e in self._held if e.name in names and e.role in _NAMED)
         after = Versions(e for name in before.names for e in before.stored(name))
@@ -202,12 +214,13 @@ class CopyPlan:
         """Return what there is room for. History goes whole or not at all, and never alone."""
         bare, updates = self.lacking.bare, self.lacking.updates
         wanted = (
-            EntryMap(e for e in self.lacking.objects if spanning.lacks(e))
+            EntryMap(e for e in self.lacking.objects if spanning.wants(e))
             if spanning
             else self.lacking.objects
         )
         history = sum(room.cost(entry) for entry in wanted if entry.role in HISTORY)
-        overhead = history + sum(map(room.cost, bare))
+        lost = [entry for entry in self.unobtainable if not spanning or spanning.lacks(entry)]
+        overhead = history + sum(room.cost(entry, with_bytes=False) for entry in chain(bare, lost))
         if not room.take(overhead + sum(room.cost(entry, with_bytes=False) for entry in updates)):
             return Share(remaining=len(wanted) + len(bare) + len(updates))
         files, left_out = 0, {}
@@ -222,8 +235,9 @@ class CopyPlan:
         if left_out:
             wanted = EntryMap(entry for entry in wanted if entry.version_id not in left_out)
         placed = EntryMap(unplaced(entry, self._commit) for entry in bare)
-        names = [*left_out.values(), *(entry.name for entry in self.unobtainable)]
-        share = Share(wanted, placed, updates, len(left_out), names)
+        for entry in lost:
+            placed.put(replace(unplaced(entry, self._commit), condition="lost"))
+        share = Share(wanted, placed, updates, len(left_out), list(left_out.values()))
         waiting = map(self.lacking.objects.__getitem__, () if spanning else left_out)
         share.awaited = erasure.Awaited(chain(self.unobtainable, waiting))
         return share

@@ -132,7 +132,7 @@ class Shipment:
             if entry.version_id not in committed.ids:
                 result.remaining += entry.role != "pack"
                 self._lacking.add(entry.name)
-            elif entry.has_bytes:
+            elif entry.has_bytes and not entry.is_lost:
                 self.arrived.add(entry.version_id)
                 if entry.role == "content":
                     result.files += 1
@@ -146,7 +146,9 @@ class Shipment:
             description.refer_like(origin)
             self._described = True
         if new or self._described:
-            sizes = [e.size or 0 for e in new if e.role == "content" and e.has_bytes]
+            sizes = [
+                e.size or 0 for e in new if e.role == "content" and e.has_bytes and not e.is_lost
+            ]
             detail = f"copied {count(len(sizes), 'file')} ({format_size(sum(sizes))}) from {source}"
             event = new_event("replication", detail, extra={"source": origin.id})
             event.agents += [Agent(name, "software", "validator") for name in sorted(agents)]

@@ -10,17 +10,18 @@ from collections.abc import Iterable
 
 from msgspec.structs import replace
 
-from sirf_core.aid.rows import place_of
+from sirf_core.aid.rows import place_of, protected_until
 from sirf_core.container.container import Container
 from sirf_core.container.room import Room
 from sirf_core.container.versions import Versions
 from sirf_core.errors import Refused
 from sirf_core.execution.batches import packable
+from sirf_core.fixity.health import known_damage
 from sirf_core.model import names
 from sirf_core.model.entry import Entry
 from sirf_core.model.sirf import SpanInformation
-from sirf_core.results import Result
-from sirf_core.units import count, format_size
+from sirf_core.results import Finding, Result
+from sirf_core.units import count, format_size, some_of
 
 _SHARED_OUT = ("content", "manifest")
 _Group = tuple[int, list[str]]
@@ -34,6 +35,9 @@ class Spanning:
         )
         self._members: dict[int, str] = {}
         self._held: set[str] = set()
+        self.findings: list[Finding] = []
+        """The files that no tape can be given, because they are damaged in the source."""
+        self.notes: list[str] = []
         self._share: set[str] | None = None
         self.complete = False
         self.left = 0
@@ -61,14 +65,21 @@ class Spanning:
         space, sharing = destination.medium.space, Versions()
         room = Room.of(destination)
         empty = Room(space and replace(space, free=space.capacity), None, xml=room.xml)
+        self.findings = []
         for entry in self._origin.contents:
-            if entry.role in _SHARED_OUT and entry.has_bytes:
-                if entry.version_id not in here and self.lacks(entry):
+            if entry.role in _SHARED_OUT and entry.has_bytes and not entry.is_lost:
+                if entry.version_id in here or not self.lacks(entry):
+                    continue
+                if entry.damage:
+                    finding = known_damage(entry)
+                    detail = f"it was not copied: {finding.detail}"
+                    self.findings.append(replace(finding, detail=detail))
+                else:
                     sharing.add(entry)
             elif entry.role in (*_SHARED_OUT, "log", "provenance"):
-                empty.left -= empty.cost(entry)
+                empty.left -= empty.cost(entry, with_bytes=not entry.is_lost)
                 if entry.version_id not in here:
-                    room.left -= room.cost(entry)
+                    room.left -= room.cost(entry, with_bytes=not entry.is_lost)
         self.complete = bool(self._members) and not sharing.names and not span
         if space is None:
             return int(bool(sharing.names))
@@ -88,8 +99,23 @@ class Spanning:
                 c for c in aid.copies(span_set=self.set_id) if c.place != place_of(destination)
             ]
             self._members = {copy.span_number or 0: copy.container_id for copy in others}
-            trusted = (copy for copy in others if not copy.alert)
-            self._held = {key for copy in trusted for key in aid.good_holdings(copy)}
+            guarded = {
+                names.readable(entry.version_id): protected_until(entry)
+                for entry in self._origin.contents
+                if entry.has_bytes and entry.protection()
+            }
+            self._held, unguarded = set(), set()
+            for copy in (copy for copy in others if not copy.alert):
+                for key, until in aid.good_holdings(copy):
+                    self._held.add(key)
+                    if until < guarded.get(key, ""):
+                        unguarded.add(copy.label)
+        self.notes = []
+        if unguarded:
+            self.notes.append(
+                "these tapes lack a hold or retention that the source has, until this command is "
+                f"run on each: {some_of(sorted(unguarded), 20)}"
+            )
 
     def _groups(self, sharing: Versions, empty: Room) -> Iterable[_Group]:
         """Yield what should stay together: the versions of a name, if one tape can take them."""
@@ -110,6 +136,10 @@ class Spanning:
     def lacks(self, entry: Entry) -> bool:
         """Say whether the rest of the set leaves an object to this tape or a later one."""
         return entry.role not in _SHARED_OUT or names.readable(entry.version_id) not in self._held
+
+    def wants(self, entry: Entry) -> bool:
+        """The same, without what is known to be damaged, which must keep nothing off a tape."""
+        return self.lacks(entry) and not (entry.role in _SHARED_OUT and entry.condition)
 
     def takes(self, entry: Entry) -> bool:
         return self._share is None or entry.version_id in self._share

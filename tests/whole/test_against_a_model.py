@@ -16,8 +16,9 @@ import pytest
 
 import sirf_core
 from sirf_core.catalog.lines import LineCodec
-from sirf_core.container import erasure, opening
+from sirf_core.container import description, erasure, layout, opening
 from sirf_core.errors import Damaged, Full, NotFound, Refused, SirfError
+from sirf_core.fixity import plan
 from sirf_core.fixity.verification import Verification
 from sirf_core.operations import rm
 from tests.boxes import content, replace, write
@@ -36,7 +37,8 @@ STEPS_BY_WEIGHT = {
     10: "gc verify recover",
     8: "protect read repair",
     6: "add_bag add_again reinstate",
-    4: "add_twin lose bad_sector spoil_catalog spoil_record write_off",
+    5: "spoil_index",
+    4: "update_catalog add_twin lose bad_sector spoil_catalog spoil_record write_off",
     1: "finalize spoil_magic",
 }
 WEIGHTS = {name: weight for weight, names in STEPS_BY_WEIGHT.items() for name in names.split()}
@@ -78,6 +80,7 @@ class Story:
         is_misfortune = getattr(self, name)(copy) == "misfortune"
         world.look(copy)
         world.check_nothing_is_lost(copy, set() if is_misfortune else had)
+        world.check_the_index_changes_no_answer(copy)
         if not calm:
             world.check_damage_stays_known(copy)
             world.check_latest(copy)
@@ -133,6 +136,7 @@ class Story:
         write(folder, files)
         before = copy.entries
         pack = self.chance.random() < 0.5
+        options["defer_catalog"] = self.chance.random() < 0.3
         result = self.do(copy, sirf_core.add, [folder / p for p in paths], pack=pack, **options)
         world.look(copy)
         for key, entry in copy.entries.items():
@@ -374,6 +378,18 @@ class Story:
             intact = {key for key in copy.wanted if self.world.is_intact(copy, key)}
             self.intact_before_forgetting[copy.path] = intact
 
+    def update_catalog(self, copy):
+        self.do(copy, sirf_core.update_catalog)
+
+    def spoil_index(self, copy):
+        """Delete or damage a file of some index, or put another index's in its place."""
+        files = sorted(self.world.home.glob("cache/*/*"))
+        if files:
+            path = self.chance.choice(files)
+            other = self.chance.choice([file for file in files if file.name == path.name])
+            data = self.chance.choice([None, other.read_bytes(), self.flipped(path.read_bytes())])
+            path.unlink() if data is None else path.write_bytes(data)
+
     def spoil_magic(self, copy):
         return self.spoil(copy, "magic.json", self.flipped(copy.stored["magic.json"], 0, 200))
 
@@ -387,6 +403,10 @@ def tell(root, seed, monkeypatch):
     monkeypatch.setattr(
         LineCodec, "decode", lambda codec, line: shallow(decode(codec._syntax, line))
     )
+    # In every other story, each catalog counts as large and each log as long.
+    monkeypatch.setattr(layout, "LARGE_CATALOG", 0 if seed % 2 else 1 << 30)
+    monkeypatch.setattr(plan, "_FEW_OWN", 0 if seed % 2 else 1000)
+    monkeypatch.setattr(description, "LISTED", 3 if seed % 2 else 1000)
     story = Story(root, seed)
     try:
         story.run()

@@ -125,6 +125,18 @@ class World:
             with self.unnoticed():
                 assert sirf_core.info(copy.box).state in ("FINALIZED", "ERROR")
 
+    def check_the_index_changes_no_answer(self, copy):
+        def answers():
+            info = sirf_core.info(copy.box)
+            info.free_bytes = None
+            return info, list(sirf_core.ls(copy.box, versions=True, removed=True, own=True))
+
+        if (self.home / "cache").exists() and not (copy.bad_catalog or copy.bad_record):
+            with self.unnoticed(), suppress(CatalogError):
+                with_index = answers()
+                with mock.patch.dict(os.environ, SIRF_CACHE_SIZE="0"):
+                    assert with_index == answers(), "the index changed an answer"
+
     def check_damage_stays_known(self, copy):
         """Invariant 12."""
         live = copy.live()

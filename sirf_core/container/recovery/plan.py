@@ -213,9 +213,14 @@ class Planner:
             )
         if may_lack_a_commit or (self._has_gaps and self._is_altered):
             # A commit that is lost may have undone a removal.
-            for entry in erasure.contradicted(self._container, strays.with_tombstones()):
-                result.steps.append(f"keep {entry.name}: it was removed, but its bytes are here")
-                moved.append(entry)
+            kept = list(erasure.contradicted(self._container, strays.with_tombstones()))
+            result.steps += (f"keep {e.name}: it was removed, but its bytes are here" for e in kept)
+            if kept:
+                result.notes.append(
+                    "a lost commit may have undone their removal, so these are live again in this "
+                    f"copy; remove them again if they should go: {some_of([e.name for e in kept])}"
+                )
+            moved += kept
         for entry in moved:
             self._enter(entry)
         for entry in found:

@@ -57,6 +57,7 @@ def scenario(name, tmp_path, location):
         "removals": lambda store: sirf_core.copy(other, store, removals=True),
         "mend": lambda store: sirf_core.add(store, docs / "c", name="docs/c"),
         "write-off": lambda store: write_off(store, "docs/c"),
+        "deferred": lambda store: sirf_core.add(store, docs, defer_catalog=True),
         "add": lambda store: sirf_core.add(store, docs, pack=pack),
         "copy": lambda store: sirf_core.copy(other, store, pack=pack),
         "rm": lambda store: sirf_core.rm(store, "docs/b", "asked for"),
@@ -73,7 +74,7 @@ def write_off(store, name):
 
 COMMANDS = [
     *("reinstate", "removals", "mend", "mend packed", "write-off"),
-    *("first add", "add", "copy", "rm", "repair", "finalize", "destroy"),
+    *("first add", "deferred add", "add", "copy", "rm", "repair", "finalize", "destroy"),
     *("add packed", "copy packed", "rm packed", "repair packed"),
 ]
 

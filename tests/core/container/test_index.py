@@ -4,6 +4,7 @@ import os
 import random
 import shutil
 import stat
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
@@ -84,7 +85,7 @@ def test_small_jobs_read_no_catalog(box, filled, tmp_path, fetches):
         assert sirf_core.verify(box, budget="20").exit_code == 0
         assert sirf_core.add(box, write(tmp_path / "d", {"x": "x"}), defer_catalog=True).files == 1
         assert content(box, "d/x") == b"x"
-        assert sirf_core.info(box).catalog_behind == 3
+        assert sirf_core.info(box).catalog_behind == 4
     assert fetches == []
     require_same_answers(box)
 
@@ -263,9 +264,9 @@ def test_a_cache_that_cannot_be_written_stops_nothing(box, source):
 def test_a_deferred_add_is_whole_without_the_catalog(box, filled, tmp_path):
     before = stored(box, catalog_key(box))
     sirf("add", box, write(tmp_path / "d", {"x": "x"}), "--defer-catalog")
-    lag = 0 if box.startswith("ltfs") else 1
+    lag = 0 if box.startswith("ltfs") else 2
     assert (stored(box, catalog_key(box)) == before) == bool(lag)
-    assert ("1 commit behind" in sirf("info", box).stdout) == bool(lag)
+    assert ("2 commits behind" in sirf("info", box).stdout) == bool(lag)
     assert sirf("cat", box, "d/x").stdout == "x"
     assert sirf_core.gc(box, grace="0").leftovers == []
     records = keys(box, "log/")
@@ -273,6 +274,16 @@ def test_a_deferred_add_is_whole_without_the_catalog(box, filled, tmp_path):
     assert b"d/x" in stored(box, catalog_key(box))
     assert (keys(box, "log/"), sirf_core.info(box).catalog_behind) == (records, 0)
     assert sirf_core.verify(box).findings == []
+
+
+@pytest.mark.parametrize("which", [-1, -2])
+def test_no_one_lost_record_makes_leftovers_of_a_deferred_add(box, filled, tmp_path, which):
+    sirf_core.add(box, write(tmp_path / "d", {"x": "only here"}), defer_catalog=True)
+    replace(box, keys(box, "log/")[which], None)
+    with suppress(CatalogError):
+        sirf_core.gc(box, delete=True, grace="0")
+    sirf_core.recover(box)
+    assert b"only here" in [content(box, name) for name in names(box)]
 
 
 def test_a_deferred_add_mends_and_counts_versions(box, filled, source):

@@ -75,3 +75,19 @@ def test_a_mount_in_the_background_is_ready_on_return(tmp_path):
         assert "in use" in sirf("mount", box, tmp_path / "mnt", code=2).stderr
     finally:
         subprocess.run(["fusermount3", "-u", tmp_path / "mnt"], check=True)
+
+
+def test_a_mount_that_others_have_overtaken_tells_of_real_damage_only(box, source, tmp_path):
+    sirf_core.add(box, source, pack=True)
+    sirf_core.add(box, write(tmp_path / "loose", {"x": "a file of its own"}))
+    sirf_core.track(box)
+    with mounted(box, tmp_path / "mnt") as at:
+        sirf_core.rm(box, "docs/b.txt", "asked for")
+        with pytest.raises(OSError, match="Input/output"):
+            (at / "docs/a.txt").read_bytes()
+        assert sirf_core.status().findings == []
+        sirf_core.verify(box)
+        flip(box, "loose/x")
+        with pytest.raises(OSError, match="Input/output"):
+            (at / "loose/x").read_bytes()
+    assert [f.name for f in sirf_core.verify(box, budget="1").findings] == ["loose/x"]

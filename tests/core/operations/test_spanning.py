@@ -5,7 +5,7 @@ import pytest
 
 import sirf_core
 from sirf_ltfs.tape import format_image
-from tests.boxes import content, keys, names, noise, snapshot, write
+from tests.boxes import content, flip, found, keys, lose, names, noise, snapshot, write
 from tests.support import sirf, sirf_json, sirf_lines, tree
 
 
@@ -94,3 +94,65 @@ def test_an_object_larger_than_a_cartridge_is_refused_first(box, tmp_path):
     assert keys(tmp_path / "tape") == []
     sirf("copy", box, tmp_path / "tape", code=4)
     assert names(tmp_path / "tape") == ["in/a"]
+
+
+@pytest.fixture
+def blank(tmp_path):
+    """Gives a new cartridge, which has room for two of the files above."""
+    serials = (f"NEW{number:03}" for number in range(1, 99))
+
+    def new_tape():
+        path = tmp_path / next(serials)
+        format_image(path, serial=path.name, capacity=1_200_000)
+        return path
+
+    return new_tape
+
+
+@pytest.mark.parametrize("how", ["destroy", "rm"])
+def test_a_tombstone_on_a_tape_is_no_copy(box, spanned, blank, how):
+    sirf_core.destroy(spanned[1]) if how == "destroy" else sirf_core.rm(spanned[1], "in", "oops")
+    assert sirf_core.copy(box, tape := blank(), span=True).exit_code == 0
+    assert names(tape) == ["in/1", "in/2"]
+
+
+def test_a_file_that_is_bad_in_the_source_keeps_no_other_off_a_tape(box, tmp_path, blank):
+    sirf_core.add(box, write(tmp_path / "in", {"a": noise(800_000), "b": noise(400_000, 1)}))
+    flip(box, "in/a")
+    sirf_core.verify(box)
+    result = sirf_core.copy(box, first := blank(), span=True)
+    assert (found(result), result.exit_code, names(first)) == ([("in/a", "damaged")], 1, ["in/b"])
+    assert sirf_core.copy(box, spare := blank(), span=True).exit_code == 1
+    sirf_core.recover(box, "in/a", write_off=True)
+    assert sirf_core.copy(box, spare, span=True).exit_code == 0
+    assert keys(spare) == []
+
+
+def test_a_tape_that_replaces_a_lost_one_overwrites_no_later_version(box, spanned, tmp_path, blank):
+    sirf_core.add(box, write(tmp_path / "in", {"1": "later"}))
+    sirf_core.copy(box, spanned[2], span=True)
+    sirf_core.untrack(spanned[1].name)
+    sirf_core.copy(box, again := blank(), span=True)
+    for tape in (spanned[0], spanned[2], again):
+        result = sirf_core.get(tape, to=tmp_path / "out", overwrite=True)
+    assert tree(tmp_path / "out/in") == tree(tmp_path / "in")
+    assert result.notes[-1].endswith("on another tape: in/1")
+    sirf_core.get(again, "in/1", version=1, to=tmp_path / "out", overwrite=True)
+    assert (tmp_path / "out/in/1").read_bytes() == noise(400_000, 1)
+
+
+def test_tapes_that_lack_a_hold_are_named(box, spanned, blank):
+    sirf_core.hold(box, "in/2", "case")
+    assert sirf_core.copy(box, spare := blank(), span=True).notes[-1].endswith("each: SHE002")
+    sirf_core.copy(box, spanned[1], span=True)
+    assert len(sirf_core.copy(box, spare, span=True).notes) == 1
+
+
+def test_a_tape_too_full_to_mend_still_follows_removals(box, spanned, blank):
+    lose(spanned[1], "in/1")
+    sirf_core.verify(spanned[1])
+    assert sirf_core.copy(box, spanned[1], span=True).exit_code == 4
+    assert sirf_core.copy(box, blank(), span=True).files == 1
+    sirf_core.rm(box, "in/2", "asked for")
+    result = sirf_core.copy(box, spanned[1], span=True, removals=True)
+    assert (result.removed, result.exit_code) == (1, 0)
