@@ -74,6 +74,17 @@ def make_tree(folder: Path, files: int, size: int) -> None:
                 file.write(chance.randbytes(min(size - start, 1 << 24)))
 
 
+def evict(*paths: Path) -> None:
+    """Have the kernel forget the data of every file beneath these folders."""
+    os.sync()
+    for path in paths:
+        for folder, _, names in os.walk(path):
+            for name in names:
+                fd = os.open(f"{folder}/{name}", os.O_RDONLY)
+                os.posix_fadvise(fd, 0, 0, os.POSIX_FADV_DONTNEED)
+                os.close(fd)
+
+
 def remove(*paths: Path) -> None:
     for path in paths:
         shutil.rmtree(path, ignore_errors=True)

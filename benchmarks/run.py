@@ -8,10 +8,11 @@ from functools import partial
 from itertools import count
 from pathlib import Path
 
-from benchmarks.measure import Side, alternate, make_tree, remove, run
+from benchmarks.measure import Side, alternate, evict, make_tree, remove, run
 
 SETS = {"small": (20_000, 4096), "large": (8, 256 << 20), "few": (2000, 4096)}
 BAG = "bagit.py --quiet --processes 2"
+RCLONE = "rclone --config /dev/null"
 HASH_ON_ALL_CORES = """python -c "
 import hashlib, multiprocessing, os, sys
 def digest(path):
@@ -48,6 +49,11 @@ class Bench:
             path.rename(self.folder / f"old-{next(self._numbers)}")
         remove(path)
 
+    def chill(self, name: str) -> None:
+        """Make a folder as a check or a restore finds it: on the disk alone."""
+        self.clear("out")
+        evict(self.folder / name)
+
     def row(self, work: str, target: float, ours: Side, peer: Side, *limit: Side) -> None:
         mine, theirs, *bound = alternate([ours, peer, *limit], self.folder, self.runs)
         ratio = mine.seconds / theirs.seconds
@@ -62,7 +68,7 @@ class Bench:
         print("| " + " | ".join(cells) + " |", flush=True)
 
     def folders(self) -> None:
-        for name, add, verify in (("small", 0.9, 0.6), ("large", 0.8, 1.05)):
+        for name, add, verify, get in (("small", 0.6, 0.35, 0.7), ("large", 0.65, 1.0, 0.35)):
             data = self.data(name)
             self.row(
                 f"add to a folder, {name}",
@@ -74,13 +80,21 @@ class Bench:
                 ),
                 Side(f"cp -r {data} copy && sync -f copy", partial(self.clear, "copy")),
             )
-            limit = Side(HASH_ON_ALL_CORES + data)
             self.row(
-                f"verify, {name}",
+                f"verify, {name}, cold",
                 verify,
-                Side("sirf verify box"),
-                Side(f"{BAG} --validate bag"),
-                limit,
+                Side("sirf verify box", partial(self.chill, "box")),
+                Side(f"{BAG} --validate bag", partial(self.chill, "bag")),
+                Side(HASH_ON_ALL_CORES + data, partial(self.chill, data)),
+            )
+            if not shutil.which("rclone"):
+                print(f"| get, {name}, cold | not run: rclone is not on PATH | | | | |")
+                continue
+            self.row(
+                f"get, {name}, cold",
+                get,
+                Side("sirf get box --to out", partial(self.chill, "box")),
+                Side(f"{RCLONE} copy {data} out && sync -f out", partial(self.chill, data)),
             )
 
     def tape(self) -> None:

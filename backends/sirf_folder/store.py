@@ -31,7 +31,7 @@ from sirf_core.store import (
 _log = logging.getLogger("sirf")
 _TEMPORARY = ".sirf-part-"
 _LOCK = ".sirf-lock"
-_AHEAD = 1 << 20
+_AHEAD, _BEHIND = 1 << 20, 8 << 20
 _NEW = os.O_WRONLY | os.O_CREAT | os.O_EXCL
 # O_NONBLOCK keeps a FIFO that was planted in the folder from hanging the reader.
 _READ = os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK
@@ -268,13 +268,18 @@ class _StoredFile(io.FileIO):
 
 
 class _FileReader:
-    """Reads a range of an open file."""
+    """Reads a range of an open file.
 
-    __slots__ = ("_end", "_fd", "_offset", "_path")
+    A long read lets go of what it has passed. That spares the cache, and using the same pages
+    again is several times faster than finding new ones.
+    """
+
+    __slots__ = ("_end", "_fd", "_kept_from", "_offset", "_path")
 
     def __init__(self, fd: int, path: str, offset: int, length: int | None) -> None:
         self._fd, self._path, self._offset = fd, path, offset
         self._end = None if length is None else offset + length
+        self._kept_from = offset
 
     def read(self, size: int, /) -> bytes:
         if self._end is not None:
@@ -284,6 +289,9 @@ class _FileReader:
         except OSError as error:
             raise from_read_error(error, self._path) from error
         self._offset += len(data)
+        if self._offset - self._kept_from >= _BEHIND:
+            durability.drop_cache(self._fd, self._kept_from, self._offset - self._kept_from)
+            self._kept_from = self._offset
         return data
 
     def close(self) -> None:

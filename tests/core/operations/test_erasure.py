@@ -105,7 +105,7 @@ def test_removals_wait_for_a_successor(box, source, tmp_path, successor, way):
     elif way != "directly":
         sirf_core.copy(box, origin := tmp_path / "third")
     assert sirf_core.copy(origin, copy, removals=True).removed == 0
-    assert content(copy, "docs/a.txt") == b"alpha"
+    assert content(copy, "docs/a.txt", version=1) == b"alpha"
 
 
 def test_removing_a_damaged_file_does_not_remove_its_good_copy(box, source, tmp_path):
