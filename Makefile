@@ -6,7 +6,7 @@ BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 PYTEST := $(BIN)/python -m pytest -q -n 3 --dist loadfile
 
-.PHONY: demo test test-all lint bench scale swift cdmi clean
+.PHONY: demo test test-all lint bench scale growth swift cdmi clean
 
 $(VENV)/.installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
@@ -51,6 +51,9 @@ bench: $(VENV)/.test
 
 scale: $(VENV)/.installed
 	$(BIN)/python -m benchmarks.scale $(ARGS)
+
+growth: $(VENV)/.test
+	$(BIN)/python -m benchmarks.growth $(ARGS)
 
 swift: $(VENV)/.test
 	$(BIN)/python -m tests.servers.swift_server $(ARGS)

@@ -8,8 +8,10 @@ from .container.history import LogEvent as LogEvent
 from .container.recovery.plan import RecoverResult as RecoverResult
 from .errors import SirfError as SirfError
 from .execution.progress import Progress as Progress
+from .intake.commit import Commit as Commit
 from .intake.ingest import AddResult as AddResult
 from .intake.metadata import Metadata as Metadata
+from .intake.open_container import OpenContainer as OpenContainer
 from .model.entry import Entry as Entry
 from .model.entry import Extension as Extension
 from .model.entry import Hold as Hold
@@ -33,6 +35,7 @@ from .operations.hold import hold as hold
 from .operations.hold import release as release
 from .operations.info import info as info
 from .operations.init import init as init
+from .operations.keep_open import keep_open as keep_open
 from .operations.log import log as log
 from .operations.ls import ls as ls
 from .operations.mount import mount as mount

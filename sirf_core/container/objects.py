@@ -14,7 +14,7 @@ from sirf_core.errors import Damaged, NotFound, Offline, Refused, SirfError, Tra
 from sirf_core.model import names, times
 from sirf_core.model.entry import Entry
 from sirf_core.results import Finding, Problem
-from sirf_core.store import CHUNK, Readable, Reader, Store
+from sirf_core.store import CHUNK, Readable, Reader, Store, chunks
 from sirf_core.streams import SMALL, drain, read_up_to
 
 _SILENT_IN_A_ROW = 3
@@ -297,3 +297,19 @@ def examine(store: Store, entry: Entry) -> Finding | None:
         except Problem as problem:
             return problem.finding(entry)
     return None
+
+
+def checked_bytes(store: Store, entry: Entry, tell: Callable[[Finding], None]) -> Iterator[bytes]:
+    """Yield an entry's bytes. Any trouble is told, and raised before the last piece."""
+    algorithms = digests.usable(entry.digests)
+    with closing(Fetcher(store)) as fetcher:
+        try:
+            source = fetcher.open(entry)
+            yield from chunks(digests.HashingReader(source, algorithms, matching(entry)))
+        except Problem as problem:
+            tell(problem.finding(entry))
+            if problem.status != "unchecked":
+                advice = "sirf repair mends it from another copy"
+                raise Damaged(f"{entry.name} is {problem.status}: {problem}; {advice}") from problem
+            kind = Offline if isinstance(problem, Archived) else Unreachable
+            raise kind(f"{entry.name} cannot be read: {problem}") from problem

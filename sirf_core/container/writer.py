@@ -43,7 +43,7 @@ class Writer:
         self.failed = False
         self.deferring = False
         """``finish`` is to leave the catalog as it is, where it may lag at all."""
-        self._request = new_identifier()
+        self.request = new_identifier()
         self._unsynced = False
         container.first_own_commit = container.first_own_commit or container.next_commit
 
@@ -128,7 +128,7 @@ class Writer:
     ) -> Record:
         description = self.container.description
         for change in changes:
-            change.event.request = self._request
+            change.event.request = self.request
         header = Header(
             format=layout.FORMAT,
             sequence=sequence,

@@ -34,6 +34,7 @@ _CODES = {
     "refreshment": "ref",
     "migration": "mig",
 }
+EVENT_TYPES = tuple(_CODES)
 
 
 class Agent(Struct, frozen=True):

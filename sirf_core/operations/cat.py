@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Iterator
-from contextlib import closing
 
 from sirf_core import digests
 from sirf_core.container import objects
@@ -12,38 +11,20 @@ from sirf_core.container.container import Container
 from sirf_core.container.opening import Location
 from sirf_core.container.versions import Selection, pick
 from sirf_core.errors import (
-    Damaged,
-    Offline,
     Refused,
-    Unreachable,
 )
 from sirf_core.fixity.visits import reading
 from sirf_core.model.entry import OWN_ROLES, Entry
-from sirf_core.results import Problem
-from sirf_core.store import chunks
 
 
 def cat(location: Location, name: str, *, version: int | None = None) -> Iterator[bytes]:
     """Yield a file's bytes. If they are damaged this raises ``Damaged`` before the last piece."""
-    with (
-        reading(location, indexed=True) as container,
-        closing(objects.Fetcher(container.store)) as fetcher,
-    ):
+    with reading(location, indexed=True) as container:
         container.require_readable()
         entry = _one_file(container, name, version)
-        algorithms = digests.usable(entry.digests)
-        if not algorithms:
+        if not digests.usable(entry.digests):
             logging.getLogger("sirf").warning("%s has no digest, so it is not checked", entry.name)
-        try:
-            source = fetcher.open(entry)
-            yield from chunks(digests.HashingReader(source, algorithms, objects.matching(entry)))
-        except Problem as problem:
-            container.notice([problem.finding(entry)])
-            if problem.status != "unchecked":
-                advice = "sirf repair mends it from another copy"
-                raise Damaged(f"{entry.name} is {problem.status}: {problem}; {advice}") from problem
-            kind = Offline if isinstance(problem, objects.Archived) else Unreachable
-            raise kind(f"{entry.name} cannot be read: {problem}") from problem
+        yield from objects.checked_bytes(container.store, entry, lambda f: container.notice([f]))
         container.require_sound()
 
 

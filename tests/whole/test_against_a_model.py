@@ -93,7 +93,7 @@ class Story:
         """
         chance, location, self.was_hindered = self.chance, copy.box, False
         luck = 1 if self.calm else chance.random()
-        self.told.append(f" {args} {options}")
+        self.told.append(f" {command.__name__} {args!s:.100} {options}")
         with ExitStack() as stack:
             if luck < 0.15:
                 stack.enter_context(clock_off_by(skew := chance.choice([-YEAR, YEAR])))
@@ -137,7 +137,10 @@ class Story:
         before = copy.entries
         pack = self.chance.random() < 0.5
         options["defer_catalog"] = self.chance.random() < 0.3
-        result = self.do(copy, sirf_core.add, [folder / p for p in paths], pack=pack, **options)
+        if not options.get("composite") and self.chance.random() < 0.15:
+            result = self.do(copy, commit_to_open_container, files)
+        else:
+            result = self.do(copy, sirf_core.add, [folder / p for p in paths], pack=pack, **options)
         world.look(copy)
         for key, entry in copy.entries.items():
             if key not in before and key not in world.versions:
@@ -392,6 +395,13 @@ class Story:
 
     def spoil_magic(self, copy):
         return self.spoil(copy, "magic.json", self.flipped(copy.stored["magic.json"], 0, 200))
+
+
+def commit_to_open_container(location, files):
+    with sirf_core.keep_open(location) as kept, kept.commit() as commit:
+        for name, data in files.items():
+            commit.add(name, data)
+    return sirf_core.Result()
 
 
 def tell(root, seed, monkeypatch):

@@ -57,6 +57,7 @@ def scenario(name, tmp_path, location):
         "removals": lambda store: sirf_core.copy(other, store, removals=True),
         "mend": lambda store: sirf_core.add(store, docs / "c", name="docs/c"),
         "write-off": lambda store: write_off(store, "docs/c"),
+        "kept": commit_two,
         "deferred": lambda store: sirf_core.add(store, docs, defer_catalog=True),
         "add": lambda store: sirf_core.add(store, docs, pack=pack),
         "copy": lambda store: sirf_core.copy(other, store, pack=pack),
@@ -67,6 +68,15 @@ def scenario(name, tmp_path, location):
     }[name.split()[0]]
 
 
+def commit_two(store):
+    with sirf_core.keep_open(store) as kept:
+        if not kept.lookup("docs/d"):
+            with kept.commit() as commit:
+                commit.add("docs/a", b"alpha, again")
+                commit.event("validation", "passed", about=[commit.add("docs/d", b"delta")])
+    return sirf_core.Result()
+
+
 def write_off(store, name):
     is_done = any(entry.is_lost for entry in sirf_core.ls(store, name))
     return sirf_core.recover(store, () if is_done else name, write_off=True)
@@ -74,7 +84,17 @@ def write_off(store, name):
 
 COMMANDS = [
     *("reinstate", "removals", "mend", "mend packed", "write-off"),
-    *("first add", "deferred add", "add", "copy", "rm", "repair", "finalize", "destroy"),
+    *(
+        "first add",
+        "deferred add",
+        "kept open",
+        "add",
+        "copy",
+        "rm",
+        "repair",
+        "finalize",
+        "destroy",
+    ),
     *("add packed", "copy packed", "rm packed", "repair packed"),
 ]
 
