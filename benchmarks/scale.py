@@ -11,11 +11,9 @@ WORK = {
     "`add`": "sirf add box files",
     "`add`, unchanged": "sirf add box files",
     "`verify`": "sirf verify box",
-    "`ls`": "sirf ls box",
+    "`ls`, which makes the index": "sirf ls box",
+    "`ls` again": "sirf ls box",
     "`copy`": "sirf copy box copy",
-    "`cp` of the catalog": "cp box/catalog.json plain.json",
-    "`cp` of the catalog, synced": "cp box/catalog.json synced.json && sync synced.json",
-    "`cat` of one file": "sirf cat box files/0001/file-0000200.bin",
     "`add` of one more": "sirf add box one-more",
     "`cp -r` of the files, synced": "cp -r files plain && sync -f plain",
 }

@@ -16,7 +16,7 @@ from sirf_core.container.checks import Sighting
 from sirf_core.container.container import Container, Health
 from sirf_core.container.entry_map import EntryMap
 from sirf_core.container.records import Change, is_own_record
-from sirf_core.errors import SirfError, Unreachable
+from sirf_core.errors import CatalogError, SirfError, Unreachable
 from sirf_core.execution.progress import Meter, OnProgress
 from sirf_core.execution.workers import Checkpoints, Workers
 from sirf_core.fixity import health
@@ -304,6 +304,9 @@ class Verification:
                 raise
             self._recording = result.recorded = False
             result.notes.append(f"the result could not be recorded: {error}")
+            if isinstance(error, CatalogError):  # which an index had kept out of sight
+                key = self._container.magic.catalog_key
+                self.doubts.append(Finding(key, None, "damaged", str(error)))
         else:
             result.recorded = True
             result.digests_added += len(added)

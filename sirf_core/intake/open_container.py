@@ -91,7 +91,8 @@ class OpenContainer:
         """Apply what others have committed. Between turns, also let go of what has piled up."""
         container = self._container
         container.catch_up()
-        is_doubtful = bool(container.lost) or container.recovered
+        lost = container.unreadable if self._store.capabilities.locks else container.lost
+        is_doubtful = bool(lost) or container.recovered
         if self._writer is None and (is_doubtful or container.contents.changed > self._most):
             health.tell_aid(container)
             self._container = self._opened()

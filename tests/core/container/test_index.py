@@ -212,6 +212,12 @@ def test_a_budget_gets_round_to_a_catalog_that_the_index_hides(box, filled):
     assert "catalog" in nights[-1].findings[0].detail
 
 
+def test_a_check_that_meets_the_rot_when_it_writes_is_red(box, filled, monkeypatch):
+    monkeypatch.setattr(container_module, "_LAG", 0)
+    rot_unseen(box)
+    assert [f.name for f in sirf_core.verify(box, "docs/a.txt").findings] == ["catalog.json"]
+
+
 def test_it_is_never_evidence(box, filled, source, tmp_path):
     copy = str(tmp_path / "copy")
     sirf_core.copy(box, copy)

@@ -156,10 +156,11 @@ def test_it_sees_what_commands_did_meanwhile(box):
             add(kept, "late")
 
 
-def test_it_does_not_build_on_a_lost_record(box, source):
+@pytest.mark.parametrize(("which", "data"), [(-2, None), (-1, b"rotten")])
+def test_it_does_not_build_on_a_lost_record(box, source, which, data):
     with sirf_core.keep_open(box) as kept:
         sirf_core.add(box, write(source, {"new": "new"}), defer_catalog=True)
-        replace(box, keys(box, "log/")[-2], None)
+        replace(box, keys(box, "log/")[which], data)
         with pytest.raises(CatalogError, match="sirf recover"):
             add(kept, "x")
         sirf_core.recover(box, write_off=True)
