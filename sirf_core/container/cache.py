@@ -11,6 +11,7 @@ import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
+from sirf_core.store import Medium, Store
 from sirf_core.units import parse_size
 
 _OURS = re.compile("index-[0-9a-f]{32}")
@@ -44,10 +45,11 @@ def checked(label: bytes, blob: object) -> bytes | None:
 
 
 class CacheFolder:
-    """The files of one container. Each is only ever replaced whole, so no process needs a lock."""
+    """The files for one place. Each is only ever replaced whole, so no process needs a lock."""
 
-    def __init__(self, location: str, container_id: str) -> None:
-        which = f"{location.partition('?')[0]} {container_id}".encode(errors="backslashreplace")
+    def __init__(self, store: Store, medium: Medium) -> None:
+        place = medium.identifier or (medium.path and os.path.realpath(medium.path))
+        which = (place or store.location.partition("?")[0]).encode(errors="backslashreplace")
         self._root = _root()
         self._path = os.path.join(self._root, "index-" + hashlib.sha256(which).hexdigest()[:32])
 

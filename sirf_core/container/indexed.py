@@ -67,7 +67,7 @@ def _load(container: Container, fresh: bool) -> Container:
 
     from sirf_core.container.index import Unusable, write_index
 
-    folder = CacheFolder(store.location, shown.description.id)
+    folder = CacheFolder(store, container.medium)
     try:
         if _through_index(container, shown, folder):
             return container

@@ -10,7 +10,7 @@ from typing import IO
 from msgspec.structs import replace
 
 from sirf_core.catalog import limits
-from sirf_core.catalog.sealed import SealedCatalog
+from sirf_core.catalog.sealed import SealedCatalog, read_head
 from sirf_core.container import layout
 from sirf_core.container.container import Container, Health, name_of
 from sirf_core.container.contents import Contents
@@ -19,7 +19,7 @@ from sirf_core.container.entry_map import EntryMap
 from sirf_core.container.magic import Magic, damaged_magic, is_torn, read_magic
 from sirf_core.container.records import Record
 from sirf_core.digests import hash_stream
-from sirf_core.errors import CatalogError, Damaged, NotFound
+from sirf_core.errors import CatalogError, Conflict, Damaged, NotFound
 from sirf_core.model.entry import Entry
 from sirf_core.results import Finding
 from sirf_core.store import Store, open_store
@@ -64,7 +64,23 @@ def open_container(
         container.magic = Magic.new(magic.catalog_key, 1)
     elif fault := fault or unsealed_magic_fault(container):
         container.faults.insert(0, fault)
+    if container.faults:
+        from sirf_core.container.cache import CacheFolder
+
+        CacheFolder(store, medium).clear()  # or else its index would hide what is now known
     return container
+
+
+def require_same(container: Container) -> None:
+    """Refuse if the container that was opened a while ago has been swapped or rolled back."""
+    store, heads = container.store, container.description.last_commits
+    if not heads or any(layout.exists(store, key) for key in heads):
+        return
+    with suppress(NotFound, Damaged):  # the record may only be lost
+        stored = Description(read_head(first_line(store, container.magic.catalog_key)))
+        if stored.id == container.description.id and all(map(stored.includes, heads)):
+            return
+    raise Conflict(f"{container.name} no longer holds the container as it was opened")
 
 
 def _is_more_than_magic(key: str) -> bool:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator, Mapping
 
 from sirf_core.container.container import Container, Health
+from sirf_core.container.opening import require_same
 from sirf_core.container.records import Change, failures, successes
 from sirf_core.errors import Refused
 from sirf_core.model.entry import Condition
@@ -51,6 +52,7 @@ def commit_checks(container: Container, changes: Iterable[Change], *, last: bool
     from sirf_core.container.writer import committing, exclusive
 
     with exclusive(container.store):
+        require_same(container)
         container.catch_up()
         if container.lost:
             raise Refused("a commit record was lost during the check")

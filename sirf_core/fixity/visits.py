@@ -13,7 +13,7 @@ from sirf_core.aid.home import aid_exists
 from sirf_core.container.container import Container, name_of
 from sirf_core.container.indexed import open_indexed, read_from_store
 from sirf_core.container.opening import Location, open_container, store_at
-from sirf_core.errors import NotFound, Refused, SirfError
+from sirf_core.errors import CatalogError, NotFound, Refused, SirfError
 from sirf_core.fixity.health import consult_aid, tell_aid, tell_of_reading
 from sirf_core.model.states import State
 from sirf_core.results import Finding
@@ -63,7 +63,7 @@ def writing(location: Location, *, create: bool = False, **options: Any) -> Iter
     """Open a container for writing. ``options`` are those of ``open_writer``."""
     from sirf_core.container.creation import open_writer
 
-    with store_at(location) as store:
+    with store_at(location) as store, _telling_of_faults(store):
         if create:
             refuse_to_replace(store)
         with open_writer(store, create=create, **options) as writer:
@@ -83,6 +83,18 @@ def writing(location: Location, *, create: bool = False, **options: Any) -> Iter
                     tell_aid(container)
                 raise
             tell_aid(container)
+
+
+@contextmanager
+def _telling_of_faults(store: Store) -> Iterator[None]:
+    """A writer is refused before it has a container to tell the finding aid of."""
+    try:
+        yield
+    except CatalogError:
+        if aid_exists():
+            with suppress(SirfError), reading(store, []):
+                pass
+        raise
 
 
 @contextmanager

@@ -10,6 +10,7 @@ from contextlib import ExitStack, contextmanager
 from sirf_core.container.container import Container
 from sirf_core.container.indexed import open_indexed
 from sirf_core.container.objects import checked_bytes
+from sirf_core.container.opening import require_same
 from sirf_core.container.versions import Selection
 from sirf_core.container.writer import Writer, committing, exclusive
 from sirf_core.errors import Conflict, Damaged, NotFound, Refused, SirfError
@@ -90,6 +91,7 @@ class OpenContainer:
     def _catch_up(self) -> None:
         """Apply what others have committed. Between turns, also let go of what has piled up."""
         container = self._container
+        require_same(container)
         container.catch_up()
         lost = container.unreadable if self._store.capabilities.locks else container.lost
         is_doubtful = bool(lost) or container.recovered

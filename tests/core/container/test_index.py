@@ -13,7 +13,7 @@ import sirf_core
 from sirf_core import Identifier, Metadata
 from sirf_core.container import container as container_module
 from sirf_core.container import index, indexed, layout, opening
-from sirf_core.errors import CatalogError
+from sirf_core.errors import CatalogError, Refused
 from sirf_core.fixity import plan
 from tests.boxes import (
     catalog_key,
@@ -218,6 +218,18 @@ def test_a_check_that_meets_the_rot_when_it_writes_is_red(box, filled, monkeypat
     assert [f.name for f in sirf_core.verify(box, "docs/a.txt").findings] == ["catalog.json"]
 
 
+@pytest.mark.parametrize("meeting", [sirf_core.verify, sirf_core.finalize])
+def test_it_hides_no_rot_that_another_command_has_met(box, filled, source, meeting):
+    sirf_core.track(box)
+    rot_unseen(box)
+    with suppress(CatalogError):
+        meeting(box)
+    assert sirf_core.status().exit_code == 1
+    assert sirf_core.verify(box, "docs/a.txt").exit_code == sirf_core.status().exit_code == 1
+    with pytest.raises(CatalogError):
+        sirf_core.add(box, write(source, {"new": "new"}), defer_catalog=True)
+
+
 def test_it_is_never_evidence(box, filled, source, tmp_path):
     copy = str(tmp_path / "copy")
     sirf_core.copy(box, copy)
@@ -225,12 +237,15 @@ def test_it_is_never_evidence(box, filled, source, tmp_path):
     rot_unseen(box)
     rotten = stored(box, "catalog.json")
     assert sirf_core.info(box).findings == []
+    folder = index_files()[0].parent
+    files = {path.name: path.read_bytes() for path in folder.iterdir()}
     for work in (
         lambda: sirf_core.rm(box, "docs/a.txt", "asked for"),
         lambda: sirf_core.gc(box, delete=True),
         lambda: sirf_core.update_catalog(box),
         lambda: sirf_core.copy(copy, box),
     ):
+        write(folder, files)
         with pytest.raises(CatalogError, match="sirf recover"):
             work()
     assert stored(box, "catalog.json") == rotten
@@ -282,13 +297,15 @@ def test_a_deferred_add_is_whole_without_the_catalog(box, filled, tmp_path):
     assert sirf_core.verify(box).findings == []
 
 
-@pytest.mark.parametrize("which", [-1, -2])
-def test_no_one_lost_record_makes_leftovers_of_a_deferred_add(box, filled, tmp_path, which):
+@pytest.mark.parametrize("which", [slice(-1, None), slice(-2, -1), slice(None)])
+def test_lost_records_make_no_leftovers_of_a_deferred_add(box, filled, tmp_path, which):
     sirf_core.add(box, write(tmp_path / "d", {"x": "only here"}), defer_catalog=True)
-    replace(box, keys(box, "log/")[which], None)
-    with suppress(CatalogError):
+    for key in keys(box, "log/")[which]:
+        replace(box, key, None)
+    with suppress(CatalogError, Refused):
         sirf_core.gc(box, delete=True, grace="0")
-    sirf_core.recover(box)
+    sirf_core.recover(box, write_off=True)
+    sirf_core.gc(box, delete=True, grace="0")
     assert b"only here" in [content(box, name) for name in names(box)]
 
 

@@ -1,4 +1,5 @@
 import io
+import shutil
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
@@ -166,6 +167,20 @@ def test_it_does_not_build_on_a_lost_record(box, source, which, data):
         sirf_core.recover(box, write_off=True)
         add(kept, "x")
     assert sirf_core.verify(box).findings == []
+
+
+@pytest.mark.parametrize("how", ["swapped", "rolled back"])
+def test_it_commits_nothing_to_another_disk_at_the_same_place(box, source, tmp_path, how):
+    other = tmp_path / "other"
+    sirf_core.add(other, source) if how == "swapped" else shutil.copytree(box, other)
+    before = snapshot(other)
+    with sirf_core.keep_open(box) as kept:
+        add(kept, "x")
+        shutil.rmtree(box)
+        other.rename(box)
+        with pytest.raises(Conflict, match="no longer holds"):
+            add(kept, "y")
+    assert snapshot(box) == before
 
 
 def test_damage_that_it_meets_stays_known(box):
