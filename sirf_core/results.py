@@ -79,7 +79,9 @@ class Problem(SirfError):
         return self.detail
 
     def finding(self, entry: Entry) -> Finding:
-        return Finding(entry.name, entry.version_id, self.status, self.detail)
+        is_written_off = entry.is_lost and self.status in ("damaged", "missing")
+        detail = f"it is written off as lost: {self.detail}" if is_written_off else self.detail
+        return Finding(entry.name, entry.version_id, self.status, detail)
 
 
 class ChangeResult(Result, kw_only=True):

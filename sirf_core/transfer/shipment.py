@@ -154,6 +154,7 @@ class Shipment:
             event.agents += [Agent(name, "software", "validator") for name in sorted(agents)]
             if not self._has_provenance and not all(entry.role in HISTORY for entry in new):
                 provenance = store_provenance(writer.store, event, description.id, origin.id)
+                provenance.checked_in = writer.container.next_commit
                 new.put(provenance)
             changes.append(Change(event, new, new=True))
         if updates:

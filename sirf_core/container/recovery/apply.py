@@ -120,6 +120,7 @@ def _keep_old_catalog(container: Container, file: IO[bytes], plan: Plan) -> Entr
         role="salvage",
         created=now,
         checked=now,
+        checked_in=container.next_commit,
         size=hashing.size,
         digests=hashing.digests,
     )

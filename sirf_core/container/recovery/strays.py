@@ -35,7 +35,8 @@ class Strays:
         self._known, self._witnesses = known, witnesses
         self._findings, self._steps = result.findings, steps
         self._present = set(layout.stored_keys(self._store)) - {container.magic.catalog_key}
-        self._keys = self._present.difference(entry.key for entry in known)
+        # A member may be known from a later record, though the one that brought its pack is lost.
+        self._keys = self._present.difference(entry.key for entry in known if entry.offset is None)
         self._used: set[str] = set()
         self.collection: Description | None = None
         """A container that this one was copied from."""

@@ -200,3 +200,12 @@ def test_the_newest_of_overlapping_checks_is_found(seed):
         for key in ids if chance.random() < 0.5 else ():
             expected = max((commit for commit, some in made if is_in(some, key)), default=None)
             assert (check.commit if (check := checks.last(key)) else None) == expected
+
+
+def test_what_arrives_later_counts_as_checked_in_its_own_commit(box, source, in_memory):
+    sirf_core.add(box, source)
+    sirf_core.verify(box)
+    sirf_core.add(in_memory / "other", source, name="other", composite=True, pack=True)
+    sirf_core.copy(in_memory / "other", box, pack=True, merge=True)
+    sirf_core.add(box, source, name="again", composite=True)
+    assert all(entry.checked_in > 1 for entry in sirf_core.ls(box, own=True) if entry.has_bytes)

@@ -313,3 +313,13 @@ def test_an_object_that_has_grown_is_read_no_further_than_its_size(box, source, 
 def test_counts_out_of_range_are_refused_by_name(tmp_path):
     box = hand_made(tmp_path / "box", [("a", {"size": str(1 << 62)}, b"x")])
     assert "out of range" in sirf("ls", box, code=1).stderr
+
+
+def test_a_pack_is_read_though_a_later_record_tells_of_one_member(box, source):
+    sirf_core.add(box, source, pack=True)
+    sirf_core.hold(box, "docs/a.txt", "case")
+    replace(box, keys(box, "log/")[1], None)
+    replace(box, "catalog.json", None)
+    sirf_core.recover(box, write_off=True)
+    assert names(box) == ["docs/a.txt", "docs/b.txt", "docs/sub/c.bin"]
+    assert sirf_core.verify(box).findings == []
