@@ -201,8 +201,8 @@ class Planner:
         moved = list(strays.relocations())
         # Only a catalog of this container says which commit was the last.
         may_lack_a_commit = seen.old is None or not seen.is_own
-        # But it may have lagged, behind records that went the way of the last one it names.
-        may_have_lagged = seen.old and not seen.old.last_commits.isdisjoint(self._lost)
+        # But it may have lagged, behind records that went the same way as some that it names.
+        may_have_lagged = any(key in seen.listed.ids for key in self._lost)
         found: Iterator[Entry] = iter(())
         if self._adopt or (self._has_gaps and self._is_altered):
             found = strays.entries(certain=True)

@@ -302,6 +302,7 @@ def test_lost_records_make_no_leftovers_of_a_deferred_add(box, filled, tmp_path,
     sirf_core.add(box, write(tmp_path / "d", {"x": "only here"}), defer_catalog=True)
     for key in keys(box, "log/")[which]:
         replace(box, key, None)
+    sirf_core.verify(box)
     with suppress(CatalogError, Refused):
         sirf_core.gc(box, delete=True, grace="0")
     sirf_core.recover(box, write_off=True)
