@@ -21,11 +21,6 @@ def replay(
     """Return the container that these records add up to, or all the listed ones."""
     rebuilt = Container(like.store, like.medium, like.magic)
     rebuilt.apply_records(layout.list_records(like.store) if keys is None else keys, fetch)
-    # A record that a later one has written off is accounted for by that one.
-    if rebuilt.unreadable:
-        for entry in rebuilt.contents:
-            if entry.removed and rebuilt.unreadable.pop(entry.version_id, None):
-                rebuilt.lost.discard(entry.version_id)
     return rebuilt
 
 

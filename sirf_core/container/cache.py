@@ -11,6 +11,7 @@ import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
+from sirf_core.errors import Refused
 from sirf_core.store import Medium, Store
 from sirf_core.units import parse_size
 
@@ -19,7 +20,10 @@ _OURS = re.compile("index-[0-9a-f]{32}")
 
 def limit() -> int:
     """Return the bytes that all indexes together may take. With none, no index is used."""
-    return parse_size(os.environ.get("SIRF_CACHE_SIZE") or "2G")
+    try:
+        return parse_size(os.environ.get("SIRF_CACHE_SIZE") or "2G")
+    except Refused as error:
+        raise Refused(f"SIRF_CACHE_SIZE: {error}") from None
 
 
 def _root() -> str:

@@ -203,6 +203,11 @@ class Container:
             except Damaged as error:
                 self.unreadable[key] = record_fault(key, error)
             tried.add(key)
+        # A record that a later one has written off is accounted for by that one.
+        for entry in list(self.contents.named(self.unreadable) if applied else ()):
+            if entry.removed:
+                del self.unreadable[entry.version_id]
+                self.lost.discard(entry.version_id)
         return applied
 
     def apply(self, record: Record, items: Iterable[Event | Entry], *, new: bool = False) -> None:

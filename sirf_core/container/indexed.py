@@ -81,7 +81,7 @@ def _load(container: Container, fresh: bool) -> Container:
     container = opening.load_catalog(Container(store, container.medium, magic), fresh)
     catalog = container.contents.catalog
     is_as_shown = catalog is not None and container.catalog_mark == shown.mark
-    # An index takes about a fifth of its catalog's size.
+    # An index takes less than a fifth of its catalog's size.
     if catalog and is_as_shown and not container.unreadable and shown.size < 5 * cache.limit():
         with suppress(Unusable, Damaged):
             write_index(folder, shown.line, catalog.entries())

@@ -323,3 +323,14 @@ def test_a_pack_is_read_though_a_later_record_tells_of_one_member(box, source):
     sirf_core.recover(box, write_off=True)
     assert names(box) == ["docs/a.txt", "docs/b.txt", "docs/sub/c.bin"]
     assert sirf_core.verify(box).findings == []
+
+
+def test_a_record_that_is_written_off_is_no_fault_while_the_catalog_lags(box, source):
+    sirf_core.add(box, source)
+    before = stored(box, "catalog.json")
+    sirf_core.verify(box)
+    replace(box, keys(box, "log/")[-1], b"rotten")
+    sirf_core.recover(box, write_off=True)
+    replace(box, "catalog.json", before)
+    assert sirf_core.add(box, write(source, {"new": "new"})).files == 1
+    assert sirf_core.verify(box).findings == []
