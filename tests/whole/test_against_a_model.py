@@ -445,14 +445,17 @@ def nothing(*args, **options):
     return ()
 
 
+# By symptom: the guards to take out, and the steps to favour so that it shows soon.
 OLD_FAULTS = {
-    "a composite was gutted": [(rm, "_leave_shared_parts"), (erasure, "_spare_parts")],
-    "verify forgot known damage": [(Verification, "_add_known_damage")],
-    "the last good bytes were erased|a version that nobody removed is gone": [
-        (opening, "is_borrowed"),
-        (erasure, "require_borne_out"),
-        (erasure, "_last_good_places"),
-    ],
+    "a composite was gutted": (
+        [(rm, "_leave_shared_parts"), (erasure, "_spare_parts")],
+        "add_bag rm",
+    ),
+    "verify forgot known damage": ([(Verification, "_add_known_damage")], "rot verify"),
+    "the last good bytes were erased|a version that nobody removed is gone": (
+        [(opening, "is_borrowed"), (erasure, "require_borne_out"), (erasure, "_last_good_places")],
+        "add spoil_catalog gc",
+    ),
 }
 
 
@@ -460,8 +463,11 @@ OLD_FAULTS = {
 @pytest.mark.timeout(900)
 @pytest.mark.parametrize("symptom", OLD_FAULTS)
 def test_it_catches_an_old_fault_that_is_put_back(symptom, in_memory, monkeypatch):
-    for owner, name in OLD_FAULTS[symptom]:
+    guards, steps = OLD_FAULTS[symptom]
+    for owner, name in guards:
         monkeypatch.setattr(owner, name, nothing)
+    for step in steps.split():
+        monkeypatch.setitem(WEIGHTS, step, 100)
     with pytest.raises(AssertionError, match=symptom):
         for seed in range(60):
             tell(in_memory / "world", seed, monkeypatch)

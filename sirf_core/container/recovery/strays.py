@@ -105,9 +105,26 @@ class Strays:
                     entered.add(entry.version_id)
                     self._report(entry)
                     yield entry
+        for member in self._members_of_known_packs() if certain else ():
+            if member.version_id not in entered:
+                entered.add(member.version_id)
+                self._report(member)
+                yield member
         for theirs in self._history if certain else ():
             if theirs.kind != "file" and not theirs.removed and theirs.version_id not in entered:
                 yield self._as_here(theirs)
+
+    def _members_of_known_packs(self) -> Iterator[Entry]:
+        """A pack's entry may have outlived those of some members."""
+        for pack in self._known:
+            if pack.role == "pack" and pack.has_bytes:
+                with suppress(NotFound, Damaged, Refused, Offline):
+                    yield from self._members(packs.read_listing(self._store, pack.key), pack.key)
+
+    def _members(self, listing: packs.Listing, key: str) -> Iterator[Entry]:
+        for member in (member for member in listing.entries if member.key == key):
+            theirs = self._history.get(member.version_id)
+            yield learn(member, theirs) if theirs else member
 
     @cached_property
     def _history(self) -> EntryMap:
@@ -133,11 +150,7 @@ class Strays:
             self._findings.append(
                 Finding(key, None, "failed", f"members may be lost: {listing.fault}")
             )
-        members = [member for member in listing.entries if member.key == key]
-        for number, member in enumerate(members):
-            if theirs := self._history.get(member.version_id):
-                members[number] = learn(member, theirs)
-        return [entry, *members]
+        return [entry, *self._members(listing, key)]
 
     @cached_property
     def _contents(self) -> set[tuple[str | None, str]]:

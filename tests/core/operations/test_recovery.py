@@ -334,3 +334,11 @@ def test_a_record_that_is_written_off_is_no_fault_while_the_catalog_lags(box, so
     replace(box, "catalog.json", before)
     assert sirf_core.add(box, write(source, {"new": "new"})).files == 1
     assert sirf_core.verify(box).findings == []
+
+
+def test_a_pack_gives_back_the_member_whose_line_in_the_catalog_has_rotted(box, source):
+    sirf_core.add(box, source, pack=True)
+    replace(box, keys(box, "log/")[1], None)
+    edit_catalog(box, b'"docs/b.txt"', b"'docs/b.txt", reseal=False)
+    sirf_core.recover(box, write_off=True)
+    assert content(box, "docs/b.txt") == b"bravo!"
