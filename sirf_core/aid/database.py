@@ -135,11 +135,10 @@ class FindingAid:
             ((condition, copy.id, names.readable(key)) for key, condition in found.items()),
         )
 
-    def turns(self, copy: Copy) -> dict[str, tuple[int, int, str]]:
-        """Return the commit, turn and time of each last check that is known only here."""
+    def turns(self, copy: Copy) -> Iterator[tuple[str, int, int, str]]:
+        """Yield the version, commit, turn and time of each last check that is known only here."""
         statement = "SELECT version_id, checked_in, turn, checked FROM holdings"
-        rows = self._db.execute(f"{statement} WHERE copy = ? AND turn", [copy.id])
-        return {row[0]: row[1:] for row in rows}
+        return iter(self._db.execute(f"{statement} WHERE copy = ? AND turn", [copy.id]))
 
     def good_holdings(self, copy: Copy) -> Iterator[tuple[str, str]]:
         """Yield each live version that has no known damage, and until when it is protected."""

@@ -77,7 +77,7 @@ def _chosen(
     if not chosen:
         pick(next(iter(selection)), version)
         raise UnknownVersion(f"there is no version {version}")
-    whole = selection.versions.names.keys() - selection.only.keys() if version is None else set()
+    whole = selection.versions.names - selection.only.keys() if version is None else set()
     tops = sorted({name.partition("/")[0] for name in whole})
     held = Versions(
         e for e in container.contents.find(tops) if e.role == "manifest" and e.name in whole

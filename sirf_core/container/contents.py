@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 from msgspec.structs import replace
 
+from sirf_core import spill
 from sirf_core.catalog.lines import LineCodec
 from sirf_core.catalog.sealed import FEW, SealedCatalog
 from sirf_core.catalog.syntax import Syntax
@@ -15,6 +16,7 @@ from sirf_core.container.checks import Checks, Sighting
 from sirf_core.container.entry_map import EntryMap
 from sirf_core.model.entry import Entry, terms
 from sirf_core.model.merging import merge
+from sirf_core.spill import Keys
 
 if TYPE_CHECKING:
     from sirf_core.container.index import Index
@@ -33,8 +35,8 @@ class Contents:
     def put(self, entry: Entry, *, new: bool = False) -> None:
         """Merge an entry in. ``new`` promises that the catalog does not hold it."""
         for layer in (self._changed, self._added):
-            if entry.version_id in layer.ids:
-                layer.put(merge(layer[entry.version_id], entry))
+            if layer and (known := layer.get(entry.version_id)):
+                layer.put(merge(known, entry))
                 return
         is_new = (new or self.catalog is None) and self.index is None
         (self._added if is_new else self._changed).put(entry)
@@ -50,7 +52,7 @@ class Contents:
 
     def differences(self, checks_known: int = 0) -> Iterator[Entry]:
         """Yield at least what differs from the catalog, unless only by the first few checks."""
-        if self.checks.taken > checks_known:
+        if self.checks.taken > checks_known or len(self._changed) > spill.IN_MEMORY:
             return self.find(None)
         return self.find((), [*self.sightings, *self._changed.ids])
 
@@ -67,7 +69,7 @@ class Contents:
     def version_ids(self) -> Collection[str]:
         if self.catalog is None and self.index is None:
             return self._added.ids
-        return {entry.version_id for entry in self}
+        return Keys(entry.version_id for entry in self)
 
     def __iter__(self) -> Iterator[Entry]:
         return self.find(None)
@@ -84,6 +86,8 @@ class Contents:
         changed: Collection[str] = self._changed.ids
         if starting is not None and len(starting) <= FEW:
             changed = self._changed_with(tuple(starting), set(whole))
+        if len(changed) > spill.IN_MEMORY:  # too many to ask for one by one
+            starting = None
         if starting is not None:  # a changed entry must meet its older state
             whole = list({*whole, *changed})
         older: Iterable[Entry] = ()
@@ -91,7 +95,7 @@ class Contents:
             older = self.index.entries(starting, whole)
         elif self.catalog is not None:
             older = self.catalog.entries(None if starting is None else [*starting, *whole])
-        merged: set[str] = set()
+        merged = Keys()
         yield from (self._with_change(e, merged) for e in older) if self._changed else older
         yield from (self._changed[key] for key in changed if key not in merged)
         yield from self._added
@@ -106,13 +110,13 @@ class Contents:
             )
         ]
 
-    def _with_change(self, entry: Entry, merged: set[str]) -> Entry:
+    def _with_change(self, entry: Entry, merged: Keys) -> Entry:
         if change := self._changed.get(entry.version_id):
             merged.add(entry.version_id)
             return merge(entry, change)
         return entry
 
-    def _beyond_catalog(self, merged: set[str]) -> Iterator[Entry]:
+    def _beyond_catalog(self, merged: Keys) -> Iterator[Entry]:
         yield from (self._changed[key] for key in self._changed.ids if key not in merged)
         yield from self._added
 
@@ -125,7 +129,7 @@ class Contents:
     def blocks(self, syntax: Syntax) -> Iterator[bytes]:
         """Yield the lines of an up-to-date catalog. Those that stay the same are not decoded."""
         assert self.index is None
-        merged: set[str] = set()
+        merged = Keys()
         line_end = syntax.SEPARATOR + b"\n"
         rest: Iterator[Entry] = iter(self)
         if self.catalog is not None and self.catalog.syntax is syntax:
@@ -135,7 +139,7 @@ class Contents:
         while some := list(islice(lines, 500)):
             yield line_end.join(some) + line_end
 
-    def _rewritten(self, catalog: SealedCatalog, merged: set[str]) -> Iterator[bytes]:
+    def _rewritten(self, catalog: SealedCatalog, merged: Keys) -> Iterator[bytes]:
         every_block = bool(self.checks) or len(self._changed) > FEW
         needles = [] if every_block else [catalog.syntax.escape(key) for key in self._changed.ids]
         for block in catalog.blocks():
@@ -144,7 +148,7 @@ class Contents:
                 block = catalog.line_end.join(lines) + catalog.line_end
             yield block
 
-    def _line(self, catalog: SealedCatalog, line: bytes, merged: set[str]) -> bytes:
+    def _line(self, catalog: SealedCatalog, line: bytes, merged: Keys) -> bytes:
         version_id = catalog.version_id(line)
         if version_id not in self._changed.ids:
             check = self.checks.last(version_id)

@@ -2,87 +2,87 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Iterable, Iterator
-from typing import IO
+from itertools import compress
 
+from sirf_core import spill
 from sirf_core.catalog import compact
 from sirf_core.model.entry import Entry
 
-Ticket = Entry | int
-"""What a ``Shelf`` gives for an entry: the entry itself, or its place in the scratch file."""
-
-_WINDOW = 64 << 10
-
 
 class Shelf:
-    in_memory = 25_000
+    """Keeps entries, and gives a ticket for each: the next number from 0."""
+
+    __slots__ = ("_entries", "_lines")
 
     def __init__(self) -> None:
-        self._count = self._end = self._flushed = 0
-        self._file: IO[bytes] | None = None
-        self._window, self._window_start, self._last_read = b"", 0, 0
+        self._entries: list[Entry] = []
+        self._lines: spill.Lines | None = None
 
-    def put(self, entry: Entry) -> Ticket:
-        self._count += 1
-        if self._count <= self.in_memory:
-            return entry
-        if self._file is None:
-            import tempfile
-            import weakref
+    def put(self, entry: Entry) -> int:
+        if self._lines is None:
+            if (ticket := len(self._entries)) < spill.IN_MEMORY:
+                self._entries.append(entry)
+                return ticket
+            lines = spill.Lines()
+            for earlier in self._entries:
+                lines.put(compact.encode(earlier))
+            self._lines, self._entries = lines, []
+        return self._lines.put(compact.encode(entry))
 
-            self._file = tempfile.TemporaryFile(buffering=1 << 20)  # noqa: SIM115
-            weakref.finalize(self, self._file.close)
-        start = self._end
-        self._end += self._file.write(compact.encode(entry))
-        return start << 32 | (self._end - start)
+    def get(self, ticket: int) -> Entry:
+        if self._lines is None:
+            return self._entries[ticket]
+        return compact.decode_entry(self._lines.get(ticket))
 
-    def get(self, ticket: Ticket) -> Entry:
-        return compact.decode_entry(self.line(ticket)) if isinstance(ticket, int) else ticket
-
-    def line(self, ticket: Ticket) -> bytes:
+    def line(self, ticket: int) -> bytes:
         """Return an entry's compact form."""
-        if not isinstance(ticket, int):
-            return compact.encode(ticket)
-        start, length = ticket >> 32, ticket & 0xFFFFFFFF
-        at = start - self._window_start
-        if at < 0 or at + length > len(self._window):
-            assert self._file is not None
-            if start >= self._flushed:
-                self._file.flush()
-                self._flushed = self._end
-            # Most passes go through the entries in order, and then one read serves many.
-            ahead = _WINDOW if 0 <= start - self._last_read < _WINDOW // 8 else 0
-            self._window = os.pread(self._file.fileno(), length + ahead, start)
-            self._window_start, at = start, 0
-        self._last_read = start
-        return self._window[at : at + length]
+        if self._lines is None:
+            return compact.encode(self._entries[ticket])
+        return self._lines.get(ticket)
 
 
 class EntryMap:
     """Entries by version identifier, in the order they came. Iterating yields the entries."""
 
+    __slots__ = ("_shelf", "_tickets", "ids")
+
     def __init__(self, entries: Iterable[Entry] = ()) -> None:
-        self._shelf = Shelf()
-        self.ids: dict[str, Ticket] = {}
+        self._shelf, self._tickets = Shelf(), spill.numbers()
+        self.ids = spill.Keys()
+        """Discarding an identifier takes its entry out. Only ``put`` may add one."""
         for entry in entries:
             self.put(entry)
 
-    def put(self, entry: Entry) -> None:
-        self.ids[entry.version_id] = self._shelf.put(entry)
+    def put(self, entry: Entry) -> int:
+        """Add or replace an entry, and return its number in ``ids``."""
+        ticket, number = self._shelf.put(entry), self.ids.enter(entry.version_id)
+        if number < len(self._tickets):
+            self._tickets[number] = ticket
+        else:
+            self._tickets.append(ticket)
+        return number
+
+    def at(self, number: int) -> Entry:
+        return self._shelf.get(self._tickets[number])
 
     def get(self, version_id: str) -> Entry | None:
-        ticket = self.ids.get(version_id)
-        return None if ticket is None else self._shelf.get(ticket)
+        number = self.ids.number(version_id)
+        return None if number is None else self._shelf.get(self._tickets[number])
 
     def __getitem__(self, version_id: str) -> Entry:
-        return self._shelf.get(self.ids[version_id])
+        if (entry := self.get(version_id)) is None:
+            raise KeyError(version_id)
+        return entry
 
     def __iter__(self) -> Iterator[Entry]:
-        return map(self._shelf.get, self.ids.values())
+        return map(self._shelf.get, compress(self._tickets, self.ids.present))
 
     def __len__(self) -> int:
         return len(self.ids)
 
+    def numbered(self) -> Iterator[tuple[int, Entry]]:
+        return zip(self.ids.numbers(), self, strict=True)
+
     def lines(self) -> Iterator[bytes]:
-        return map(self._shelf.line, self.ids.values())
+        return map(self._shelf.line, compress(self._tickets, self.ids.present))

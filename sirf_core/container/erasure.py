@@ -102,7 +102,7 @@ def plan_removal(
 
 
 def _object(removal: Removal, version_id: str, why: str) -> None:
-    del removal.entries.ids[version_id]
+    removal.entries.ids.remove(version_id)
     removal.objections[version_id] = why
 
 

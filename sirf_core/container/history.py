@@ -90,7 +90,7 @@ def versions_heard_of(container: Container, wanted: Collection[str], result: Res
 def _records(container: Container, history: Result) -> Iterator[tuple[Record, bool]]:
     found = container.contents.find(["log"])  # which is also how the role is written
     logs = EntryMap(e for e in found if e.role == "log" and not e.removed)
-    for entry in map(logs.__getitem__, in_reading_order(container.store, logs)):
+    for entry in map(logs.at, in_reading_order(container.store, logs)):
         if not layout.RECORD.fullmatch(entry.version_id):
             history.notes.append(f"sirf cat shows the audit log {entry.name}, of another form")
             continue

@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 import logging
+from array import array
 from collections.abc import Iterable
 
+from sirf_core import spill
 from sirf_core.container.entry_map import EntryMap
 from sirf_core.errors import Damaged, NotFound, Refused
+from sirf_core.model.entry import Entry
 from sirf_core.store import Store
 
 
 def in_reading_order(
-    store: Store, entries: EntryMap, ids: Iterable[str] | None = None
-) -> list[str]:
-    """Return version identifiers in the order that their bytes are best read in."""
+    store: Store, entries: EntryMap, some: Iterable[int] | None = None
+) -> array[int]:
+    """Return the numbers of entries in the order that their bytes are best read in."""
     sequential = store.capabilities.sequential
     positions: dict[str, tuple[int, ...]] = {}
     unplaced = 0
@@ -25,10 +28,9 @@ def in_reading_order(
         except (NotFound, Damaged, Refused):
             return ()
         unplaced += found.position is None and found.size > 0
-        return found.position or ()
+        return tuple(found.position or ())
 
-    def place(version_id: str) -> tuple[tuple[int, ...], str, int]:
-        entry = entries[version_id]
+    def place(entry: Entry) -> tuple[tuple[int, ...], str, int]:
         if not sequential:
             return (), entry.key, entry.offset or 0
         if entry.offset is None:
@@ -38,7 +40,9 @@ def in_reading_order(
         return positions[entry.key], entry.key, entry.offset
 
     # Generated keys rise with time, so where positions are unknown this is write order.
-    order = sorted(entries.ids if ids is None else ids, key=place)
+    chosen = entries.ids.numbers() if some is None else some
+    places = spill.ordered((*place(entries.at(number)), number) for number in chosen)
+    order = spill.numbers(row[-1] for row in places)
     if unplaced:
         message = "%s does not say where files lie on the tape; reading in write order"
         logging.getLogger("sirf").warning(message, store.location)

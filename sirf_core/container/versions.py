@@ -8,8 +8,9 @@ from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 
 from msgspec.structs import replace
 
+from sirf_core import spill
 from sirf_core.container.container import Container
-from sirf_core.container.entry_map import Shelf, Ticket
+from sirf_core.container.entry_map import Shelf
 from sirf_core.errors import NotFound, Removed, UnknownVersion
 from sirf_core.model import names
 from sirf_core.model.entry import Entry, same_object
@@ -23,46 +24,48 @@ class Versions:
 
     def __init__(self, entries: Iterable[Entry] = ()) -> None:
         self._shelf = Shelf()
-        self.names: dict[str, Ticket | list[Ticket]] = {}
+        self.names = spill.Keys()
+        self._last = spill.numbers()  # by name, the ticket that came last
+        self._before = spill.numbers()  # by ticket, the one before it of that name, or itself
         for entry in entries:
             self.add(entry)
 
     def add(self, entry: Entry) -> None:
-        ticket, held = self._shelf.put(entry), self.names.get(entry.name)
-        if held is None:
-            self.names[entry.name] = ticket
-        elif isinstance(held, list):
-            held.append(ticket)
-        else:
-            self.names[entry.name] = [held, ticket]
+        ticket, number = self._shelf.put(entry), self.names.enter(entry.name)
+        if number == len(self._last):
+            self._last.append(ticket)
+        self._before.append(self._last[number])
+        self._last[number] = ticket
+
+    def _tickets(self, number: int | None) -> list[int]:
+        if number is None:
+            return []
+        tickets = [self._last[number]]
+        while (earlier := self._before[tickets[-1]]) != tickets[-1]:
+            tickets.append(earlier)
+        return tickets
+
+    def _stored(self, number: int | None) -> list[Entry]:
+        entries = list(map(self._shelf.get, self._tickets(number)))
+        if len(entries) < 2:
+            return entries
+        found = {entry.version_id: entry for entry in reversed(entries)}
+        return sorted(found.values(), key=lambda e: (e.version, e.created or "", e.version_id))
 
     def stored(self, name: str) -> list[Entry]:
         """Return a name's entries, oldest first, with the version numbers they were given."""
-        held = self.names.get(name)
-        if not isinstance(held, list):
-            return [] if held is None else [self._shelf.get(held)]
-        found = {entry.version_id: entry for entry in map(self._shelf.get, held)}
-        return sorted(found.values(), key=lambda e: (e.version, e.created or "", e.version_id))
+        return self._stored(self.names.number(name))
 
     def of(self, name: str) -> list[Entry]:
         """Return a name's entries, oldest first, each with a number of its own.
 
         Writers that did not see each other may have given two versions one number.
         """
-        found = self.stored(name)
-        if len(found) < 2:
-            return found
-        # A composite and its folder share a name, and each counts its own versions.
-        last: dict[str, int] = {}
-        for index, entry in enumerate(found):
-            number = last[entry.role] = next_number(last.get(entry.role), entry.version)
-            if number != entry.version and entry.role in _NUMBERED:
-                found[index] = replace(entry, version=number)
-        return found
+        return _renumbered(self.stored(name))
 
     def rivals(self, name: str) -> list[Entry]:
         """Return the other side of a fork: the versions that the latest did not grow from."""
-        if not isinstance(self.names.get(name), list):
+        if len(self._tickets(self.names.number(name))) < 2:
             return []
         return [entry for role in _NUMBERED for entry in self._fork(name, role)[1]]
 
@@ -99,13 +102,26 @@ class Versions:
 
     def as_stored(self, entry: Entry) -> Entry:
         """Return one of these entries with the number it was given, as a record must have it."""
-        if not isinstance(self.names.get(entry.name), list):
+        if len(self._tickets(self.names.number(entry.name))) < 2:
             return entry
         given = next(e for e in self.stored(entry.name) if e.version_id == entry.version_id)
         return replace(entry, version=given.version)
 
     def __iter__(self) -> Iterator[list[Entry]]:
-        return map(self.of, sorted(self.names))
+        by_name = spill.ordered(zip(self.names, self.names.numbers(), strict=True))
+        return (_renumbered(self._stored(number)) for _, number in by_name)
+
+
+def _renumbered(found: list[Entry]) -> list[Entry]:
+    if len(found) < 2:
+        return found
+    # A composite and its folder share a name, and each counts its own versions.
+    last: dict[str, int] = {}
+    for index, entry in enumerate(found):
+        number = last[entry.role] = next_number(last.get(entry.role), entry.version)
+        if number != entry.version and entry.role in _NUMBERED:
+            found[index] = replace(entry, version=number)
+    return found
 
 
 def as_name(typed: str) -> str:

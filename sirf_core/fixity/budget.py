@@ -37,7 +37,7 @@ class Budget(Struct, frozen=True):
                     f"'{text}' is not a budget; give a size (500G), a time (2h) or a share (10%)"
                 ) from None
 
-    def covers(self, ordered: Sequence[str], size_of: Callable[[str], int]) -> int:
+    def covers(self, ordered: Sequence[int], size_of: Callable[[int], int]) -> int:
         """Return how many of these the budget covers, and always at least one.
 
         A size is never exceeded otherwise. A share is always reached, so that n runs of 1/n cover

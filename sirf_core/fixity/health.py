@@ -196,12 +196,11 @@ def has_verdict(place: bytes) -> bool:
     return False
 
 
-def turns_in_aid(container: Container) -> dict[str, tuple[int, int, str]]:
-    """Return the commit, turn and time of the last checks that only the finding aid knows."""
+def turns_in_aid(container: Container) -> Iterator[tuple[str, int, int, str]]:
+    """Yield the version, commit, turn and time of the last checks that only the aid knows."""
     if aid_exists():
         from sirf_core.aid.database import open_aid
 
         with _trouble_is_a_warning(), open_aid() as aid:
             if copy := aid.copy_at(place_of(container)):
-                return aid.turns(copy)
-    return {}
+                yield from aid.turns(copy)

@@ -2,8 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from array import array
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import groupby
 
+from sirf_core.container import layout
 from sirf_core.container.container import Container
 from sirf_core.container.entry_map import EntryMap
 from sirf_core.container.reading_order import in_reading_order
@@ -12,12 +16,15 @@ from sirf_core.fixity.budget import Budget
 from sirf_core.fixity.hashing import Unit
 from sirf_core.fixity.health import turns_in_aid
 from sirf_core.model import names as naming
+from sirf_core.model.entry import Entry
+from sirf_core.spill import Keys, Marks, numbers, ordered
 
 _FEW_OWN, _FEW_OWN_BYTES = 256, 1 << 20
+_Turn = tuple[int, int, str]
 
 
 class CheckPlan:
-    """A unit is one stored object, by version identifier. A pack stands for its members.
+    """A unit is one stored object, by its number in ``entries``. A pack stands for its members.
 
     The container's own objects are outside any budget, because the catalog can be held against
     its records only if all are read. Where they are many, they take their turn together.
@@ -26,122 +33,150 @@ class CheckPlan:
     def __init__(self, container: Container, names: Sequence[str], *, singly: bool) -> None:
         """``singly`` makes each member of a pack a unit of its own."""
         self._container = container
-        self.entries = entries = EntryMap(container.contents)
-        self.members: dict[str, list[str]] = {}
-        self.stored: list[str] = []
-        """Every entry that has bytes."""
+        self.entries = EntryMap(container.contents)
+        self.members: dict[str, array[int]] = defaultdict(numbers)
+        self.records: list[str] = []
+        """The commit records that are stored, this container's and others'."""
         self.hurt: set[str] = set()
-        """Those that were known to be damaged or missing."""
+        """The entries that were known to be damaged or missing."""
         self.lost: set[str] = set()
         """Those that have been written off. They are read in case they are good after all."""
-        self.in_turn: list[str] = []
-        """The units that a budget has let in, oldest check first."""
-        self.waiting: list[str] = []
-        self.own: list[str] = []
+        self.waiting = numbers()
+        self.own = numbers()
         """The container's own objects, until they are let in."""
+        self.chosen: Keys | None = None
+        """The versions that were asked for by name, if any were."""
+        self._sizes = array("d", [0]) * len(self.entries)
         self._own_turn: int | None = None
         self._singly = singly or bool(names)
-        chosen: set[str] | None = None
+        self._packs: dict[str, bool] = {}
         if names:
             selection = Selection(container, names)
             selection.require_all()
-            chosen = {entry.version_id for versions in selection for entry in versions}
-        for entry in entries:
+            self.chosen = Keys(entry.version_id for versions in selection for entry in versions)
+        self._stored = numbers(number for _, number in ordered(self._sort_out()))
+
+    def _sort_out(self) -> Iterator[tuple[str, int]]:
+        """Put each entry that has bytes where it belongs, and yield it."""
+        for number, entry in self.entries.numbered():
             if not entry.has_bytes:
                 continue
-            self.stored.append(entry.version_id)
+            key, self._sizes[number] = entry.version_id, entry.size or 0
+            yield key, number
             if entry.condition:
-                (self.lost if entry.is_lost else self.hurt).add(entry.version_id)
-            if chosen is not None and entry.version_id not in chosen:
+                (self.lost if entry.is_lost else self.hurt).add(key)
+            if self.chosen is not None and key not in self.chosen:
                 continue
             if entry.offset is not None and not self._singly and self._is_stored(entry.key):
-                self.members.setdefault(entry.key, []).append(entry.version_id)
+                self.members[entry.key].append(number)
             elif entry.role in ("content", "pack"):
-                self.waiting.append(entry.version_id)
+                self.waiting.append(number)
             else:
-                self.own.append(entry.version_id)
-        self.stored.sort()
-        self.chosen = chosen
-        """The versions that were asked for by name, if any were."""
+                self.own.append(number)
+                if layout.RECORD.fullmatch(key):
+                    self.records.append(key)
 
-    def _is_stored(self, version_id: str) -> bool:
-        entry = self.entries.get(version_id)
-        return entry is not None and entry.has_bytes and not entry.is_lost
+    def _is_stored(self, pack: str) -> bool:
+        if pack not in self._packs:
+            entry = self.entries.get(pack)
+            self._packs[pack] = entry is not None and entry.has_bytes and not entry.is_lost
+        return self._packs[pack]
 
-    def first_round(self, budget: Budget | None, *, own_may_wait: bool) -> list[str]:
+    def first_round(self, budget: Budget | None, *, own_may_wait: bool) -> array[int]:
+        """Under a budget of time, the unit whose check is oldest comes first."""
         if budget is None:
-            units, self.waiting = self.waiting, []
+            units, self.waiting = self.waiting, numbers()
             return self._in_order(self._let_in_own() + units)
-        # What is written off gets no new check, so it would come first for ever.
-        self.waiting = [key for key in self.waiting if key not in self.lost]
         self._sort_by_age()
         units = self._let_in(budget)
         if own_may_wait and units and not self._own_are_few():
-            turns = (self.entries[key].checked_in for key in self.own if key not in self.lost)
+            turns = (e.checked_in for e in map(self.entries.at, self.own) if not e.is_lost)
             self._own_turn = max(min(turns, default=0), 2)  # commit 1 only makes the container
-        if budget.seconds is not None:  # it may end anywhere, so the oldest must come first
+        if budget.seconds is not None:  # it may end anywhere
             return units or self.own_round(())
         return self._in_order(self._own_if_due(units) + units)
 
     def _own_are_few(self) -> bool:
         return len(self.own) <= _FEW_OWN and sum(map(self.size_of, self.own)) <= _FEW_OWN_BYTES
 
-    def own_round(self, reached: Iterable[str]) -> list[str]:
+    def own_round(self, reached: Iterable[int]) -> array[int]:
         """Return the own objects that are still to be checked, once these units have been."""
         return self._in_order(self._own_if_due(reached))
 
-    def _own_if_due(self, reached: Iterable[str]) -> list[str]:
+    def _own_if_due(self, reached: Iterable[int]) -> array[int]:
         """Their turn has come when a budget reaches an object that was checked after them."""
         turn = self._own_turn
-        if turn is None or any(self.entries[key].checked_in > turn for key in reached):
+        if turn is None or any(self.entries.at(number).checked_in > turn for number in reached):
             return self._let_in_own()
-        return []
+        return numbers()
 
-    def _let_in_own(self) -> list[str]:
-        own, self.own = self.own, []
+    def _let_in_own(self) -> array[int]:
+        own, self.own = self.own, numbers()
         return own
 
-    def make_up_for(self, unchecked: Iterable[str]) -> list[str]:
+    def make_up_for(self, unchecked: Iterable[str]) -> array[int]:
         """Return further units in place of some that could not be checked.
 
         Those stay the oldest, and would otherwise use up every run's budget.
         """
-        refund = sum(max(self.size_of(key), 1) for key in unchecked)
-        return self._in_order(self._let_in(Budget(size=refund))) if refund else []
+        refund = sum(max(self.entries[key].size or 0, 1) for key in unchecked)
+        return self._in_order(self._let_in(Budget(size=refund))) if refund else numbers()
 
-    def _let_in(self, budget: Budget) -> list[str]:
+    def _let_in(self, budget: Budget) -> array[int]:
         units = self.waiting[: budget.covers(self.waiting, self.size_of)]
         del self.waiting[: len(units)]
-        self.in_turn += units
         return units
 
     def _sort_by_age(self) -> None:
-        elsewhere = turns_in_aid(self._container)
+        elsewhere = self._turns_in_aid()
 
-        def last_turn(key: str) -> tuple[tuple[int, int, str], str]:
-            entry = self.entries[key]
+        def last_turn(number: int, entry: Entry) -> _Turn:
             # Only checks of format 1 have no commit, and go by their dates until their next turn.
             own = entry.checked_in, 0, "" if entry.checked_in else entry.checked or ""
-            commit, turn, time = elsewhere.get(naming.readable(key), own)
-            return max(own, (commit, turn, time if turn == 1 else "")), key
+            return max(own, elsewhere.at(number)) if elsewhere.has(number) else own
 
-        self.waiting.sort(key=last_turn)
+        waiting = zip(self.waiting, map(self.entries.at, self.waiting), strict=True)
+        # What is written off gets no new check, so it would come first for ever.
+        rows = ((*last_turn(n, e), e.version_id, n) for n, e in waiting if not e.is_lost)
+        self.waiting = numbers(row[-1] for row in ordered(rows))
 
-    def _in_order(self, units: list[str]) -> list[str]:
+    def _turns_in_aid(self) -> Marks[_Turn]:
+        ids, turns = self.entries.ids, Marks[_Turn](self.entries.ids)
+        respelled: dict[str, str] | None = None
+        for key, commit, turn, time in turns_in_aid(self._container):
+            if key not in ids:
+                if respelled is None:
+                    respelled = {
+                        shown: own for own in ids if (shown := naming.readable(own)) != own
+                    }
+                key = respelled.get(key, key)
+            if (number := ids.number(key)) is not None:
+                turns.mark(number, (commit, turn, time if turn == 1 else ""))
+        return turns
+
+    def _in_order(self, units: array[int]) -> array[int]:
         store = self._container.store
         if store.capabilities.sequential or self._singly:
             return in_reading_order(store, self.entries, units)
         return units
 
-    def size_of(self, key: str) -> int:
-        return self.entries[key].size or 0
+    def size_of(self, number: int) -> int:
+        return int(self._sizes[number])
 
-    def parts(self, units: Iterable[str]) -> list[str]:
-        """Return the entries that these units stand for."""
-        return [part for key in units for part in self.members.get(key, [key])]
+    def parts(self, number: int) -> Sequence[int]:
+        """Return the entries that a unit stands for."""
+        return self.members.get(self.entries.ids.at(number)) or [number]
 
-    def unit(self, key: str) -> Unit:
-        if key not in self.members:
-            return self.entries[key], []
-        members = map(self.entries.__getitem__, self.members[key])
-        return self.entries[key], sorted(members, key=lambda member: member.offset or 0)
+    def unit(self, number: int) -> Unit:
+        entry = self.entries.at(number)
+        members = map(self.entries.at, self.members.get(entry.version_id, ()))
+        return entry, sorted(members, key=lambda member: member.offset or 0)
+
+    def ranges(self, chosen: Marks[str]) -> list[tuple[str, str]]:
+        """Return the fewest ranges of identifiers that take in these stored objects alone."""
+        found, key_at = [], self.entries.ids.at
+        for inside, run in groupby(self._stored, chosen.has):
+            if inside:
+                some = numbers(run)
+                found.append((key_at(some[0]), key_at(some[-1])))
+        return found

@@ -8,9 +8,11 @@ from sirf_core.container.container import Container, Health
 from sirf_core.container.opening import require_same
 from sirf_core.container.records import Change, failures, successes
 from sirf_core.errors import Refused
+from sirf_core.fixity.plan import CheckPlan
 from sirf_core.model.entry import Condition
-from sirf_core.model.events import Agent, ranges
+from sirf_core.model.events import Agent
 from sirf_core.model.states import State
+from sirf_core.spill import Marks
 from sirf_core.units import count
 
 
@@ -32,8 +34,8 @@ def why_not_recorded(container: Container, record: bool | None) -> str | None:
 
 
 def check_changes(
-    everything: Iterable[str],
-    good: Mapping[str, str],
+    plan: CheckPlan,
+    good: Marks[str],
     failed: Mapping[str, Condition],
     as_of: int,
     agents: Iterable[str] = (),
@@ -41,9 +43,9 @@ def check_changes(
     """Yield the events of a check. Good objects are named as ranges, so the events stay small."""
     further = [Agent(name, "software", "executing program") for name in sorted(agents)]
     if good:
-        methods = " and ".join(sorted(set(good.values())))
+        methods = " and ".join(sorted(good.distinct()))
         detail = f"{count(len(good), 'stored object')} good, by {methods}"
-        yield from successes(ranges(everything, good), as_of, detail, further)
+        yield from successes(plan.ranges(good), as_of, detail, further)
     yield from failures(failed, further)
 
 

@@ -6,12 +6,12 @@ import time
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing, suppress
 from functools import partial
+from itertools import filterfalse
 from typing import TYPE_CHECKING
 
 from msgspec.structs import replace
 
 from sirf_core.aid.rows import place_of
-from sirf_core.container import layout
 from sirf_core.container.checks import Sighting
 from sirf_core.container.container import Container, Health
 from sirf_core.container.entry_map import EntryMap
@@ -28,6 +28,7 @@ from sirf_core.fixity.recording import check_changes, commit_checks
 from sirf_core.model.entry import Condition, Entry
 from sirf_core.model.events import new_event
 from sirf_core.results import Finding, ObjectCheck, VerifyResult
+from sirf_core.spill import Marks
 from sirf_core.units import count, some_of
 
 if TYPE_CHECKING:
@@ -51,14 +52,14 @@ class Verification:
         self._plan = CheckPlan(container, names, singly=bool(method.add))
         self._chain = None if names else ChainCheck(container)
         self.entries = self._plan.entries
-        self.good: dict[str, str] = {}
+        self.good = Marks[str](self.entries.ids)
         """The method that checked each good version."""
         self.problems: list[Finding] = []
         self._bad: dict[str, str] = {}
-        self._unsaved = Checked()
+        self._unsaved, self._unsaved_good = Checked(), Marks[str](self.entries.ids)
         self._digests_added = EntryMap()
         self._as_of = self._first_as_of = container.next_commit
-        self._unaudited: dict[str, str] = {}
+        self._unaudited = Marks[str](self.entries.ids)
         self._has_budget = self._fell_back = self._audited = False
         self._gone: set[str] = set()
         self._standing: list[Finding] = []
@@ -83,9 +84,9 @@ class Verification:
         own_may_wait = bool(budget) and self._recording and not self._is_doubted()
         units = plan.first_round(budget, own_may_wait=own_may_wait)
         self._has_budget = budget is not None
-        if budget and budget.seconds is not None and plan.in_turn:
-            deadline = time.time() + budget.seconds
-            self._method = replace(self._method, deadline=deadline, first=plan.in_turn[0])
+        if budget and budget.seconds is not None and units:
+            deadline, first = time.time() + budget.seconds, self.entries.ids.at(units[0])
+            self._method = replace(self._method, deadline=deadline, first=first)
         size = sum(map(plan.size_of, units))
         meter = Meter(progress, "verifying", size, len(units))
         with Workers([self._container], len(units), size, jobs=jobs, executor=executor) as workers:
@@ -99,7 +100,8 @@ class Verification:
                     )
                     if gave_up:
                         break
-                    units = plan.make_up_for(filter(None, unchecked)) or plan.own_round(self.good)
+                    units = plan.make_up_for(filter(None, unchecked))
+                    units = units or plan.own_round(self.good.numbers())
             except (KeyboardInterrupt, SirfError):
                 workers.stop()
                 self._save(last=True)
@@ -127,7 +129,7 @@ class Verification:
         container = self._container
         return container.health is not Health.SOUND or health.has_verdict(place_of(container))
 
-    def _round(self, workers: Workers, units: list[str], meter: Meter) -> SirfError | None:
+    def _round(self, workers: Workers, units: Sequence[int], meter: Meter) -> SirfError | None:
         """Return the store's last error if it stopped answering."""
         store, silent = self._container.store, 0
         work, checkpoints = (
@@ -144,7 +146,7 @@ class Verification:
                 checkpoints.made()
         return None
 
-    def _batches(self, workers: Workers, units: list[str]) -> Iterator[list[Unit]]:
+    def _batches(self, workers: Workers, units: Sequence[int]) -> Iterator[list[Unit]]:
         """Yield batches. Commit records are read here on the way, so a tape never turns back."""
         order, method = iter(units), self._method
 
@@ -163,8 +165,8 @@ class Verification:
                 return
             self._take(self._chain.read(records[0]))
 
-    def _defer(self, units: Iterable[str]) -> None:
-        self._result.deferred += len(self._plan.parts(units))
+    def _defer(self, units: Iterable[int]) -> None:
+        self._result.deferred += sum(map(len, map(self._plan.parts, units)))
 
     def _add_known_damage(self) -> None:
         """Damage stands until a check finds the object good, however little this run took."""
@@ -204,11 +206,13 @@ class Verification:
         if lost := self._plan.lost:
             checked.findings = [f for f in checked.findings if f.version_id not in lost]
             checked.bad = {key: how for key, how in checked.bad.items() if key not in lost}
-        self.good.update(checked.good)
+        for key, how in checked.good.items():
+            if (number := self.entries.ids.number(key)) is not None:
+                self.good.mark(number, how)
+                self._unsaved_good.mark(number, how)
         self._bad.update(checked.bad)
         self.problems += checked.findings
         result.bytes_transferred += checked.transferred
-        unsaved.good.update(checked.good)
         unsaved.bad.update(checked.bad)
         unsaved.findings += checked.findings
         unsaved.agents |= checked.agents
@@ -218,20 +222,21 @@ class Verification:
             self._fell_back = True
             result.notes.append(f"fell back to downloading: {checked.fell_back}")
 
-    def _account_for_the_rest(self, units: list[str], gave_up: SirfError | None) -> None:
-        named, members = {finding.version_id for finding in self.problems}, self._plan.members
-        rest = [
-            key
-            for key in units
-            if not (key in self.good or key in named or key in self._bad or key in self._plan.lost)
-            and named.isdisjoint(members.get(key, ()))
-        ]
-        if self._method.deadline and not gave_up:
-            self._defer(key for key in rest if self.entries[key].role in ("content", "pack"))
-            return
+    def _account_for_the_rest(self, units: Sequence[int], gave_up: SirfError | None) -> None:
+        plan, key_at = self._plan, self.entries.ids.at
+        named = {finding.version_id for finding in self.problems}
         detail = f"the store stopped answering: {gave_up}" if gave_up else "its batch broke off"
-        for key in self._plan.parts(rest):
-            self.problems.append(Finding(self.entries[key].name, key, "unchecked", detail))
+        for number in filterfalse(self.good.has, units):
+            key, parts = key_at(number), plan.parts(number)
+            if key in named or key in self._bad or key in plan.lost:
+                continue
+            if not named.isdisjoint(map(key_at, parts)):
+                continue
+            if gave_up or not self._method.deadline:
+                for part in map(self.entries.at, parts):
+                    self.problems.append(Finding(part.name, part.version_id, "unchecked", detail))
+            elif self.entries.at(number).role in ("content", "pack"):
+                self._defer([number])
 
     def _forgive_concurrent_removals(self) -> None:
         with suppress(Unreachable):
@@ -250,20 +255,19 @@ class Verification:
     def _save(self, *, last: bool) -> None:
         container, plan = self._container, self._plan
         unsaved, self._unsaved = self._unsaved, Checked()
-        audited = self._hold_back_records(unsaved.good)
+        good, self._unsaved_good = self._unsaved_good, Marks[str](self.entries.ids)
+        audited = self._hold_back_records(good)
         failed: dict[str, Condition] = dict.fromkeys(unsaved.bad, "damaged")
         failed |= {f.version_id or "": f.condition for f in unsaved.findings if f.condition}
         for key, condition in list(failed.items()):
             if (entry := self.entries.get(key)) and entry.key in plan.members:
                 failed[entry.key] = condition
         if self._recording:
-            earlier = check_changes(plan.stored, audited, {}, self._first_as_of)
-            checks = check_changes(plan.stored, unsaved.good, failed, self._as_of, unsaved.agents)
+            earlier = check_changes(plan, audited, {}, self._first_as_of)
+            checks = check_changes(plan, good, failed, self._as_of, unsaved.agents)
             self._record([*earlier, *checks], last)
-        unsaved.good.update(audited)
-        cleared = unsaved.good.keys() & (
-            plan.hurt | plan.lost | container.contents.sightings.keys()
-        )
+        good.update(audited)
+        cleared = good.keys() & (plan.hurt | plan.lost | container.contents.sightings.keys())
         self.cleared |= cleared
         container.news |= dict.fromkeys(cleared) | failed
         if self._recording:
@@ -271,7 +275,10 @@ class Verification:
             return
         for key, how in container.news.items():
             container.contents.sightings[key] = Sighting(container.next_commit - 1, how)
-        found = dict.fromkeys(unsaved.good) | failed
+        found = Marks[Condition | None](self.entries.ids)
+        for number in good.numbers():
+            found.mark(number, None)
+        found.update(failed)
         kept = health.tell_aid(container, found, enter=self._has_budget)
         if last and not kept and self._result.deferred:
             detail = (
@@ -280,16 +287,16 @@ class Verification:
             )
             self.doubts.append(Finding(container.name, None, "unchecked", detail))
 
-    def _hold_back_records(self, good: dict[str, str]) -> dict[str, str]:
+    def _hold_back_records(self, good: Marks[str]) -> Marks[str]:
         """Keep good records out of checkpoints, and return them once the catalog is audited.
 
         Otherwise an audit that fails, or is cut off, would lose its turn.
         """
         if self._audited:
             return self._unaudited
-        for key in list(filter(layout.RECORD.fullmatch, good)):
+        for key in good.keys() & self._plan.records:
             self._unaudited[key] = good.pop(key)
-        return {}
+        return Marks(self.entries.ids)
 
     def _record(self, checks: Iterable[Change], last: bool) -> None:
         changes, result = list(checks), self._result
@@ -318,9 +325,10 @@ class Verification:
         result.findings += sorted(self.problems + self._standing, key=lambda finding: finding.name)
         for finding in result.findings:
             setattr(result, finding.status, getattr(result, finding.status) + 1)
-        for outcome, found in (("ok", self.good), ("damaged", self._bad)):
-            for key, method in found.items():
-                entry = self.entries[key]
+        good = ((self.entries.at(number), self.good.at(number)) for number in self.good.numbers())
+        bad = ((self.entries[key], method) for key, method in self._bad.items())
+        for outcome, found in (("ok", good), ("damaged", bad)):
+            for entry, method in found:
                 # What other software stored counts as the user's, whatever its role.
                 if entry.role != "content" and entry.original is None:
                     result.own += outcome == "ok"
@@ -328,7 +336,9 @@ class Verification:
                 result.ok += outcome == "ok"
                 result.methods[method] = result.methods.get(method, 0) + 1
                 if result.objects is not None:
-                    result.objects.append(ObjectCheck(entry.name, key, outcome, method))
+                    result.objects.append(
+                        ObjectCheck(entry.name, entry.version_id, outcome, method)
+                    )
         if result.objects is not None:
             result.objects += [
                 ObjectCheck(f.name, f.version_id or "", f.status, None)

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from sirf_core import digests
 from sirf_core.container import objects
 from sirf_core.container.container import Container
-from sirf_core.container.entry_map import Shelf, Ticket
+from sirf_core.container.entry_map import Shelf
 from sirf_core.container.versions import Selection, latest
 from sirf_core.errors import Damaged, NotFound
 from sirf_core.model import names
@@ -27,7 +27,7 @@ class View:
 
     def __init__(self, container: Container) -> None:
         self._store, self._shelf = container.store, Shelf()
-        self._tickets: list[Ticket | None] = [None, None]
+        self._tickets: list[int | None] = [None, None]
         self.children: dict[int, dict[bytes, int]] = {ROOT: {}}
         selection, older = Selection(container), VERSIONS
         while older in selection.versions.names:
@@ -56,7 +56,8 @@ class View:
 
     def _add(self, parent: int, name: bytes, entry: Entry | None) -> int:
         node = self.children[parent][name] = len(self._tickets)
-        self._tickets.append(entry and self._shelf.put(objects.with_size(self._store, entry)))
+        sized = entry and objects.with_size(self._store, entry)
+        self._tickets.append(None if sized is None else self._shelf.put(sized))
         if entry is None or entry.kind == "folder":
             self.children[node] = {}
         return node

@@ -154,10 +154,10 @@ class Commit:
             event.time = min(e.time for e in (event, *(noted.event for noted in self._events)))
             changes.append(Change(event, new, new=True))
         for event, about in self._events:
-            linked = EntryMap(self._writer.container.contents.named(about - new.ids.keys()))
-            for key in about & new.ids.keys():
+            linked = EntryMap(self._writer.container.contents.named(about - new.ids))
+            for key in about & new.ids:
                 linked.put(new[key])
-            if unknown := about - linked.ids.keys():
+            if unknown := about - linked.ids:
                 raise NotFound(f"{self._writer.container.name} has no version {min(unknown)}")
             changes.append(Change(event, linked))
         return changes

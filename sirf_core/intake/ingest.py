@@ -70,7 +70,7 @@ class Ingest:
         for holder in filter(None, (latest(self._known.of(folder)) for folder in above)):
             if holder.kind != "folder":
                 raise Refused(f"{holder.name} is a {holder.kind}, so nothing can lie beneath it")
-        tops = set(source.tops) - self._known.names.keys()
+        tops = set(source.tops) - self._known.names
         self._implied = (
             {f for name in self._known.names for f in names.ancestors(name) if f in tops}
             if tops
@@ -93,7 +93,7 @@ class Ingest:
         """Walk the source. ``prepare`` may give each entry the digests that came with it."""
         new_ids, now, commit = identifiers(), times.now(), self._writer.container.next_commit
         for entry in self._source.walk(self.result, self._writer.container.medium.path):
-            versions = self._known.of(entry.name) if entry.name in self._known.names else ()
+            versions = self._known.of(entry.name) if self._known.names else ()
             last = versions[-1] if versions else None
             if entry.kind == "file":
                 entry.media_type = guess_media_type(entry.name)
@@ -102,8 +102,9 @@ class Ingest:
             if prepare:
                 prepare(entry)
             # Only a new version settles a fork.
-            is_candidate = last and _may_be(entry, last) and not self._known.rivals(entry.name)
-            rival = self._known.as_stored(last) if last and is_candidate else None
+            rival = last if last and _may_be(entry, last) else None
+            if rival and len(versions) > 1:
+                rival = None if self._known.rivals(entry.name) else self._known.as_stored(rival)
             if last is None and entry.kind != "folder" and entry.name in self._implied:
                 self._require_nothing_beneath(entry)
             if rival and entry.media_type == guessed:

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import os
 from bisect import bisect_right
-from collections.abc import Collection, Iterable, Sequence
-from itertools import groupby
+from collections.abc import Sequence
 from operator import itemgetter
 from typing import Any, Literal
 
@@ -96,13 +95,3 @@ def operator() -> str:
 def is_in(ranges: Sequence[tuple[str, str]], version_id: str) -> bool:
     index = bisect_right(ranges, version_id, key=_FIRST)
     return index > 0 and version_id <= ranges[index - 1][1]
-
-
-def ranges(everything: Iterable[str], chosen: Collection[str]) -> list[tuple[str, str]]:
-    """Return the fewest ranges that take in the chosen identifiers and none of the others."""
-    found = []
-    for inside, group in groupby(sorted(everything), chosen.__contains__):
-        if inside:
-            run = list(group)
-            found.append((run[0], run[-1]))
-    return found

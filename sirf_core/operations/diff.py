@@ -39,7 +39,7 @@ def diff(a: Location, b: Location) -> DiffResult:
         others = EntryMap(_numbered(second))
         for one in _numbered(first):
             other = others.get(one.version_id)
-            others.ids.pop(one.version_id, None)
+            others.ids.discard(one.version_id)
             found = list(_differences(one, other)) if other else list(_alone(one, "A"))
             result.findings += found
             result.same += other is not None and not found

@@ -100,9 +100,9 @@ def _with_digest(
     progress: OnProgress | None,
 ) -> EntryMap:
     store, files = container.store, EntryMap(entry for entry in entries if entry.kind == "file")
-    lacking = [entry.version_id for entry in files if algorithm not in entry.digests]
-    size = sum(files[key].size or 0 for key in lacking)
-    units: Iterable[Unit] = ((files[key], []) for key in in_reading_order(store, files, lacking))
+    lacking = [number for number, entry in files.numbered() if algorithm not in entry.digests]
+    size = sum(files.at(number).size or 0 for number in lacking)
+    units: Iterable[Unit] = ((files.at(n), []) for n in in_reading_order(store, files, lacking))
     with Workers([container], len(lacking), size, jobs=jobs) as workers:
         work = partial(check_batch, store, Method(add=(algorithm,)))
         meter = Meter(progress, "hashing", size, len(lacking))

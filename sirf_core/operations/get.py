@@ -44,7 +44,7 @@ def get(
             )
         choose = composite_parts if composite else chosen_versions
         entries = choose(container, wanted, version, result)
-        wants_latest = version is None and not composite and entries.ids.keys().isdisjoint(wanted)
+        wants_latest = version is None and not composite and entries.ids.isdisjoint(wanted)
         if number and overwrite and wants_latest:
             entries = without_outdated(container, entries, os.fspath(to), result)
         restore(container, entries, to, result, overwrite, keep_damaged, jobs, progress)

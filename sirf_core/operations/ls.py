@@ -30,7 +30,8 @@ def ls(
         container.require_readable()
         selection = Selection(container, wanted, roles=("content", "manifest"))
         for picked in selection:
-            if fork := selection.versions.fork(picked[0].name):
+            may_fork = len(picked) > 1 or selection.only
+            if may_fork and (fork := selection.versions.fork(picked[0].name)):
                 logging.getLogger("sirf").warning("%s", fork)
             if not (found := [entry for entry in picked if entry.role == "content"]):
                 continue

@@ -61,4 +61,4 @@ def _leave_shared_parts(container: Container, chosen: EntryMap) -> None:
         for manifest in manifests:
             if not manifest.removed and manifest.version_id not in chosen.ids:
                 for part in read_parts(container, manifest):
-                    chosen.ids.pop(part.version_id, None)
+                    chosen.ids.discard(part.version_id)

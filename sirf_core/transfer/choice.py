@@ -128,6 +128,6 @@ def composite_parts(
     }
     found = container.contents.find(list(selection.versions.names))
     entries = EntryMap(e for e in found if e.version_id in parts and not e.removed)
-    for key in sorted(parts.keys() - entries.ids.keys()):
+    for key in sorted(parts.keys() - entries.ids):
         result.findings.append(Finding(parts[key], key, "missing", "this container lacks the part"))
     return EntryMap(entries[key] for key in sorted(entries.ids, key=parts.__getitem__))

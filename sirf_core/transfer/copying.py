@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from contextlib import closing
 from itertools import chain
 from typing import TYPE_CHECKING
@@ -28,7 +28,7 @@ from sirf_core.store import Medium, Store
 from sirf_core.transfer.disposal import dispose
 from sirf_core.transfer.mending import Mending
 from sirf_core.transfer.plan import CopyPlan, CopyResult
-from sirf_core.transfer.shipment import Shipment, named, size_of_all
+from sirf_core.transfer.shipment import Shipment, files_among, named, size_of_all
 from sirf_core.transfer.spanning import Spanning
 from sirf_core.units import count, some_of
 
@@ -74,13 +74,12 @@ class Copying:
             if self._spanning:
                 result.tapes_needed = self._spanning.survey(destination)
             share = plan.fit(Room.of(destination), self._spanning, pack=self._pack)
-            sizes = [entry.size or 0 for entry in share.objects if entry.role == "content"]
-            result.files, result.bytes_stored = len(sizes), sum(sizes)
+            result.files, result.bytes_stored = files_among(share.objects)
             result.updated = len(share.updates)
             mending = Mending(destination, plan.hurt)
             mending.look_in(self._origin)
             _count_mended(mending, result)
-            self._removal(plan, destination, {*share.objects.ids, *mending.sources})
+            self._removal(plan, destination, [share.objects.ids, mending.sources])
             if self._is_stranger(plan):
                 result.notes.append(self._joining(destination))
             result.created = not destination.catalog_size
@@ -129,7 +128,7 @@ class Copying:
             mending.look_in(origin)
             mending.apply(writer)
             _count_mended(mending, result)
-            stones = self._removal(plan, destination, arrived | mending.sources.keys())
+            stones = self._removal(plan, destination, [arrived, mending.sources])
             earlier = plan.unfinished(destination)
             if stones or earlier:
                 erasure.require_certain(destination)
@@ -156,13 +155,13 @@ class Copying:
         jobs: int | None,
         executor: Executor | None,
         progress: OnProgress | None,
-    ) -> set[str]:
+    ) -> Collection[str]:
         """Return the objects that arrived."""
         origin, destination, result = self._origin, writer.container, plan.result
         share = plan.fit(Room.of(destination), self._spanning, pack=self._pack)
         result.remaining, described = share.remaining, False
         if share.remaining and not share.objects and not share.updates:
-            return set()
+            return ()
         if plan.is_empty and not plan.is_related and not destination.description.span_number:
             destination.description.join_collection(origin.description)
             result.notes.append(
@@ -205,7 +204,7 @@ class Copying:
         return targets
 
     def _allowed(
-        self, plan: CopyPlan, destination: Container, arrived: Collection[str]
+        self, plan: CopyPlan, destination: Container, arrived: Sequence[Collection[str]]
     ) -> tuple[EntryMap, list[Finding]]:
         """Return the tombstones that may be followed once these objects are there."""
         spanning = self._spanning
@@ -213,12 +212,13 @@ class Copying:
         awaited = erasure.Awaited(
             entry
             for entry in wanted
-            if entry.version_id not in arrived and (not spanning or spanning.lacks(entry))
+            if not any(entry.version_id in some for some in arrived)
+            if not spanning or spanning.lacks(entry)
         )
         return plan.removal(destination, awaited)
 
     def _removal(
-        self, plan: CopyPlan, destination: Container, arrived: Collection[str]
+        self, plan: CopyPlan, destination: Container, arrived: Sequence[Collection[str]]
     ) -> EntryMap:
         """Return the tombstones to follow, and note them in the result."""
         stones, findings = self._allowed(plan, destination, arrived)
@@ -227,7 +227,7 @@ class Copying:
         return stones
 
     def _ask_about_removals(self, plan: CopyPlan, destination: Container, confirm: Confirm) -> None:
-        stones, _ = self._allowed(plan, destination, {*plan.lacking.objects.ids, *plan.hurt.ids})
+        stones, _ = self._allowed(plan, destination, [plan.lacking.objects.ids, plan.hurt.ids])
         if names := sorted({entry.name for entry in stones}):
             listed = f": {some_of(names, 20)}" if names[1:] else ""
             ask(confirm, f"Remove from {destination.name} {summary(stones)}{listed}?")

@@ -114,7 +114,7 @@ def _repack(writer: Writer, spent: set[str], doomed: Collection[str]) -> EntryMa
             if entry.key in spent:
                 survivors.put(entry)
     # Racing copies can leave a pack that no entry uses, with the same bytes in it.
-    idle = packs.ids.keys() - in_use - spent
+    idle = packs.ids - in_use - spent
     spent.update(erasure.plan_erasure(container, idle, leaving={*idle, *doomed}).keys)
     order = sorted(survivors.ids, key=lambda key: (survivors[key].key, survivors[key].offset))
     moves = (
@@ -137,7 +137,7 @@ def _repack(writer: Writer, spent: set[str], doomed: Collection[str]) -> EntryMa
             f"{advice}"
         )
     stone = tombstone("written again without removed members")
-    for key in sorted((spent & packs.ids.keys()) - set(doomed)):
+    for key in sorted((spent & packs.ids) - set(doomed)):
         moved.put(replace(packs[key], removed=stone))
     return moved
 

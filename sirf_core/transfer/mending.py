@@ -59,7 +59,7 @@ class Mending:
         offers, serves = self._offers(donor, donor.contents if entries is None else entries)
         supply = _Supply(donor, [], origin or f"container {donor.description.id}")
         self._supplies.append(supply)
-        for theirs in map(offers.__getitem__, in_reading_order(donor.store, offers)):
+        for theirs in map(offers.at, in_reading_order(donor.store, offers)):
             for key in sorted(serves[theirs.version_id] & self._wanted):
                 mine = self.targets[key]
                 # Our own digests judge the donor's bytes, whatever its catalog says of them.
@@ -124,7 +124,7 @@ class Mending:
         if spent:
             changes.append(Change(new_event("deletion", "dropped damaged packs"), spent))
             self.sources |= {key: "its members" for key in spent.ids if key in self.targets.ids}
-        for key in sorted(good & self.targets.ids.keys()):
+        for key in sorted(good & self.targets.ids):
             if is_own_record(self.targets[key]):
                 changes += self._apply_record(key)
         detail = f"{count(len(good), 'stored object')} good, by read"

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from array import array
+from collections import defaultdict
 from collections.abc import Iterable
 from contextlib import closing
 from functools import partial
@@ -10,7 +12,7 @@ from operator import itemgetter
 from msgspec import Struct
 from msgspec.structs import replace
 
-from sirf_core import digests
+from sirf_core import digests, spill
 from sirf_core.container import objects
 from sirf_core.container.entry_map import EntryMap
 from sirf_core.container.reading_order import in_reading_order
@@ -67,19 +69,19 @@ def read_back(
     if not written:
         return result
     writer.barrier()
-    members: dict[str, list[str]] = {}
-    whole, size = [], 0
-    for entry in written:
+    members: dict[str, array[int]] = defaultdict(spill.numbers)
+    whole, size = spill.numbers(), 0
+    for number, entry in written.numbered():
         if entry.offset is None:
-            whole.append(entry.version_id)
+            whole.append(number)
             size += entry.size or 0
         else:
-            members.setdefault(entry.key, []).append(entry.version_id)
+            members[entry.key].append(number)
     units: Iterable[Unit] = (
-        (written[key], [written[member] for member in members.get(key, ())])
-        for key in in_reading_order(writer.store, written, whole)
+        (entry, list(map(written.at, members.get(entry.version_id, ()))))
+        for entry in map(written.at, in_reading_order(writer.store, written, whole))
     )
-    good: set[str] = set()
+    good = spill.Marks[str](written.ids)
     offline: set[str] = set()
     reasons: dict[str | None, Finding] = {}
     for _, checked in workers.map(
@@ -95,10 +97,10 @@ def read_back(
         reasons.update((finding.version_id, finding) for finding in checked.findings)
         result.agents |= checked.agents
         result.transferred += checked.transferred
-    for entry in written:
+    for number, entry in written.numbered():
         reason = reasons.get(entry.version_id)
         # A member is only as good as its pack, which would otherwise stay damaged for ever.
-        if entry.version_id in good and (entry.offset is None or entry.key in good):
+        if good.has(number) and (entry.offset is None or entry.key in good):
             result.intact.put(entry)
         elif entry.version_id in offline:
             result.intact.put(replace(entry, checked=None, checked_in=0))

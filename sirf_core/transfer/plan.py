@@ -22,6 +22,7 @@ from sirf_core.model.entry import HISTORY, Entry, same_object
 from sirf_core.model.events import Event
 from sirf_core.model.merging import learn, merge
 from sirf_core.results import Finding, Named, WriteResult
+from sirf_core.spill import Keys, ordered
 from sirf_core.store import Store
 from sirf_core.transfer.mending import revived
 from sirf_core.transfer.spanning import Spanning
@@ -63,7 +64,8 @@ class Share(Struct):
     """New folders, links, tombstones and lost files."""
     updates: EntryMap = field(default_factory=EntryMap)
     remaining: int = 0
-    left_out: list[str] = []
+    left_out: Keys = field(default_factory=Keys)
+    """The names of the files that there is no room for."""
     awaited: erasure.Awaited = field(default_factory=erasure.Awaited)
     """What will not arrive, on this medium or any other of its set."""
 
@@ -105,7 +107,7 @@ class CopyPlan:
                 removed_when_bad.update(theirs.digests.items())
         for entry in list(self.doomed) if removed_when_bad else ():
             if not entry.condition and not removed_when_bad.isdisjoint(entry.digests.items()):
-                del self.doomed.ids[entry.version_id]
+                self.doomed.ids.remove(entry.version_id)
                 self._conflict(entry, _LAST_GOOD.format("another file with its bytes was not good"))
         if not (self.lacking.bare or self.lacking.updates or self.unobtainable) and all(
             _only_relays(origin.store, entry) for entry in self.lacking.objects
@@ -180,7 +182,7 @@ class CopyPlan:
     def _meeting(self) -> tuple[Versions, Versions]:
         """Return the versions of the names that both sides have, before the copy and after."""
         arriving = (self.lacking.objects, self.lacking.bare, self.unobtainable)
-        names = {e.name for some in arriving for e in some} if not self.is_empty else set()
+        names = Keys(() if self.is_empty else (e.name for some in arriving for e in some))
         before = Versions(e for e in self._held if e.name in names and e.role in _NAMED)
         after = Versions(e for name in before.names for e in before.stored(name))
         for entry in (e for some in arriving for e in some if before.names):
@@ -199,7 +201,7 @@ class CopyPlan:
                 f"source, of {theirs.collection_name}, has other files under its names "
                 f"({some_of(clashes)}); check the destination, or give --merge to join them"
             )
-        for name in sorted(before.names):
+        for (name,) in ordered(zip(before.names)):
             known = {entry.version_id for entry in before.rivals(name)}
             if any(entry.version_id not in known for entry in after.rivals(name)):
                 self.result.forks.append(name)
@@ -223,23 +225,24 @@ class CopyPlan:
         overhead = history + sum(room.cost(entry, with_bytes=False) for entry in chain(bare, lost))
         if not room.take(overhead + sum(room.cost(entry, with_bytes=False) for entry in updates)):
             return Share(remaining=len(wanted) + len(bare) + len(updates))
-        files, left_out = 0, {}
+        files, left_out = 0, EntryMap()
         for entry in wanted:
             if entry.role not in HISTORY:
                 files += 1
                 is_due = spanning is None or spanning.takes(entry)
                 if not (is_due and room.take(room.cost(entry, packed=pack and packable(entry)))):
-                    left_out[entry.version_id] = entry.name
+                    left_out.put(entry)
         if files and len(left_out) == files:
             return Share(updates=updates, remaining=files)
         if left_out:
-            wanted = EntryMap(entry for entry in wanted if entry.version_id not in left_out)
+            wanted = EntryMap(entry for entry in wanted if entry.version_id not in left_out.ids)
         placed = EntryMap(unplaced(entry, self._commit) for entry in bare)
         for entry in lost:
             placed.put(replace(unplaced(entry, self._commit), condition="lost"))
-        share = Share(wanted, placed, updates, len(left_out), list(left_out.values()))
-        waiting = map(self.lacking.objects.__getitem__, () if spanning else left_out)
-        share.awaited = erasure.Awaited(chain(self.unobtainable, waiting))
+        share = Share(
+            wanted, placed, updates, len(left_out), Keys(entry.name for entry in left_out)
+        )
+        share.awaited = erasure.Awaited(chain(self.unobtainable, () if spanning else left_out))
         return share
 
     def unfinished(self, destination: Container) -> EntryMap:

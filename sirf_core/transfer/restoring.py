@@ -86,7 +86,7 @@ def restore(
             ]
             result.folders = len(ours)
             with Workers([container], len(files), size, jobs=jobs) as workers:
-                ordered = map(files.__getitem__, in_reading_order(store, files))
+                ordered = map(files.at, in_reading_order(store, files))
                 for _, done in workers.map(
                     partial(_restore_batch, store, settings),
                     workers.batches(ordered, size_of),

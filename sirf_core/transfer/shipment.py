@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import partial
+from itertools import filterfalse
 
 from msgspec.structs import replace
 
@@ -22,6 +23,7 @@ from sirf_core.model import names
 from sirf_core.model.entry import HISTORY
 from sirf_core.model.events import Agent, new_event
 from sirf_core.results import Finding
+from sirf_core.spill import Keys, Marks
 from sirf_core.transfer.moving import destined, move_batch, read_back
 from sirf_core.transfer.plan import CopyResult, Share
 from sirf_core.units import count, format_size
@@ -50,16 +52,16 @@ class Shipment:
         self._workers, self._progress = workers, progress
         self._described, self._spans = described, spans
         self._written, self._manifests = EntryMap(), EntryMap()
-        self._pending = set(share.objects.ids)
-        self._lacking = set(share.left_out)
+        self._tried = Marks[bool](share.objects.ids)
+        self._lacking = Keys(share.left_out)
         self._small = self._offline = 0
         self._has_provenance = False
-        self.arrived: set[str] = set()
+        self.arrived = Keys()
 
     def run(self, *, pack: bool) -> None:
         source, store, wanted = self._origin.store, self._writer.store, self._share.objects
         workers, commit = self._workers, self._writer.container.next_commit
-        ordered = map(wanted.__getitem__, in_reading_order(source, wanted))
+        ordered = map(wanted.at, in_reading_order(source, wanted))
         moves = ((theirs, unplaced(theirs, commit)) for theirs in ordered)
         outcomes = workers.map(
             partial(move_batch, source, store, pack),
@@ -68,8 +70,8 @@ class Shipment:
             lambda move: move[0].size,
         )
         batches.run(store, workers, (done for _, done in outcomes), self._take, self._commit)
-        self._result.remaining += len(self._pending)
-        for entry in map(wanted.__getitem__, self._pending):
+        for entry in map(wanted.at, filterfalse(self._tried.has, wanted.ids.numbers())):
+            self._result.remaining += 1
             self._lacking.add(entry.name)
             self._share.awaited.add(entry)
         self._commit(False)
@@ -88,13 +90,14 @@ class Shipment:
         for finding in outcome.findings:
             self._fail(replace(finding, detail=f"it was not copied: {finding.detail}"))
         for entry in outcome.entries:
-            self._pending.discard(entry.version_id)
+            if entry.role != "pack":
+                self._tried[entry.version_id] = True
             self._written.put(entry)
 
     def _fail(self, finding: Finding) -> None:
-        self._pending.discard(finding.version_id or "")
         self._lacking.add(finding.name)
         if entry := self._share.objects.get(finding.version_id or ""):
+            self._tried[entry.version_id] = True
             self._share.awaited.add(entry)
         self._result.findings.append(finding)
 
@@ -129,7 +132,7 @@ class Shipment:
         committed = batches.commit_what_fits(self._writer, new, record)
         result.updated += len(updates)
         for entry in new:
-            if entry.version_id not in committed.ids:
+            if committed is not new and entry.version_id not in committed.ids:
                 result.remaining += entry.role != "pack"
                 self._lacking.add(entry.name)
             elif entry.has_bytes and not entry.is_lost:
@@ -146,10 +149,8 @@ class Shipment:
             description.refer_like(origin)
             self._described = True
         if new or self._described:
-            sizes = [
-                e.size or 0 for e in new if e.role == "content" and e.has_bytes and not e.is_lost
-            ]
-            detail = f"copied {count(len(sizes), 'file')} ({format_size(sum(sizes))}) from {source}"
+            files, size = files_among(new)
+            detail = f"copied {count(files, 'file')} ({format_size(size)}) from {source}"
             event = new_event("replication", detail, extra={"source": origin.id})
             event.agents += [Agent(name, "software", "validator") for name in sorted(agents)]
             if not self._has_provenance and not all(entry.role in HISTORY for entry in new):
@@ -168,10 +169,19 @@ class Shipment:
             writer.commit(*changes, described=self._described, checkpoint=checkpoint)
         except Full:
             if provenance and not writer.failed:  # the next try stores its own
-                del new.ids[provenance.version_id]
+                new.ids.remove(provenance.version_id)
                 erasure.take_back(writer, [provenance])
             raise
         self._has_provenance, self._described = self._has_provenance or bool(provenance), False
+
+
+def files_among(entries: EntryMap) -> tuple[int, int]:
+    """Return the number and size of the user's files that have their bytes."""
+    files = size = 0
+    for entry in entries:
+        if entry.role == "content" and entry.has_bytes and not entry.is_lost:
+            files, size = files + 1, size + (entry.size or 0)
+    return files, size
 
 
 def size_of_all(entries: EntryMap) -> int:

@@ -15,6 +15,7 @@ from functools import cache
 import pytest
 
 import sirf_core
+from sirf_core import spill
 from sirf_core.catalog.lines import LineCodec
 from sirf_core.container import description, erasure, layout, opening
 from sirf_core.errors import Damaged, Full, NotFound, Refused, SirfError
@@ -417,6 +418,7 @@ def tell(root, seed, monkeypatch):
     monkeypatch.setattr(layout, "LARGE_CATALOG", 0 if seed % 2 else 1 << 30)
     monkeypatch.setattr(plan, "_FEW_OWN", 0 if seed % 2 else 1000)
     monkeypatch.setattr(description, "LISTED", 3 if seed % 2 else 1000)
+    monkeypatch.setattr(spill, "IN_MEMORY", 1000 if seed % 3 else 4)
     story = Story(root, seed)
     try:
         story.run()

@@ -62,7 +62,7 @@ def _commit(writer: Writer, diagnosis: Diagnosis, plan: Plan) -> None:
         if writer.failed or plan.needs_old_catalog or not plan.keeps_old_catalog:
             raise
         if kept:
-            del plan.entries.ids[kept.version_id]
+            plan.entries.ids.remove(kept.version_id)
             erasure.take_back(writer, [kept])
         _leave_an_empty_catalog(writer, diagnosis)
         notes.append("there was no room to keep the damaged catalog; the records are whole")

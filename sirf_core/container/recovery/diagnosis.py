@@ -85,13 +85,13 @@ class Diagnosis:
     @property
     def is_behind(self) -> bool:
         """The catalog is older than the last record."""
-        return not self.container.description.last_commits <= self.named | self.listed.ids.keys()
+        return not self.container.description.last_commits <= self.named | self.listed.ids
 
     def lost_records(self, *, write_off: bool) -> list[str]:
         container = self.container
         # A server may have torn a record that nothing names, and then it never counted.
         surely = write_off or container.store.capabilities.locks or not self.is_whole
-        named = container.lost | self.named | self.listed.ids.keys()
+        named = container.lost | self.named | self.listed.ids
         return [key for key in container.unreadable if surely or key in named]
 
     def close(self) -> None:

@@ -8,6 +8,7 @@ tombstone that this container's own records do not bear out.
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from itertools import chain
 
 from msgspec import Struct, field
 from msgspec.structs import replace
@@ -28,6 +29,7 @@ from sirf_core.model.merging import merge, with_protection
 from sirf_core.model.sirf import Catalog
 from sirf_core.model.states import State
 from sirf_core.results import Finding, Result
+from sirf_core.spill import Keys
 from sirf_core.units import count, some_of
 
 
@@ -112,7 +114,7 @@ class Planner:
         return merge(recorded, found) if recorded and found else recorded or found
 
     def _everything(self) -> Iterator[Entry]:
-        known = {**self._seen.recorded.ids, **self._plan.entries.ids}
+        known = Keys(chain(self._seen.recorded.ids, self._plan.entries.ids))
         return filter(None, map(self._current, known))
 
     def _enter(self, entry: Entry) -> None:
@@ -152,7 +154,7 @@ class Planner:
             )
         if seen.is_behind:
             return
-        self._is_altered |= bool(seen.recorded.ids.keys() - seen.listed.ids.keys())
+        self._is_altered |= bool(seen.recorded.ids - seen.listed.ids)
         if seen.old and self._container.description.identifier and not self._has_gaps:
             claimed = seen.old.state, seen.old.identifier
             self._is_altered |= claimed != audit.claims(self._container)

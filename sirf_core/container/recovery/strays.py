@@ -61,8 +61,9 @@ class Strays:
             if entry.condition or entry.key not in self._present
         )
         for entry, place in objects.matches(self._store, astray, self._spare_places()):
-            if astray.ids.pop(entry.version_id, None) is None:
+            if entry.version_id not in astray.ids:
                 continue
+            astray.ids.remove(entry.version_id)
             self._steps.append(f"find {entry.name} in {place.key}")
             yield place.holding(
                 objects.unplaced(entry, self._container.next_commit, entry.moves + 1)

@@ -7,8 +7,9 @@ import shutil
 import pytest
 
 import sirf_core
+from sirf_core import spill
 from sirf_core.catalog import limits
-from sirf_core.container import description, entry_map
+from sirf_core.container import description
 from sirf_core.container.layout import FORMAT
 from sirf_core.container.magic import Magic
 from sirf_core.errors import CatalogError, Refused, SirfError, Unsupported
@@ -165,7 +166,7 @@ def test_foreign_objects_that_share_a_name_are_both_restored(tmp_path):
 
 
 def test_large_collections_of_entries_move_to_disk(box, source, tmp_path, monkeypatch):
-    monkeypatch.setattr(entry_map.Shelf, "in_memory", 2)
+    monkeypatch.setattr(spill, "IN_MEMORY", 2)
     monkeypatch.setattr(description, "LISTED", 3)
     sirf_core.add(box, write(source, {b"\xe9": "latin"}))
     for number in range(6):
