@@ -46,11 +46,15 @@ def measure(folder: Path, objects: int, options: argparse.Namespace) -> dict[str
     time("`ls` again", f"sirf ls {box}")
     if options.store == "folder" and not options.pack:
         time("`cp -r` of the files, synced", "cp -r files plain && sync -f plain")
-    if folder.is_relative_to("/dev/shm"):  # where there is no room for them beside a copy
+    # On ext4 a mass deletion would slow whatever is measured next.
+    is_cramped = folder.is_relative_to("/dev/shm")
+    if is_cramped:
         remove(folder / "files", folder / "plain")
     time("`copy`", f"sirf copy {box} copy{pack}")
     size = (folder / "copy/catalog.json").stat().st_size
     print(f"The catalog takes {size / objects:.0f} bytes an object.", file=sys.stderr)
+    if is_cramped:
+        remove(folder)
     return figures
 
 
