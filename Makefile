@@ -6,7 +6,7 @@ BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 PYTEST := $(BIN)/python -m pytest -q -n 3 --dist loadfile
 
-.PHONY: demo test test-all lint bench scale growth swift cdmi clean
+.PHONY: demo test test-all lint bench scale growth swift ceph cdmi clean
 
 $(VENV)/.installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
@@ -20,6 +20,11 @@ $(VENV)/.test: $(VENV)/.installed
 	$(INSTALL) --editable '.[test]'
 	if pkg-config --exists fuse3 2>/dev/null; then $(INSTALL) --editable '.[fuse]' || true; fi
 	-$(BIN)/python -m tests.servers.swift_server --prepare
+	touch $@
+
+# Where Ceph is neither installed nor to be had from Debian, its tests skip.
+$(VENV)/.ceph: $(VENV)/.test
+	-$(BIN)/python -m tests.servers.ceph_server --prepare
 	touch $@
 
 $(VENV)/.lint: $(VENV)/.test
@@ -37,7 +42,7 @@ demo: $(VENV)/.installed
 test: $(VENV)/.test
 	$(PYTEST) -m 'not slow' $(ARGS)
 
-test-all: $(VENV)/.test
+test-all: $(VENV)/.ceph
 	$(PYTEST) $(ARGS)
 
 lint: $(VENV)/.lint
@@ -57,6 +62,9 @@ growth: $(VENV)/.test
 
 swift: $(VENV)/.test
 	$(BIN)/python -m tests.servers.swift_server $(ARGS)
+
+ceph: $(VENV)/.ceph
+	$(BIN)/python -m tests.servers.ceph_server $(ARGS)
 
 cdmi: $(VENV)/.test
 	$(BIN)/python -m tests.servers.cdmi $(ARGS)

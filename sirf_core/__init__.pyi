@@ -58,6 +58,7 @@ from .reports.premis import write_premis as write_premis
 from .results import ChangeResult as ChangeResult
 from .results import Finding as Finding
 from .results import Named as Named
+from .results import PolicyResult as PolicyResult
 from .results import RemoveResult as RemoveResult
 from .results import Result as Result
 from .results import VerifyResult as VerifyResult

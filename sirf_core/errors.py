@@ -61,6 +61,10 @@ class Offline(Unreachable):
     """The object exists, but must be recalled before it can be read."""
 
 
+class Restoring(Offline):
+    """The object is being recalled, and will be readable without anyone asking again."""
+
+
 class Full(SirfError):
     """The medium has no room left."""
 

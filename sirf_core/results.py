@@ -2,16 +2,10 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 from msgspec import Struct
 
 from sirf_core.errors import SirfError
 from sirf_core.model.entry import Condition, Entry
-
-if TYPE_CHECKING:
-    pass
-
 
 _CONDITIONS: dict[str, Condition] = {"damaged": "damaged", "missing": "missing"}
 
@@ -89,6 +83,11 @@ class ChangeResult(Result, kw_only=True):
     """Entries that changed. Every version of a name counts."""
 
 
+class PolicyResult(ChangeResult, kw_only=True):
+    locked: int = 0
+    """Stored objects on which the store's own lock was set, or in a release lifted."""
+
+
 class RemoveResult(ChangeResult, kw_only=True):
     removals: list[Named] = []
     """What was removed, or in a dry run would be."""
@@ -112,6 +111,8 @@ class VerifyResult(Result, kw_only=True):
     """Objects whose loss has been accepted."""
     deferred: int = 0
     """Objects that the budget leaves to later runs."""
+    restoring: int = 0
+    """Stored objects that are offline, and being restored."""
     methods: dict[str, int] = {}
     bytes_transferred: int = 0
     digests_added: int = 0

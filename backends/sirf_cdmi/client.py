@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 import time
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
@@ -22,8 +23,9 @@ from sirf_cdmi.discovery import (
     is_json,
     read_fields,
 )
+from sirf_cdmi.retention import in_force
 from sirf_cdmi.transport import Forbidden, Rejected, Reply, Transport, number
-from sirf_core.errors import NotFound, Offline, Refused, Transient, Unreachable
+from sirf_core.errors import NotFound, Refused, Restoring, Transient, Unreachable
 from sirf_core.store.retry import retry, timeout
 
 LONGEST_LISTING = 256 << 20
@@ -31,10 +33,16 @@ HASHES = {"SHA256": "sha256", "SHA160": "sha1"}
 _PLAIN = {"Content-Type": "application/octet-stream"}
 # What a 2.0 server may answer to a PUT of something that exists, where it wants PATCH.
 _EXISTS = (400, 405, 409)
+_SERVER_MADE = re.compile(r"cdmi_(?:size|[acm]time|[am]count|hash|.*_provided)")
+_SLOWEST_TO_SHOW = 15.0
 
 
 class NotKept(Transient):
     """The server acknowledged a write, and holds something else or nothing."""
+
+
+class NoContainers(Refused):
+    """The server does not let this account make a container there."""
 
 
 class Client:
@@ -48,6 +56,7 @@ class Client:
         self.transport = Transport(address.origin)
         self.name = self.transport.name
         self._replaces_by_patch = False
+        self._lag = 0.0
 
     @cached_property
     def offer(self) -> Offer:
@@ -86,7 +95,7 @@ class Client:
         while (reply := self.transport.send("GET", target, headers)).status == 202 and wait:
             reply.close()
             if not patience.pause():
-                raise Offline(
+                raise Restoring(
                     f"{reply.subject}: the server is still preparing it after {timeout():g} s; "
                     "try again later, or raise SIRF_TIMEOUT"
                 )
@@ -143,28 +152,39 @@ class Client:
             except (Rejected, NotFound) as error:
                 if self.has_container(path):
                     return False
-                raise Refused(f"cannot make a container there: {error}") from error
+                raise NoContainers(
+                    f"{self.name(path)}: the server will not make this container "
+                    f"({getattr(error, 'status', 404)}); ask its operator for one in which this "
+                    "account may make others"
+                ) from error
+            for _ in self.glances(for_a_new_name=True):
+                if self.has_container(path):
+                    break
             return True
 
         return retry(make)
 
     def metadata(self, path: str, prefix: str = "") -> Fields:
-        """Return the items that start with ``prefix``, and maybe others."""
+        """Return the items that start with ``prefix``, and maybe others, as far as they show."""
+        return self.metadata_if_shown(path, prefix) or {}
+
+    def metadata_if_shown(self, path: str, prefix: str = "") -> Fields | None:
         try:
             found = self.fields(path, f"metadata:{prefix}" if prefix else "metadata")
         except Undescribed:
             # This server sends an object's whole value with its metadata, or in place of it.
-            return {}
-        return items if isinstance(items := found.get("metadata"), dict) else {}
+            return None
+        return items if isinstance(items := found.get("metadata"), dict) else None
 
-    def update_metadata(self, path: str, items: Mapping[str, str], present: Fields) -> None:
-        """Set ``items``. ``present`` goes along, for servers that replace all at every update."""
-        kept = {name: value for name, value in present.items() if not name.startswith("cdmi_")}
+    def update_metadata(self, path: str, items: Fields, present: Fields) -> None:
+        """Set ``items``. All else that a client may set goes along, access rules included, since
+        some servers replace the whole at every update."""
+        kept = settable(present)
         query = self.offer.query(*(f"metadata:{name}" for name in items))
         method = "PATCH" if self.offer.version == VERSION_2 else "PUT"
 
         def update() -> None:
-            with self._busy_is_passing(path):
+            with self._explaining_conflicts(path):
                 self._change(method, path, query, {"metadata": {**kept, **items}})
 
         retry(update)
@@ -173,8 +193,8 @@ class Client:
         """Ask for a ``cdmi_hash`` of all that is put in a container. A server may decline."""
         if self.hash_name:
             with suppress(Rejected, Forbidden):
-                wish = {"cdmi_value_hash": self.hash_name}
-                self.update_metadata(container, wish, self.metadata(container))
+                if (present := self.metadata_if_shown(container)) is not None:
+                    self.update_metadata(container, {"cdmi_value_hash": self.hash_name}, present)
 
     def server_hash(self, path: str) -> str | None:
         """Return the server's own ``hash_name`` digest of a value, if it has one."""
@@ -190,7 +210,7 @@ class Client:
 
     def put_value(self, path: str, body: bytes | Iterable[bytes], *, exists: bool = False) -> None:
         """Try once to store a value by plain HTTP. ``exists`` is a hint that may be wrong."""
-        with self._busy_is_passing(path):
+        with self._explaining_conflicts(path):
             if exists and self._replaces_by_patch:
                 with suppress(NotFound):
                     return self._write("PATCH", path, "", _PLAIN, body)
@@ -209,19 +229,46 @@ class Client:
 
         def remove() -> None:
             headers = self.offer.headers("*/*")
-            with self._busy_is_passing(path), self.transport.send("DELETE", path, headers) as reply:
+            with (
+                self._explaining_conflicts(path),
+                self.transport.send("DELETE", path, headers) as reply,
+            ):
                 _acknowledged(reply)
 
         with suppress(NotFound):
             retry(remove)
 
     @contextmanager
-    def _busy_is_passing(self, path: str) -> Iterator[None]:
+    def _explaining_conflicts(self, path: str) -> Iterator[None]:
         try:
             yield
         except Rejected as error:
-            if error.status == 409:
-                raise Transient(f"{self.name(path)}: it is busy (409); try again later") from error
+            if error.status != 409:
+                raise
+            metadata: Fields = {}
+            with suppress(NotFound, Refused):
+                metadata = self.metadata(path, "cdmi_")
+            if protection := in_force(metadata):
+                raise Forbidden(f"{self.name(path)}: the server has it {protection}") from error
+            raise Transient(
+                f"{self.name(path)}: the server reports a conflict (409), such as a lock, another "
+                "writer, or a name that is taken"
+            ) from error
+
+    def glances(self, *, for_a_new_name: bool = False) -> Iterator[None]:
+        """Yield until a change should be visible, allowing for how slow this server has been."""
+        start, pause = time.monotonic(), 0.05
+        longest = _SLOWEST_TO_SHOW if for_a_new_name else max(1.5, 3 * self._lag)
+        longest = min(longest, max(timeout(), 1.5))
+        try:
+            yield
+            while time.monotonic() - start < longest:
+                time.sleep(pause)
+                pause = min(2 * pause, 1)
+                yield
+        except GeneratorExit:  # it has shown
+            if for_a_new_name and pause > 0.05:
+                self._lag = max(self._lag, time.monotonic() - start)
             raise
 
     def _change(self, method: str, path: str, query: str, fields: Fields) -> None:
@@ -274,12 +321,8 @@ class _Patience:
         return time.monotonic() < self._end
 
 
-def glances() -> Iterator[None]:
-    """Yield a few times in about a second and a half: a change may not be visible at once."""
-    yield
-    for pause in (0.05, 0.1, 0.4, 1):
-        time.sleep(pause)
-        yield
+def settable(metadata: Fields) -> Fields:
+    return {name: value for name, value in metadata.items() if not _SERVER_MADE.fullmatch(name)}
 
 
 def modified(metadata: Fields) -> float | None:

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import re
 from contextlib import suppress
 from typing import Any
+from urllib.parse import urljoin
 
 import msgspec
 from msgspec import Struct
@@ -127,7 +129,8 @@ def _ask_root(transport: Transport, address: Address, root: str) -> Offer | Sirf
             version=version,
             software=reply.headers.get("Server"),
             system=system,
-            container=_capabilities(transport, f"{target}container/", version),
+            container=_own_capabilities(transport, address, root, version)
+            or _capabilities(transport, f"{target}container/", version),
             dataobject=_capabilities(transport, f"{target}dataobject/", version),
         )
     return None
@@ -151,6 +154,25 @@ def _infer(transport: Transport, address: Address, root: str, asked: str) -> str
             if reply.status == 200:
                 break
     return VERSION_2 if _capabilities(transport, f"{root}cdmi_capabilities/", VERSION_2) else "1.1"
+
+
+def _own_capabilities(transport: Transport, address: Address, root: str, version: str) -> Fields:
+    """Return those that the nearest container points to, if they are not the usual ones."""
+    for path in (path for path in lineage(address.path) if path.startswith(root)):
+        asking = transport.send("GET", f"{path}?capabilitiesURI", _headers(CONTAINER, version))
+        with suppress(NotFound, Rejected, Forbidden, Undescribed), asking as reply:
+            found = capabilities_at(transport, root, version, read_fields(reply, CONTAINER))
+            return found if any("list_children" in name for name in found) else {}
+    return {}
+
+
+def capabilities_at(transport: Transport, root: str, version: str, described: Fields) -> Fields:
+    """Follow an object's ``capabilitiesURI``, unless it leads to a usual set or off the server."""
+    target = urljoin(root, str(described.get("capabilitiesURI", "")).removeprefix(transport.origin))
+    is_usual = target.rstrip("/").endswith(("capabilities/container", "capabilities/dataobject"))
+    if is_usual or not re.fullmatch(r"/[\w%./~-]*cdmi_capabilities/[\w%./~-]+", target, re.ASCII):
+        return {}
+    return _capabilities(transport, f"{target.rstrip('/')}/", version)
 
 
 def _capabilities(transport: Transport, target: str, version: str) -> Fields:

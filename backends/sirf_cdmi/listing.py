@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
+from itertools import count
 from urllib.parse import unquote
 
 from sirf_cdmi.address import encode
@@ -15,6 +17,10 @@ PAGE = 1000
 _LOOKS_AT_THE_END = 4
 
 
+class _Shuffled(Transient):
+    """Pages cannot be relied on to add up to the whole."""
+
+
 def children(client: Client, path: str) -> list[str]:
     """Return the names in a container, those of containers with a final slash."""
     names = retry(lambda: _all(client, path))
@@ -24,7 +30,10 @@ def children(client: Client, path: str) -> list[str]:
 def _all(client: Client, path: str) -> list[str]:
     total = _total(client, path) if client.offer.pages else 0
     if total > PAGE // 2:
-        return _paged(client, path, total)
+        try:
+            return _paged(client, path, total)
+        except _Shuffled:
+            return _whole(client, path)
     try:
         # One reply is a snapshot, which pages are not.
         names = _names(client, path, client.fields(path, "childrenrange", "children"))
@@ -36,10 +45,23 @@ def _all(client: Client, path: str) -> list[str]:
     return list(dict.fromkeys(names))
 
 
+def _whole(client: Client, path: str) -> list[str]:
+    """Take one reply, for a server whose order differs from one request to the next."""
+    before, names = _total(client, path), None
+    with suppress(Rejected):
+        names = _names(client, path, client.fields(path, "childrenrange", "children"))
+    if names is None or len(set(names)) < min(before, _total(client, path)):
+        raise Transient(
+            f"{client.name(path)}: the server lists it in pages that do not keep one order, and "
+            "will not list it whole"
+        )
+    return list(dict.fromkeys(names))
+
+
 def _paged(client: Client, path: str, total: int) -> list[str]:
     """Each page starts inside the one before, so that a deletion cannot open a gap unseen."""
-    seen: dict[str, None] = {}
-    start = looks = 0
+    seen: dict[str, int] = {}
+    start, looks, place, fewest = 0, 0, 0, total
     while total:
         start = min(start, total - 1)
         end = min(start + PAGE, total)
@@ -55,12 +77,16 @@ def _paged(client: Client, path: str, total: int) -> list[str]:
         names = _names(client, path, page)
         if len(names) > end - start:
             return list(dict.fromkeys(names))
+        places = [seen[name] for name in names if name in seen]
+        if places != sorted(places):
+            raise _Shuffled(f"{client.name(path)}: the server's listing does not keep one order")
         joined = not start or not seen.keys().isdisjoint(names)
         if not names or not joined or (len(names) == 1 and end - start > 1):
             raise _unsteady(client, path)
         if start and not str(page.get("childrenrange", f"{start}-")).startswith(f"{start}-"):
             raise _unsteady(client, path)
-        seen.update(dict.fromkeys(names))
+        seen.update(zip(names, count(place)))
+        place += len(names)
         reached = start + len(names)
         if reached < end or reached == total:
             total = _total(client, path)
@@ -68,6 +94,8 @@ def _paged(client: Client, path: str, total: int) -> list[str]:
             if reached >= total or looks == _LOOKS_AT_THE_END:
                 break
         start = reached - max(1, len(names) // 10)
+    if len(seen) < min(fewest, total):
+        raise _Shuffled(f"{client.name(path)}: the server's listing leaves names out")
     return list(seen)
 
 

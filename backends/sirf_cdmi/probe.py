@@ -11,7 +11,7 @@ from msgspec import Struct
 
 from sirf_cdmi import scratch
 from sirf_cdmi.address import lineage, parse
-from sirf_cdmi.client import HASHES, Client, glances
+from sirf_cdmi.client import HASHES, Client, NoContainers
 from sirf_cdmi.discovery import Offer
 from sirf_cdmi.download import Download
 from sirf_cdmi.listing import children
@@ -73,6 +73,10 @@ def run_checks(client: Client, container: str, *, thorough: bool = False) -> lis
     checks: list[Check] = []
     try:
         client.make_container(trials.folder)
+    except NoContainers:
+        detail = "it does not let this account make a container here, and a SIRF container has some"
+        return [Check(name="containers", passed=False, essential=True, detail=detail)]
+    try:
         trials.write("a", _BINARY)
         for trial in essential + optional:
             checks.append(_judge(trial, essential=trial in essential))
@@ -116,14 +120,16 @@ class _Trials:
             return reader.read(4 * len(_BINARY))
         return None
 
-    def _settled(self, name: str, stale: Callable[[bytes | None], bool]) -> bytes | None:
-        for _ in glances():
+    def _settled(
+        self, name: str, stale: Callable[[bytes | None], bool], is_new: bool = False
+    ) -> bytes | None:
+        for _ in self._client.glances(for_a_new_name=is_new):
             if not stale(found := self._read(name)):
                 break
         return found
 
     def _fresh(self, name: str) -> bytes:
-        if (found := self._settled(name, lambda found: found is None)) is None:
+        if (found := self._settled(name, lambda found: found is None, is_new=True)) is None:
             raise _Failed("an object that it acknowledged was not there afterwards")
         return found
 
@@ -151,7 +157,8 @@ class _Trials:
         return "a new value replaces the old"
 
     def listing(self) -> str:
-        if not any({"a", "b"} <= set(children(self._client, self.folder)) for _ in glances()):
+        glances = self._client.glances()
+        if not any({"a", "b"} <= set(children(self._client, self.folder)) for _ in glances):
             raise _Failed("stored objects are left out of the container's listing")
         return "stored objects are listed"
 

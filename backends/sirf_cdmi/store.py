@@ -8,17 +8,27 @@ from contextlib import suppress
 
 from msgspec.structs import replace
 
-from sirf_cdmi import scratch
+from sirf_cdmi import retention, scratch
 from sirf_cdmi.address import encode, parent, parse
-from sirf_cdmi.client import Client
-from sirf_cdmi.discovery import Fields
+from sirf_cdmi.client import Client, settable
+from sirf_cdmi.discovery import Fields, capabilities_at, is_true
 from sirf_cdmi.download import Download, size_of, stat
 from sirf_cdmi.listing import children
 from sirf_cdmi.probe import run_checks
-from sirf_cdmi.transport import STREAMS, Rejected
+from sirf_cdmi.transport import STREAMS, Forbidden, Rejected
 from sirf_cdmi.upload import Upload
 from sirf_core.errors import Damaged, NotFound, Refused, Unsupported
-from sirf_core.store import Capabilities, Leftover, Medium, Readable, Reader, Stat, Store, check_key
+from sirf_core.store import (
+    Capabilities,
+    Leftover,
+    Medium,
+    Protection,
+    Readable,
+    Reader,
+    Stat,
+    Store,
+    check_key,
+)
 
 
 class CdmiStore(Store):
@@ -42,7 +52,27 @@ class CdmiStore(Store):
     def describe(self) -> Medium:
         if not self._client.has_container(self._root):
             raise NotFound(f"{self.location}: the server has no such container")
-        return Medium(kind="cdmi")
+        metadata: Fields = {}
+        with suppress(Refused):
+            metadata = self._client.metadata(self._root, "cdmi_") if self._may_protect else {}
+        faults, read_only = [], None
+        if protection := retention.in_force(metadata):
+            read_only = f"the server has it {protection}, so its catalog cannot be written again"
+        if date := retention.deletion_date(metadata):
+            faults.append(
+                f"the server is to delete all of it at {date} (cdmi_retention_autodelete); have "
+                "that switched off, or copy it elsewhere"
+            )
+        return Medium(
+            kind="cdmi", read_only=read_only or next(iter(faults), None), faults=(*faults,)
+        )
+
+    @property
+    def _may_protect(self) -> bool:
+        offer = self._client.offer
+        names = ("security_immutability", "data_retention", "data_holds", "data_autodelete")
+        sets = (offer.system, offer.container, offer.dataobject)
+        return any(is_true(some.get(f"cdmi_{name}")) for some in sets for name in names)
 
     def create(self) -> None:
         if self._client.make_container(self._root):
@@ -52,7 +82,8 @@ class CdmiStore(Store):
     def _prepare(self, container: str) -> None:
         with self._preparing:
             if not self._probed:
-                self.describe()
+                if why := self.describe().read_only:
+                    raise Refused(f"{self.location} cannot be written: {why}")
                 self._probe()
                 self._probed = True
                 self._containers.add(self._root)
@@ -88,11 +119,28 @@ class CdmiStore(Store):
         path = self._path(key)
         self._prepare(parent(path))
 
-        def annotate(replacing: bool) -> None:
-            if metadata and self.capabilities.object_metadata:
-                self._annotate(path, metadata, self._client.metadata(path) if replacing else {})
+        client, keeps_metadata = self._client, self.capabilities.object_metadata
+        replacing, before = client.has_value(path), dict[str, object]()
+        with suppress(NotFound, Refused):
+            before = settable(client.metadata(path)) if replacing and keeps_metadata else {}
 
-        Upload(self._client, path, annotate).run(source, size, atomic=atomic)
+        def annotate() -> None:
+            if not keeps_metadata or not (metadata or before):
+                return
+            for _ in client.glances(for_a_new_name=not replacing):
+                with suppress(NotFound):
+                    present = client.metadata_if_shown(path)
+                    break
+            else:
+                return  # which the check of the value reports
+            # Some servers drop all metadata with the old value, the access rules too.
+            if present is not None and (lost := {n: before[n] for n in before.keys() - present}):
+                with suppress(Refused):
+                    client.update_metadata(path, lost, present)
+                    present |= lost
+            self._annotate(path, metadata or {}, present if replacing else present or {})
+
+        Upload(client, path, annotate, replacing=replacing).run(source, size, atomic=atomic)
 
     def open(
         self, key: str, *, offset: int = 0, length: int | None = None, fresh: bool = False
@@ -128,19 +176,24 @@ class CdmiStore(Store):
         self._prepare(self._root)
         if key is None:
             if self.capabilities.root_metadata:
-                self._annotate(path, metadata, self._client.metadata(path))
+                self._annotate(path, metadata, self._client.metadata_if_shown(path))
         elif self.capabilities.object_metadata:
             # Sized first, because an update of an absent object would create an empty one.
             before = size_of(self._client, path).size
-            self._annotate(path, metadata, self._client.metadata(path))
+            self._annotate(path, metadata, self._client.metadata_if_shown(path))
             if size_of(self._client, path).size != before:
                 raise Damaged(f"{self._client.name(path)}: an update of metadata changed its size")
 
-    def _annotate(self, path: str, metadata: Mapping[str, str], present: Fields) -> None:
+    def _annotate(self, path: str, metadata: Mapping[str, str], present: Fields | None) -> None:
+        """Metadata that the server does not show could be wiped, so then none is added."""
+        if present is None:
+            return
         items = self._fitting(metadata, present)
         try:
             if items:
                 self._client.update_metadata(path, items, present)
+        except Forbidden:
+            pass  # the account may not set the access rules, which must go along
         except Rejected:
             # The server has a limit that it did not announce.
             for name, value in items.items():
@@ -166,6 +219,41 @@ class CdmiStore(Store):
             ):
                 items[name], sizes = value, grown
         return items
+
+    def protection(self, key: str) -> Protection:
+        with suppress(NotFound):
+            if self._may_protect:
+                return retention.in_force(self._client.metadata(self._path(key), "cdmi_"))
+        return Protection()
+
+    def protect(self, key: str, wanted: Protection) -> Protection:
+        client, path = self._client, self._path(key)
+        self._prepare(self._root)
+        described = client.fields(path, "capabilitiesURI", "metadata")
+        offer = client.offer
+        own = capabilities_at(client.transport, offer.root, offer.version, described)
+        for is_wanted, name in ((wanted.until, "retention"), (wanted.holds, "holds")):
+            is_offered = is_true((own or offer.dataobject).get(f"cdmi_data_{name}"))
+            if is_wanted and not (is_offered and self.capabilities.object_metadata):
+                raise Unsupported(
+                    f"{self.location}: this server does not offer {name} (cdmi_data_{name}), so "
+                    "nothing was changed; leave out --lock"
+                )
+        present = described.get("metadata")
+        if not isinstance(present, dict):
+            raise Refused(f"{client.name(path)}: the server does not show its metadata")
+        items = retention.items_for(wanted, present)
+        if retention.deletion_date(client.metadata(self._root, "cdmi_") | present | items):
+            raise Refused(f"{client.name(path)}: the server would delete it when that ends")
+        if items:
+            client.update_metadata(path, items, present)
+        after = self.protection(key)
+        if (after.until or "") < (wanted.until or "") or not set(wanted.holds) <= set(after.holds):
+            raise Refused(f"{client.name(path)}: the server does not say that it enforces this")
+        return after
+
+    def lift_holds(self, key: str) -> None:
+        raise Refused("CDMI has no way to lift a hold; ask the server's operator")
 
     def sweep(self, before: float, *, remove: bool) -> Iterator[Leftover]:
         try:

@@ -11,7 +11,7 @@ from tempfile import SpooledTemporaryFile, gettempdir
 from typing import IO
 
 from sirf_cdmi import scratch
-from sirf_cdmi.client import HASHES, Client, NotKept, glances
+from sirf_cdmi.client import HASHES, Client, NotKept
 from sirf_cdmi.download import Download, size_of
 from sirf_cdmi.transport import number
 from sirf_core.errors import NotFound, Refused, SirfError, Transient, Unreachable
@@ -52,11 +52,13 @@ class _Body:
 class Upload:
     """One put. ``annotate`` runs after each write of the value, before the value is checked."""
 
-    def __init__(self, client: Client, path: str, annotate: Callable[[bool], None]) -> None:
+    def __init__(
+        self, client: Client, path: str, annotate: Callable[[], None], *, replacing: bool
+    ) -> None:
         self._client, self._path, self._annotate = client, path, annotate
         self._name = client.name(path)
         self._algorithm = HASHES[client.hash_name or "SHA256"]
-        self._replacing = client.has_value(path)
+        self._replacing = replacing
 
     def run(self, source: bytes | Readable, size: int | None, *, atomic: bool) -> None:
         try:
@@ -118,7 +120,7 @@ class Upload:
             if body.digest is None:
                 raise Transient(f"{self._name}: the server answered before it had all the bytes")
             if path == self._path:
-                self._annotate(self._replacing)
+                self._annotate()
         except NotKept:
             # A server leaves an object that it failed to complete for the client to remove.
             if not replacing:
@@ -136,7 +138,7 @@ class Upload:
 
     def _fault(self, path: str, body: _Body, read_back: bool) -> str | None:
         client = self._client
-        for _ in glances():
+        for _ in client.glances(for_a_new_name=not (self._replacing and path == self._path)):
             with suppress(NotFound):
                 metadata = client.metadata(path, "cdmi_") if client.hash_name else {}
                 if client.hash_in(metadata) not in (None, body.digest):

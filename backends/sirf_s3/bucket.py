@@ -24,6 +24,7 @@ from sirf_core.errors import (
     NotFound,
     Offline,
     Refused,
+    Restoring,
     SirfError,
     Transient,
     Unreachable,
@@ -48,8 +49,20 @@ _BAD_LOGIN = {"ExpiredToken", "InvalidAccessKeyId", "InvalidToken", "SignatureDo
 _NO_ROOM = {"QuotaExceeded", "XMinioAdminBucketQuotaExceeded", "XMinioStorageFull"}
 
 
+class Declined(Unreachable):
+    """An answer that has no meaning of its own here. ``code`` is S3's name for it."""
+
+    def __init__(self, message: str, code: str = "") -> None:
+        super().__init__(message)
+        self.code = code
+
+
 class NoSuchUpload(Unreachable):
     """A multipart upload has been completed or aborted."""
+
+
+class Denied(Refused):
+    """The account may not do this."""
 
 
 class PastTheEnd(Unreachable):
@@ -88,11 +101,29 @@ class Bucket:
         """Like ``call``, with retries."""
         return retry(lambda: self.call(operation, proof, **request))
 
+    def setting(self, operation: str, *absent: str) -> Any:
+        """Return one of the bucket's settings: empty if it has none, and None if it is not told."""
+        try:
+            return self.ask(operation)
+        except Declined as error:
+            return {} if error.code in absent else None
+        except Unsupported:
+            return {}
+        except (Denied, NotFound):
+            return None
+
     def pages(self, operation: str, markers: Mapping[str, str], **request: Any) -> Iterator[Any]:
         """Yield every page. ``markers`` maps members of a request to those of the page before."""
         following: dict[str, Any] = {}
         while True:
-            page = self.ask(operation, "IsTruncated", **request, **following)
+            try:
+                page = self.ask(operation, "IsTruncated", **request, **following)
+            except NotFound as error:
+                if following:  # which must not pass for the end
+                    raise Unreachable(
+                        f"{self.subject()}: the server breaks off a listing"
+                    ) from error
+                raise
             yield page
             if not page["IsTruncated"]:
                 return
@@ -155,7 +186,9 @@ class Bucket:
         try:
             session = botocore.session.get_session()
             session.register_component("data_loader", _MODELS)
-            client = boto3.Session(botocore_session=session).client("s3", config=config)
+            client = boto3.Session(botocore_session=session).client(
+                "s3", region_name=os.environ.get("AWS_REGION") or None, config=config
+            )
             endpoint = urlsplit(client.meta.endpoint_url)
             usable = endpoint.scheme in ("http", "https") and endpoint.port != 0
         except exceptions.BotoCoreError:
@@ -201,7 +234,9 @@ def _answered(reply: Mapping[str, Any], subject: str) -> SirfError:
     if code in ("NoSuchKey", "NoSuchBucket", "NoSuchVersion", "404"):
         return NotFound(f"{subject} does not exist")
     if code == "InvalidObjectState":
-        return Offline(f"{subject} is offline in an archive storage class; restore it first")
+        return Offline(f"{subject} is offline in an archive storage class")
+    if code == "RestoreAlreadyInProgress":
+        return Restoring(f"{subject} is being restored")
     if status == 412:
         return Conflict(f"{subject} was changed by another writer")
     if status == 416:
@@ -215,10 +250,10 @@ def _answered(reply: Mapping[str, Any], subject: str) -> SirfError:
     if status == 401 or code in _BAD_LOGIN:
         return Unreachable(f"{said}; check AWS_ACCESS_KEY_ID and its secret, or AWS_PROFILE")
     if status == 403:
-        return Refused(f"{said}; check the credentials and the bucket's policy")
+        return Denied(f"{said}; check the credentials and the bucket's policy")
     if code in ("InvalidStorageClass", "InvalidBucketName", "BucketAlreadyExists"):
         return Refused(f"{said}; correct the location")
     if code == "BucketAlreadyOwnedByYou":
         return Conflict(said)
     message = " ".join(str(reply.get("Error", {}).get("Message") or "").split())[:200]
-    return Unreachable(f"{said} ({message})" if message else said)
+    return Declined(f"{said} ({message})" if message else said, code)

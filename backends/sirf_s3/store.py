@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-import os
+import logging
 import re
+import threading
 from collections.abc import Iterator, Mapping
-from contextlib import AbstractContextManager, nullcontext, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from typing import Any
 
 from msgspec.structs import replace
@@ -13,8 +14,9 @@ from msgspec.structs import replace
 from sirf_core.errors import (
     Conflict,
     NotFound,
+    Offline,
     Refused,
-    SirfError,
+    Restoring,
     Transient,
     Unreachable,
     missing_extra,
@@ -24,6 +26,7 @@ from sirf_core.store import (
     Capabilities,
     Leftover,
     Medium,
+    Protection,
     Readable,
     Reader,
     Stat,
@@ -35,20 +38,29 @@ from sirf_core.store.remote.parallel import RangeFetcher
 from sirf_core.store.remote.parts import Limits, Part, PartSender, Pieces
 
 try:
-    from sirf_s3.bucket import Bucket, NoSuchUpload, PastTheEnd, headers_of
+    from sirf_s3 import debris, probe
+    from sirf_s3.bucket import Bucket, Denied, PastTheEnd, headers_of
+    from sirf_s3.object_lock import MODES, ObjectLock
     from sirf_s3.upload import Upload
 except ImportError as error:
     raise missing_extra("S3", "s3") from error
 
 _FORM = "s3://BUCKET/PREFIX"
-_OPTIONS = {"part_size": "8M", "storage_class": "", "streams": "8"}
+_OPTIONS = {
+    "part_size": "8M",
+    "storage_class": "",
+    "streams": "8",
+    "encryption": "",
+    "kms_key": "",
+    "lock": "",
+}
+_ENCRYPTION = {"aes256": "AES256", "kms": "aws:kms", "aws:kms": "aws:kms"}
 _SMALLEST_PART, _LARGEST_PART, _PARTS = 5 << 20, 5 << 30, 10_000
 _METADATA_ROOM = 1800
-_PROBE = ".sirf-probe-"
 
 
 class S3Store(Store):
-    """``swaps`` and ``erases`` are known only once ``lock`` has tried the service."""
+    """``swaps`` and ``erases`` are known only once a writer has tried the service."""
 
     def __init__(self, location: str) -> None:
         address = Address(location, _FORM, _OPTIONS)
@@ -65,7 +77,13 @@ class S3Store(Store):
         self._bucket = Bucket(address.name, 3 * self.capabilities.streams + 1)
         self._sender = PartSender(part_size, self.capabilities.streams)
         self._ranges = RangeFetcher(self.capabilities.streams)
-        self._probed = False
+        self._encryption = _encryption(address)
+        self._lock_mode = address.options["lock"].lower()
+        if self._lock_mode not in ("", *MODES):
+            raise Refused(f"{address.shown}: lock must be {' or '.join(MODES)}")
+        self._locks = ObjectLock(self._bucket, self._lock_mode)
+        self._probing = threading.Lock()
+        self._probed: probe.Behaviour | None = None
 
     def describe(self) -> Medium:
         self._bucket.ask("list_objects_v2", "IsTruncated", Prefix=self._prefix, MaxKeys=1)
@@ -75,11 +93,18 @@ class S3Store(Store):
         try:
             self.describe()
         except NotFound:
-            request = {}
-            if self._bucket.region not in (None, "us-east-1", "aws-global", "auto"):
-                request["CreateBucketConfiguration"] = {"LocationConstraint": self._bucket.region}
+            request: dict[str, Any] = (
+                {"ObjectLockEnabledForBucket": True} if self._lock_mode else {}
+            )
+            region = self._bucket.region
+            if region in (None, "aws-global"):
+                region = "us-east-1"
+            if region not in ("us-east-1", "auto"):
+                request["CreateBucketConfiguration"] = {"LocationConstraint": region}
             with suppress(Conflict):
                 self._bucket.ask("create_bucket", None, **request)
+                message = "made the bucket %s in the region %s"
+                logging.getLogger("sirf").warning(message, self._bucket.name, region)
 
     def put(
         self,
@@ -91,17 +116,20 @@ class S3Store(Store):
         atomic: bool = False,
         expect: str | None = None,
     ) -> None:
-        name, limits = self._name(key), self._limits
-        settings: dict[str, Any] = {"Metadata": _fitting(metadata or {})}
+        name, limits, service = self._name(key), self._limits, self._behaviour()
+        settings: dict[str, Any] = {"Metadata": _fitting(metadata or {}), **self._encryption}
         # Whatever is needed to open the container must never go offline.
-        if self._storage_class and not atomic and "/" not in key:
-            settings["StorageClass"] = self._storage_class
+        if not atomic and "/" not in key:
+            settings |= probe.ARCHIVABLE if service.tags else {}
+            settings |= {"StorageClass": self._storage_class} if self._storage_class else {}
         conditions = {}
         if expect is not None and self.capabilities.swaps:
             conditions = {"IfNoneMatch": "*"} if expect == ABSENT else {"IfMatch": expect}
             # A single request is the only kind that the probe has shown to honour them.
             limits = replace(limits, unsplit=limits.largest)
-        upload = Upload(self._bucket, name, settings, conditions)
+        upload = Upload(
+            self._bucket, name, settings, conditions, etags_are_md5=service.etags_are_md5
+        )
         if isinstance(source, bytes) and len(source) <= max(limits.usual, limits.unsplit):
             upload.whole(Part.of(source))
         else:
@@ -115,9 +143,14 @@ class S3Store(Store):
         def get(span: str | None) -> _Download | None:
             request = {"Key": name, "Range": span} if span else {"Key": name}
             try:
-                reply = self._bucket.call("get_object", "ETag", **request)
+                with self._telling_absence(name):
+                    reply = self._bucket.call("get_object", "ETag", **request)
             except PastTheEnd:
                 return None
+            except Offline as error:
+                if 'ongoing-request="true"' in self._head(key).get("Restore", ""):
+                    raise Restoring(f"{error}, and is being restored") from error
+                raise
             return _Download(self._bucket, name, reply)
 
         return self._ranges.open(get, self._bucket.subject(name), offset, length)
@@ -137,12 +170,14 @@ class S3Store(Store):
         return (key for key in listed if key >= start)
 
     def _keys(self, folder: str, **request: str) -> Iterator[str]:
+        markers = {"ContinuationToken": "NextContinuationToken"}
+        where = {"Prefix": self._prefix + folder, "Delimiter": "/", **request}
         with suppress(NotFound):
-            for page in self._objects(self._prefix + folder, **request):
+            for page in self._bucket.pages("list_objects_v2", markers, **where):
                 names = [item["Key"] for item in page.get("Contents", ())]
                 for name in names + [item["Prefix"] for item in page.get("CommonPrefixes", ())]:
                     key = name.removeprefix(self._prefix)
-                    if key != folder and not key.startswith(_PROBE):
+                    if key != folder and not key.startswith(probe.PREFIX):
                         yield key
 
     def delete(self, key: str) -> None:
@@ -156,81 +191,60 @@ class S3Store(Store):
 
     def lock(self) -> AbstractContextManager[object]:
         """S3 has no lock. But only a writer asks for one, and only a writer may probe."""
-        if not self._probed:
-            self._probe()
-            self._probed = True
+        self._behaviour()
         return nullcontext()
 
+    def _behaviour(self) -> probe.Behaviour:
+        with self._probing:
+            if self._probed is None:
+                retains = bool(self._locks.default_mode)
+                found = probe.probe(self._bucket, self._prefix, self._encryption, retains=retains)
+                self.capabilities = replace(
+                    self.capabilities, swaps=found.swaps, erases=found.erases
+                )
+                self._probed = found
+            return self._probed
+
+    def restore(self, key: str, *, tier: str, days: int) -> None:
+        request: dict[str, Any] = {"Days": days, "GlacierJobParameters": {"Tier": tier.title()}}
+        if self._head(key).get("ArchiveStatus"):  # Intelligent-Tiering brings it back for good
+            del request["Days"]
+        with suppress(Restoring):
+            self._bucket.ask("restore_object", None, Key=self._name(key), RestoreRequest=request)
+
+    def protection(self, key: str) -> Protection:
+        return self._locks.of(self._name(key))
+
+    def protect(self, key: str, wanted: Protection) -> Protection:
+        return self._locks.add(self._name(key), wanted)
+
+    def lift_holds(self, key: str) -> None:
+        self._locks.lift_hold(self._name(key))
+
     def sweep(self, before: float, *, remove: bool) -> Iterator[Leftover]:
-        with suppress(NotFound):
-            for leftover, operation, request in [*self._uploads(), *self._probes()]:
-                if leftover.modified < before:
-                    if remove:
-                        with suppress(NoSuchUpload):
-                            self._bucket.ask(operation, None, **request)
-                    yield leftover
+        return debris.sweep(self._bucket, self._prefix, before, remove=remove)
 
     def close(self) -> None:
         self._ranges.close()
         self._bucket.close()
 
-    def _probe(self) -> None:
-        """Learn whether the service really honours conditions, and whether it keeps versions."""
-        name = f"{self._prefix}{_PROBE}{os.urandom(8).hex()}"
-        written = [self._bucket.ask("put_object", "ETag", Key=name, Body=b"")]
-
-        def outcome(**condition: str) -> type[SirfError] | None:
-            try:
-                written.append(self._bucket.call("put_object", "ETag", Key=name, **condition))
-            except SirfError as error:
-                return type(error)
-            return None
-
-        swaps = (
-            outcome(IfMatch=f'"{"0" * 32}"') is Conflict
-            and outcome(IfNoneMatch="*") is Conflict
-            and outcome(IfMatch=written[0]["ETag"]) is None
-        )
-        versions = {reply.get("VersionId", "null") for reply in written} - {"null"}
-        self.capabilities = replace(self.capabilities, swaps=swaps, erases=not versions)
-        # What cannot be removed now is left to ``sweep``.
-        with suppress(SirfError):
-            for which in [{"VersionId": version} for version in versions] or [{}]:
-                self._bucket.call("delete_object", Key=name, **which)
-
-    def _uploads(self) -> Iterator[tuple[Leftover, str, dict[str, str]]]:
-        markers = {"KeyMarker": "NextKeyMarker", "UploadIdMarker": "NextUploadIdMarker"}
-        for page in self._bucket.pages("list_multipart_uploads", markers, Prefix=self._prefix):
-            for found in page.get("Uploads", ()):
-                upload = {"Key": found["Key"], "UploadId": found["UploadId"]}
-                with suppress(NoSuchUpload):
-                    pages = self._bucket.pages(
-                        "list_parts", {"PartNumberMarker": "NextPartNumberMarker"}, **upload
-                    )
-                    parts = [part for listed in pages for part in listed.get("Parts", ())]
-                    last = max([found["Initiated"], *(part["LastModified"] for part in parts)])
-                    leftover = Leftover(
-                        name=f"{found['Key'].removeprefix(self._prefix)} (unfinished upload)",
-                        size=sum(part["Size"] for part in parts),
-                        modified=last.timestamp(),
-                    )
-                    yield leftover, "abort_multipart_upload", upload
-
-    def _probes(self) -> Iterator[tuple[Leftover, str, dict[str, str]]]:
-        for page in self._objects(self._prefix + _PROBE):
-            for found in page.get("Contents", ()):
-                name, modified = found["Key"].removeprefix(self._prefix), found["LastModified"]
-                leftover = Leftover(name=name, size=found["Size"], modified=modified.timestamp())
-                yield leftover, "delete_object", {"Key": found["Key"]}
-
-    def _objects(self, prefix: str, **request: str) -> Iterator[Any]:
-        markers = {"ContinuationToken": "NextContinuationToken"}
-        return self._bucket.pages(
-            "list_objects_v2", markers, Prefix=prefix, Delimiter="/", **request
-        )
-
     def _head(self, key: str) -> Any:
-        return self._bucket.ask("head_object", "ETag", Key=self._name(key))
+        with self._telling_absence(name := self._name(key)):
+            return self._bucket.ask("head_object", "ETag", Key=name)
+
+    @contextmanager
+    def _telling_absence(self, name: str) -> Iterator[None]:
+        """S3 says 403 of an absent key to an account that may list only some prefixes."""
+        try:
+            yield
+        except Denied as error:
+            page = None
+            with suppress(Denied):
+                page = self._bucket.ask("list_objects_v2", "IsTruncated", Prefix=name, MaxKeys=1)
+            listed = [item["Key"] for item in page.get("Contents", ())] if page else []
+            if page is None or name in listed or (page["IsTruncated"] and not listed):
+                raise
+            raise NotFound(f"{self._bucket.subject(name)} does not exist") from error
 
     def _name(self, key: str) -> str:
         return self._prefix + check_key(key)
@@ -251,6 +265,17 @@ class _Download:
 
     def close(self) -> None:
         self._body.close()
+
+
+def _encryption(address: Address) -> dict[str, str]:
+    kind, key = address.options["encryption"].lower(), address.options["kms_key"]
+    kind = kind or ("kms" if key else "")
+    if kind and (kind not in _ENCRYPTION or (key and kind == "aes256")):
+        raise Refused(f"{address.shown}: encryption is aes256 or kms, and only kms takes a kms_key")
+    if not (key.isascii() and key.isprintable()):
+        raise Refused(f"{address.shown}: that is not the name of a key")
+    settings = {"ServerSideEncryption": _ENCRYPTION.get(kind, ""), "SSEKMSKeyId": key}
+    return {name: value for name, value in settings.items() if value}
 
 
 def _fitting(metadata: Mapping[str, str]) -> dict[str, str]:

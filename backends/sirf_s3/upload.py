@@ -19,9 +19,15 @@ class Upload:
     """``settings`` describe the object, and ``conditions`` say what it may replace."""
 
     def __init__(
-        self, bucket: Bucket, key: str, settings: Mapping[str, Any], conditions: Mapping[str, str]
+        self,
+        bucket: Bucket,
+        key: str,
+        settings: Mapping[str, Any],
+        conditions: Mapping[str, str],
+        *,
+        etags_are_md5: bool,
     ) -> None:
-        self._bucket, self._key = bucket, key
+        self._bucket, self._key, self._etags_are_md5 = bucket, key, etags_are_md5
         self._settings, self._conditions = settings, conditions
         self._upload: dict[str, str] = {}
         self._tags: dict[int, str] = {}
@@ -33,9 +39,9 @@ class Upload:
         def attempt() -> None:
             nonlocal tries
             tries += 1
-            request = {**self._settings, **self._conditions, **_content(part)}
+            request = {**self._settings, **self._conditions, **content(part)}
             reply = self._bucket.call("put_object", "ETag", Key=self._key, **request)
-            if _differs(reply, part):
+            if self._etags_are_md5 and differs(reply, part):
                 self._bucket.call("delete_object", Key=self._key)
                 raise self._changed()
 
@@ -56,9 +62,9 @@ class Upload:
 
     def send(self, part: Part) -> None:
         def attempt() -> str:
-            request = {"PartNumber": part.number, **self._upload, **_content(part)}
+            request = {"PartNumber": part.number, **self._upload, **content(part)}
             reply = self._bucket.call("upload_part", "ETag", **request)
-            if _differs(reply, part):
+            if self._etags_are_md5 and differs(reply, part):
                 raise self._changed()
             return str(reply["ETag"])
 
@@ -89,7 +95,7 @@ class Upload:
         return Transient(f"{self._bucket.subject(self._key)} was changed on its way to S3")
 
 
-def _content(part: Part) -> dict[str, Any]:
+def content(part: Part) -> dict[str, Any]:
     md5 = base64.b64encode(bytes.fromhex(part.md5)).decode()
     return {"ContentMD5": md5, "ContentLength": part.size, "Body": part.rewound()}
 
@@ -98,7 +104,7 @@ def _tag(reply: Mapping[str, Any]) -> str:
     return str(reply["ETag"]).strip('"').lower()
 
 
-def _differs(reply: Mapping[str, Any], part: Part) -> bool:
+def differs(reply: Mapping[str, Any], part: Part) -> bool:
     """Catch a service that ignores Content-MD5. Under a managed key, an ETag is not an MD5."""
     plain = reply.get("ServerSideEncryption", "AES256") == "AES256"
     return plain and bool(re.fullmatch("[0-9a-f]{32}", _tag(reply))) and _tag(reply) != part.md5

@@ -8,17 +8,31 @@ import time
 from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import closing, suppress
 from datetime import UTC, datetime
+from email.utils import parsedate_to_datetime
 from functools import cached_property
 from urllib.parse import quote, urlencode
 
 from msgspec import Struct
 
-from sirf_core.errors import Full, NotFound, Refused, SirfError, Transient, Unreachable
+from sirf_core.errors import Full, NotFound, Refused, Restoring, SirfError, Transient, Unreachable
 from sirf_core.store.retry import retry, timeout
-from sirf_swift.auth import Login, is_passing
-from sirf_swift.transport import Body, Reply, Transport
+from sirf_core.units import count
+from sirf_swift.auth import Login
+from sirf_swift.transport import Body, Reply, Transport, is_passing
 
 NEWEST = {"x-newest": "true"}
+
+
+_OFFLINE_FROM = 15 * 60
+"""A pause of so many seconds is no throttling, but the time that an archive takes to unseal."""
+
+
+class Unprocessable(Transient):
+    """The bytes do not match the ETag that came with them."""
+
+
+class NotAllowed(Unreachable):
+    """A token that was issued just now is turned away, as under a credential's access rules."""
 
 
 class Constraints(Struct, frozen=True):
@@ -65,6 +79,7 @@ class Account:
     def __init__(self) -> None:
         self._transport = Transport(os.environ)
         self._login = Login(os.environ, self._transport)
+        self.takes_manifest_etags = True
 
     def open(
         self,
@@ -100,6 +115,11 @@ class Account:
         if answered:
             return reply
         with closing(reply):
+            is_read = method == "GET" and "/" in path
+            if is_read and reply.status == 429 and _pause(reply) >= _OFFLINE_FROM:
+                raise Restoring(f"{subject} is offline for about {_hours(_pause(reply))} more")
+            if method == "HEAD" and reply.status in (400, 412) and path and "/" not in path:
+                self.open("GET", path, query={"limit": "1"}).close()  # whose answer has a reason
             raise _error(reply, subject)
 
     def ask(self, method: str, path: str, headers: Mapping[str, str] | None = None) -> Reply:
@@ -137,8 +157,13 @@ class Account:
             return self.ask("HEAD", container, NEWEST)
         except NotFound:
             # Swift says 404 for every container while it cannot reach the account's servers.
-            self.open("HEAD", "", accept=(403, 404)).close()
+            self.look_at_account()
             return self.ask("HEAD", container, NEWEST)
+
+    def look_at_account(self) -> Reply:
+        """Try once. Only its owner may, and not with a credential that is limited to some paths."""
+        with closing(self.open("HEAD", "", NEWEST, accept=(401, 403, 404))) as reply:
+            return reply
 
     def listing(self, container: str, **query: str) -> Iterator[Listed]:
         """Yield entries in order. Only an empty page ends it: some servers send short ones."""
@@ -148,7 +173,8 @@ class Account:
             try:
                 reply = self.open("GET", container, NEWEST, query=asked)
             except NotFound as error:
-                self.container(container)
+                if marker == query.get("marker", ""):  # later, it must not pass for the end
+                    self.container(container)
                 raise Transient(f"{name(container)}: Swift could not list it") from error
             with closing(reply):
                 return [] if reply.status == 204 else reply.json(list[Listed])
@@ -198,12 +224,27 @@ def _is_swifts(reply: Reply) -> bool:
     return "x-trans-id" in reply.headers or "x-openstack-request-id" in reply.headers
 
 
+def _pause(reply: Reply) -> float:
+    """Return the seconds after which a server that is turning a request away wants it again."""
+    text = reply.headers.get("retry-after", "") if reply.status in (429, 498, 503) else ""
+    with suppress(ValueError, OverflowError):
+        return max(0, parsedate_to_datetime(text).timestamp() - time.time())
+    return min(int(text), 10**9) if text.isdecimal() and len(text) < 20 else 0
+
+
+def _hours(seconds: float) -> str:
+    return count(max(1, round(seconds / 3600)), "hour")
+
+
 def _error(reply: Reply, subject: str) -> SirfError:
     said = f"{subject}: Swift answered {reply.reason}"
     if reply.status == 404:
         return NotFound(f"{subject} does not exist")
     if reply.status == 401:
-        return Unreachable(f"{said} to a new token; check the account and its storage address")
+        return NotAllowed(
+            f"{said} to a new token; check the account, its storage address, and any access rules "
+            "of the credential"
+        )
     if reply.status == 403:
         return Refused(f"{said}; ask the account's owner for access")
     if reply.status in (413, 507):
@@ -212,12 +253,14 @@ def _error(reply: Reply, subject: str) -> SirfError:
         return Unreachable(f"{said}, and redirects are not followed; check the server's address")
     # 409 is how Swift reports two writes that crossed, and a large object that it cannot serve.
     if is_passing(reply.status) or reply.status == 409:
-        pause = reply.headers.get("retry-after", "")
-        if pause.isdecimal():
-            time.sleep(min(int(pause), timeout()))
-        return Transient(said)
+        if (pause := _pause(reply)) >= _OFFLINE_FROM:
+            return Unreachable(f"{said}, and asks for a pause of about {_hours(pause)}")
+        time.sleep(min(pause, timeout()))
+        return (Unprocessable if reply.status == 422 else Transient)(said)
     detail = ""
     with suppress(Unreachable):
         detail = " ".join(re.sub("<[^>]*>", " ", reply.read(300).decode(errors="replace")).split())
+    if "InvalidBucketName" in detail:
+        detail = "the container's name is not allowed; Ceph wants at least three characters"
     kind = Refused if reply.status in (400, 412) else Unreachable
     return kind(f"{said} ({detail})" if detail else said)

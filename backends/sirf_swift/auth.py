@@ -1,17 +1,15 @@
-"""Logging in by a ready token, tempauth or Keystone v3, with the ``swift`` command's variables."""
+"""Logging in by a ready token, tempauth or Keystone, with the usual variables."""
 
 from __future__ import annotations
 
 import threading
 from collections.abc import Mapping
 from contextlib import closing
-from typing import Any
 
 from msgspec import Struct
 
 from sirf_core.errors import Refused, SirfError, Transient, Unreachable, missing_extra
-from sirf_core.store.retry import timeout
-from sirf_swift.transport import Transport, check_url, failure
+from sirf_swift.transport import Transport, check_url, is_passing
 
 _TEMPAUTH = ("ST_AUTH", "ST_USER", "ST_KEY")
 
@@ -32,7 +30,8 @@ class Login:
         self._transport = transport
         self._lock = threading.Lock()
         self._ticket: Ticket | None = None
-        self._ready_token = self._env.get("OS_AUTH_TOKEN")
+        self._token_variable = "OS_AUTH_TOKEN" if "OS_AUTH_TOKEN" in self._env else "OS_TOKEN"
+        self._ready_token = self._env.get(self._token_variable)
         self._rejection: str | None = None
 
     def ticket(self, stale: Ticket | None = None) -> Ticket:
@@ -47,7 +46,7 @@ class Login:
 
     def _log_in(self) -> Ticket:
         env = self._env
-        for name in ("ST_USER", "ST_KEY", "OS_AUTH_TOKEN"):
+        for name in ("ST_USER", "ST_KEY", "OS_AUTH_TOKEN", "OS_TOKEN"):
             if not env.get(name, "").isprintable() or env.get(name, "").startswith(" "):
                 raise Refused(f"{name} holds a line break or another stray character")
         url = env.get("OS_STORAGE_URL") and check_url(env["OS_STORAGE_URL"], "OS_STORAGE_URL")
@@ -56,15 +55,17 @@ class Login:
             return Ticket(url, token)
         if all(name in env for name in _TEMPAUTH):
             found = self._tempauth()
-        elif "OS_AUTH_URL" in env:
+        elif "OS_AUTH_URL" in env or "OS_CLOUD" in env:
             found = self._keystone()
         elif self._ticket:
-            raise self._rejected("Swift rejected the token in OS_AUTH_TOKEN; get a new one")
+            raise self._rejected(
+                f"Swift rejected the token in {self._token_variable}; get a new one"
+            )
         else:
             lacking = [name for name in _TEMPAUTH if name not in env]
             raise Refused(
-                f"Swift needs credentials: set {', '.join(lacking)}; or OS_AUTH_URL and the other "
-                "Keystone variables; or OS_STORAGE_URL and OS_AUTH_TOKEN"
+                f"Swift needs credentials: set {', '.join(lacking)}; or OS_CLOUD; or OS_AUTH_URL "
+                "and the other Keystone variables; or OS_STORAGE_URL and OS_AUTH_TOKEN"
             )
         return Ticket(url or check_url(found.url, "the account's storage address"), found.token)
 
@@ -82,80 +83,14 @@ class Login:
 
     def _keystone(self) -> Ticket:
         try:
-            from keystoneauth1 import exceptions, session
+            from sirf_swift import keystone
         except ImportError as error:
             raise missing_extra("logging in through Keystone", "keystone") from error
-
-        env, tls = self._env, self._transport.tls
-        url = check_url(env["OS_AUTH_URL"], "OS_AUTH_URL").removesuffix("/v3") + "/v3"
-        identity, variables = self._identity(url)
-        link = session.Session(
-            identity,
-            verify=tls["cacert"] or True,
-            cert=(tls["cert"], tls["cert_key"]) if tls["cert_key"] else tls["cert"],
-            timeout=timeout(),
-            redirect=False,
-        )
-        interface = env.get("OS_INTERFACE") or env.get("OS_ENDPOINT_TYPE", "public")
         try:
-            with closing(link.session):
-                access = identity.get_access(link)
-            storage = env.get("OS_STORAGE_URL") or access.service_catalog.url_for(
-                service_type=env.get("OS_SERVICE_TYPE", "object-store"),
-                interface=interface.removesuffix("URL"),
-                region_name=env.get("OS_REGION_NAME"),
-            )
-        except (exceptions.Unauthorized, exceptions.Forbidden):
-            raise self._rejected(f"{url} rejected the login; check {variables}") from None
-        except exceptions.CatalogException:
-            raise self._rejected(
-                f"{url} lists no object store for this project; "
-                "check OS_PROJECT_NAME and OS_REGION_NAME, or set OS_STORAGE_URL"
-            ) from None
-        except exceptions.ConnectionError as error:
-            raise failure(error, f"logging in at {url}") from None
-        except exceptions.HttpError as error:
-            kind = Transient if is_passing(error.http_status) else Unreachable
-            raise kind(f"{url} answered {error.http_status}; check {variables}") from None
-        except (exceptions.ClientException, LookupError, TypeError, ValueError):
-            raise Transient(f"{url} gave no token; check OS_AUTH_URL and {variables}") from None
-        return Ticket(storage, access.auth_token)
-
-    def _identity(self, url: str) -> tuple[Any, str]:
-        """Return a Keystone plug-in, and the variables to check if it is turned away."""
-        from keystoneauth1.identity import v3
-
-        def given(*names: str) -> dict[str, str | None]:
-            return {name: self._env.get(f"OS_{name.upper()}") for name in names}
-
-        def with_domain(found: dict[str, str | None], of: str, name: str) -> dict[str, str | None]:
-            domain = given(f"{of}_domain_id", f"{of}_domain_name")
-            if found[name] and not any(domain.values()):
-                domain[f"{of}_domain_id"] = "default"
-            return {**found, **domain}
-
-        user = with_domain(given("username", "user_id"), "user", "username")
-        if "OS_APPLICATION_CREDENTIAL_SECRET" in self._env:
-            credential = given(*(f"application_credential_{x}" for x in ("id", "name", "secret")))
-            identity = v3.ApplicationCredential(url, **credential, **user)
-            return identity, "OS_APPLICATION_CREDENTIAL_ID and its secret"
-        if "OS_PASSWORD" not in self._env or not (user["username"] or user["user_id"]):
-            raise Refused(
-                "Keystone needs OS_USERNAME and OS_PASSWORD, "
-                "or OS_APPLICATION_CREDENTIAL_ID and OS_APPLICATION_CREDENTIAL_SECRET"
-            )
-        project = given("project_id", "project_name")
-        project["project_id"] = project["project_id"] or self._env.get("OS_TENANT_ID")
-        project["project_name"] = project["project_name"] or self._env.get("OS_TENANT_NAME")
-        project = with_domain(project, "project", "project_name")
-        identity = v3.Password(url, **given("password"), **user, **project)
-        return identity, "OS_USERNAME, OS_PASSWORD and OS_PROJECT_NAME"
+            return Ticket(*keystone.log_in(self._env, self._transport.tls))
+        except keystone.TurnedAway as error:
+            raise self._rejected(str(error)) from None
 
     def _rejected(self, message: str) -> SirfError:
         self._rejection = message
         return Unreachable(message)
-
-
-def is_passing(status: int) -> bool:
-    """Tell whether a request may fare better next time. 498 is Swift's "slow down"."""
-    return status in (408, 422, 429, 498, 499) or (status >= 500 and status not in (501, 507))

@@ -18,21 +18,21 @@ from pathlib import Path
 import msgspec
 from msgspec import Struct
 
-from sirf_core.errors import NotFound, Refused, Transient, Unreachable, Unsupported
+from sirf_core.errors import NotFound, Offline, Refused, Transient, Unreachable, Unsupported
 from sirf_core.store import RemoteHash, chunks
 from sirf_core.store.remote.parts import Part
 from sirf_core.store.retry import retry
 from sirf_swift import segments
-from sirf_swift.account import NEWEST, Account, name, size_of
+from sirf_swift.account import NEWEST, Account, NotAllowed, name, size_of
 from sirf_swift.transport import Reply
 
 _MODULE = "sirf_fixity"
 _FORMAT = "sirf-fixity/1"
 _REGISTRATION = {
-    "x-object-meta-storlet-language": "Python",
-    "x-object-meta-storlet-interface-version": "1.0",
-    "x-object-meta-storlet-object-metadata": "no",
-    "x-object-meta-storlet-main": f"{_MODULE}.Fixity",
+    "storlet-language": "Python",
+    "storlet-interface-version": "1.0",
+    "storlet-object-metadata": "no",
+    "storlet-main": f"{_MODULE}.Fixity",
 }
 _ENABLED = "x-account-meta-storlet-enabled"
 _DEPLOY = "run sirf storlet deploy"
@@ -70,6 +70,10 @@ class _Record(Struct, frozen=True):
 
 class _NotRun(Unreachable):
     """Swift sent the object itself."""
+
+
+class _Garbled(Unreachable):
+    """The reply is not the storlet's record."""
 
 
 class FixityStorlet:
@@ -124,8 +128,9 @@ class FixityStorlet:
             try:
                 try:
                     record = run(on_proxy=dynamic or status.runs_on == "proxy")
-                except _NotRun:
-                    # An object server has only a fragment of an erasure-coded object.
+                except (_NotRun, _Garbled):
+                    # An object server has only a fragment of an erasure-coded object, and only
+                    # the cipher text of an encrypted one.
                     record = run(on_proxy=True)
                 if record.size != size:
                     raise Transient(
@@ -138,6 +143,8 @@ class FixityStorlet:
 
         try:
             record = retry(attempt)
+        except Offline:
+            raise
         except Unreachable:
             # If the storlet is broken for every object, one more probe spares them these retries.
             self._status = None
@@ -153,16 +160,15 @@ class FixityStorlet:
     def _probe(self) -> Status:
         """Have the storlet hash its own code: a known object that no reader has to write."""
         path = self._code_path()
-        enabled = "true"
-        with suppress(Refused):  # only its owner may look at an account
-            enabled = self._account.head("").headers.get(_ENABLED, "")
+        account = retry(self._account.look_at_account)
+        enabled = account.headers.get(_ENABLED, "") if account.status < 300 else "true"
         if enabled.lower() not in ("true", "1", "yes", "on", "t", "y"):
             raise Unsupported(_NOT_ENABLED)
         try:
             code = self._deployed(path)
         except NotFound:
             raise Unsupported(_NOT_DEPLOYED) from None
-        except Refused:
+        except (Refused, NotAllowed):
             raise Unsupported(
                 f"this user may not read {name(path)}; ask the account's owner for access"
             ) from None
@@ -250,7 +256,7 @@ class _Call:
                     raise Unreachable(f"{self._subject}: the storlet failed: {record.error}")
                 if all(_is_digest(n, record.digests.get(n, "")) for n in self._algorithms):
                     return record
-        raise Unreachable(f"{self._subject}: the storlet's reply is garbled")
+        raise _Garbled(f"{self._subject}: the storlet's reply is garbled")
 
     def close(self) -> None:
         self.reply.close()

@@ -2,26 +2,31 @@
 
 A segment is named ``.sirf-segments/KEY/UPLOAD/NUMBER``. Each upload has a name of its own, so
 that replacing an object never touches segments that a manifest still needs.
+
+Ceph does not give a manifest back, so the object's metadata names its upload too. Where neither
+can be read, every segment under the key may be the data.
 """
 
 from __future__ import annotations
 
 import hashlib
 import os
+import re
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import closing, suppress
 from itertools import groupby
 from typing import TypeVar
 
 import msgspec
 from msgspec import Struct
 
-from sirf_core.errors import Damaged, NotFound, Refused, Transient
+from sirf_core.errors import Damaged, NotFound, Offline, Refused, Transient, Unreachable
 from sirf_core.store import Leftover, check_key, chunks
 from sirf_core.store.remote.parts import Part
 from sirf_core.store.retry import retry
-from sirf_swift.account import NEWEST, Account, etag, name
+from sirf_swift.account import NEWEST, Account, Unprocessable, etag, name
+from sirf_swift.metadata import OBJECT, to_headers
 from sirf_swift.transport import Body, Reply
 
 T = TypeVar("T")
@@ -29,38 +34,66 @@ T = TypeVar("T")
 FOLDER = ".sirf-segments/"
 
 _AT_ONCE = 4
+_LONGEST = 64 << 20
+_UPLOAD = "sirf-segments"
+_UPLOAD_AND_COUNT = re.compile("([0-9a-f]{16})-([1-9][0-9]{0,5})")
+_OURS = re.compile(rf"{re.escape(FOLDER)}(.+)/[0-9a-f]{{16}}/[0-9]{{6}}", re.DOTALL)
 
 
 class Segment(Struct, frozen=True):
+    path: str
+    """``CONTAINER/OBJECT``."""
+    md5: str = ""
+
+
+class _Listed(Struct):
+    """A line of a manifest, in Swift's words or in Ceph's."""
+
     name: str = ""
-    """``/CONTAINER/OBJECT``, or empty for data that the manifest itself holds."""
     hash: str = ""
+    path: str = ""
+    etag: str = ""
+    data: str = ""
 
 
 def is_segmented(reply: Reply) -> bool:
     return reply.headers.get("x-static-large-object", "").lower() == "true"
 
 
-def manifest(account: Account, path: str) -> list[Segment]:
-    """Try once for an object's segments. An object of another kind has none."""
-    if not is_segmented(account.ask("HEAD", path, NEWEST)):
+def manifest(account: Account, path: str, head: Reply | None = None) -> list[Segment] | None:
+    """Try once for an object's segments; None if they cannot be told. Other kinds have none."""
+    head = head or account.ask("HEAD", path, NEWEST)
+    if not is_segmented(head):
         return []
     reply = account.open("GET", path, NEWEST, query={"multipart-manifest": "get"})
-    if not is_segmented(reply):
-        reply.close()
-        return []
-    return [segment for segment in reply.json(list[Segment]) if segment.name]
+    with closing(reply), suppress(msgspec.DecodeError, UnicodeError, RecursionError):
+        # Without this header the body is the object itself, however long.
+        body = reply.content() if is_segmented(reply) and (reply.length or 0) <= _LONGEST else b""
+        lines = msgspec.json.decode(body, type=list[_Listed])
+        if lines and all(line.name or line.path or line.data for line in lines):
+            named = (line for line in lines if not line.data)
+            return [Segment((x.name or x.path).removeprefix("/"), x.hash or x.etag) for x in named]
+    if match := _UPLOAD_AND_COUNT.fullmatch(head.headers.get(OBJECT + _UPLOAD, "")):
+        folder = _folder_of(path) + match[1]
+        return [Segment(f"{folder}/{number:06}") for number in range(1, int(match[2]) + 1)]
+    return None
 
 
-def owned(account: Account, path: str) -> list[str]:
-    """Return the paths of the segments that go with an object. Others' segments may be shared."""
+def _folder_of(path: str) -> str:
     container, _, key = path.partition("/")
+    return f"{container}/{FOLDER}{key}/"
+
+
+def owned(account: Account, path: str) -> list[str] | None:
+    """Return the paths of the segments that go with an object, or None if there is no object.
+
+    Others' segments may be shared, and those that cannot be told are left to ``orphans``.
+    """
     try:
         found = retry(lambda: manifest(account, path))
     except NotFound:
-        return []
-    ours = f"/{container}/{FOLDER}{key}/"
-    return [check_key(segment.name[1:]) for segment in found if segment.name.startswith(ours)]
+        return None
+    return [check_key(s.path) for s in found or () if s.path.startswith(_folder_of(path))]
 
 
 def remove(account: Account, paths: Iterable[str]) -> None:
@@ -69,62 +102,75 @@ def remove(account: Account, paths: Iterable[str]) -> None:
 
 def check(account: Account, path: str) -> None:
     """Try once to explain a read that fell short: raise ``Damaged`` for a lost segment."""
-    segments = manifest(account, path)
+    head = account.ask("HEAD", path, NEWEST)
+    segments = manifest(account, path, head) or []
 
-    def check_one(segment: Segment) -> None:
-        where = check_key(segment.name[1:])
-        try:
-            if etag(account.ask("HEAD", where, NEWEST)) == segment.hash:
-                return
-            fate = "was replaced"
-        except NotFound:
-            fate = "is lost"
-        if manifest(account, path) != segments:
-            raise Transient(f"{name(path)} was replaced while it was being read")
-        raise Damaged(f"{name(path)}: its segment {where} {fate}")
+    def look_at(segment: Segment) -> str | None:
+        with suppress(NotFound):
+            return etag(account.ask("HEAD", check_key(segment.path), NEWEST))
+        return None
 
-    _each(check_one, segments)
+    with ThreadPoolExecutor(_AT_ONCE) as pool:
+        found = list(pool.map(look_at, segments))
+    faults = [
+        f"its segment {segment.path} {'is lost' if md5 is None else 'was replaced'}"
+        for segment, md5 in zip(segments, found, strict=True)
+        if md5 is None or segment.md5 not in ("", md5)
+    ]
+    if segments and not segments[0].md5 and _joined(filter(None, found)) != etag(head):
+        faults.append("one of its segments was replaced")
+    if faults and (manifest(account, path) or []) != segments:
+        raise Transient(f"{name(path)} was replaced while it was being read")
+    if faults:
+        raise Damaged(f"{name(path)}: {faults[0]}")
+
+
+def _joined(md5s: Iterable[str]) -> str:
+    """Return the ETag of a large object with these segments."""
+    return hashlib.md5("".join(md5s).encode(), usedforsecurity=False).hexdigest()
 
 
 def orphans(account: Account, container: str, before: float) -> Iterator[Leftover]:
-    """Yield the segments that no manifest names, of uploads that have been idle since then."""
-    listing = account.listing(container, prefix=FOLDER)
+    """Yield our segments that no manifest names, of uploads that have been idle since then."""
+    listing = (x for x in account.listing(container, prefix=FOLDER) if _OURS.fullmatch(x.name))
     for upload, group in groupby(listing, lambda item: item.name.rpartition("/")[0]):
         found = list(group)
-        key = upload.removeprefix(FOLDER).rpartition("/")[0]
-        if max(item.modified for item in found) >= before:
-            continue
-        try:
-            path = f"{container}/{check_key(key)}"
-            needed = {segment.name for segment in retry(lambda: manifest(account, path))}  # noqa: B023
-        except Refused:
-            continue
-        except NotFound:
-            # Swift still lists a manifest that it has lost, and then the segments are the data.
-            first = next(account.listing(container, prefix=key, limit="1"), None)
-            if first and first.name == key:
-                continue
-            needed = set()
-        for item in found:
-            if f"/{container}/{item.name}" not in needed:
-                yield Leftover(name=item.name, size=item.bytes, modified=item.modified)
+        if max(item.modified for item in found) < before:
+            key = upload.removeprefix(FOLDER).rpartition("/")[0]
+            needed = _needed(account, container, key)
+            for item in found if needed is not None else ():
+                if f"{container}/{item.name}" not in (needed or ()):
+                    yield Leftover(name=item.name, size=item.bytes, modified=item.modified)
+
+
+def _needed(account: Account, container: str, key: str) -> set[str] | None:
+    """Return the segments that a key's object has, or None if that is in doubt."""
+    try:
+        path = f"{container}/{check_key(key)}"
+        found = retry(lambda: manifest(account, path))
+    except (Refused, Offline):
+        return None
+    except NotFound:
+        # Swift still lists a manifest that it has lost, and then the segments are the data.
+        first = next(account.listing(container, prefix=key, limit="1"), None)
+        return None if first and first.name == key else set()
+    return None if found is None else {segment.path for segment in found}
 
 
 class SegmentedUpload:
     """One put of data that can be resent, as one object or as segments and a manifest."""
 
-    def __init__(self, account: Account, path: str, headers: Mapping[str, str]) -> None:
-        self._account, self._path, self._headers = account, path, headers
+    def __init__(self, account: Account, path: str, metadata: Mapping[str, str]) -> None:
+        self._account, self._path, self._metadata = account, path, metadata
         self._folder = ""
         self._sent: dict[int, tuple[str, int]] = {}
         self._finishing = False
 
     def whole(self, part: Part) -> None:
-        self._put(self._path, part, self._headers)
+        self._put(self._path, part, self._headers({}))
 
     def begin(self) -> None:
-        container, _, key = self._path.partition("/")
-        self._folder = f"{container}/{FOLDER}{key}/{os.urandom(8).hex()}"
+        self._folder = _folder_of(self._path) + os.urandom(8).hex()
 
     def send(self, part: Part) -> None:
         self._sent[part.number] = part.md5, part.size
@@ -136,10 +182,30 @@ class SegmentedUpload:
         body = msgspec.json.encode(
             [{"path": self._segment(n), "etag": md5, "size_bytes": size} for n, (md5, size) in sent]
         )
-        joined = "".join(md5 for _, (md5, _) in sent).encode()
-        # A cluster without large objects would store the list itself, but for this ETag.
-        headers = {**self._headers, "etag": hashlib.md5(joined, usedforsecurity=False).hexdigest()}
-        retry(lambda: self._account.put(self._path, headers, body, {"multipart-manifest": "put"}))
+        joined = _joined(md5 for _, (md5, _) in sent)
+        headers = self._headers({_UPLOAD: f"{self._folder.rpartition('/')[2]}-{len(sent)}"})
+        retry(lambda: self._put_manifest(headers, body, joined))
+
+    def _put_manifest(self, headers: Mapping[str, str], body: bytes, joined: str) -> None:
+        """A cluster without large objects would store the list itself, but for the ETag.
+
+        Ceph refuses any ETag. So a trial under another name tells the two apart.
+        """
+        account, query = self._account, {"multipart-manifest": "put"}
+        if account.takes_manifest_etags:
+            with suppress(Unprocessable):
+                account.put(self._path, {**headers, "etag": joined}, body, query)
+                return
+            tried = account.put(self._segment(0), {}, body, query)
+            account.delete(self._segment(0))
+            if tried != joined:
+                raise Unreachable(f"{name(self._path)}: this cluster cannot store large objects")
+            account.takes_manifest_etags = False
+        if account.put(self._path, headers, body, query) != joined:
+            raise Transient(f"{name(self._path)}: its manifest was changed on its way to Swift")
+
+    def _headers(self, first: Mapping[str, str]) -> dict[str, str]:
+        return to_headers({**first, **self._metadata}, OBJECT, self._account.info.swift)
 
     def abort(self) -> None:
         # A manifest whose reply was lost may be in place. Its segments are left to ``orphans``.

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import logging
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from email.utils import parsedate_to_datetime
@@ -28,7 +29,7 @@ from sirf_core.store.remote.parts import Limits, Part, PartSender, Pieces
 from sirf_core.store.remote.ranges import open_range
 from sirf_core.store.retry import retry
 from sirf_swift import segments
-from sirf_swift.account import NEWEST, Account, LargeObjects, etag, name, size_of
+from sirf_swift.account import NEWEST, Account, LargeObjects, NotAllowed, etag, name, size_of
 from sirf_swift.fixity import FixityStorlet
 from sirf_swift.metadata import CONTAINER, OBJECT, from_headers, to_headers
 from sirf_swift.transport import Body, Reply
@@ -68,6 +69,7 @@ class SwiftStore(Store):
             root_metadata=True,
             object_metadata=True,
             remote_hash_from=_STORLET_FROM,
+            replicas=3,  # the usual number, since a cluster does not tell its own
         )
         self._account = Account()
         self._sender = PartSender(self._segment_size, self.capabilities.streams)
@@ -104,8 +106,7 @@ class SwiftStore(Store):
         expect: str | None = None,
     ) -> None:
         path, info = self._path(key), self._account.info
-        headers = to_headers(metadata or {}, OBJECT, info.swift)
-        upload = segments.SegmentedUpload(self._account, path, headers)
+        upload = segments.SegmentedUpload(self._account, path, metadata or {})
         largest = info.swift.max_file_size
         plain = min(self._segment_above, largest) if info.slo else largest
         if isinstance(source, bytes) and len(source) <= plain:
@@ -115,8 +116,9 @@ class SwiftStore(Store):
         # This also renews an expired token, before a stream is spent on finding that out.
         replaced = segments.owned(self._account, path)
         pieces = Pieces(source, size, name(path))
-        if pieces.size is not None and pieces.size <= plain:
-            self._stream(path, pieces, pieces.size, headers)
+        # Swift can check only bytes whose digest comes first, and no others may replace an object.
+        if replaced is None and pieces.size is not None and pieces.size <= plain:
+            self._stream(path, pieces, pieces.size, to_headers(metadata or {}, OBJECT, info.swift))
         else:
             slo = info.slo or LargeObjects(max_manifest_segments=1)
             usual, count = max(self._segment_size, slo.min_segment_size), slo.max_manifest_segments
@@ -124,7 +126,7 @@ class SwiftStore(Store):
             self._sender.put(upload, pieces, limits)
         # The object is stored. Old segments that stay behind are left to ``sweep``.
         with suppress(Unreachable):
-            segments.remove(self._account, replaced)
+            segments.remove(self._account, replaced or ())
 
     def _stream(self, path: str, pieces: Pieces, size: int, headers: Mapping[str, str]) -> None:
         digest = hashlib.md5(usedforsecurity=False)
@@ -181,7 +183,7 @@ class SwiftStore(Store):
         owned = segments.owned(self._account, path)
         # In this order, an interruption leaves debris and not a broken object.
         retry(lambda: self._account.delete(path))
-        segments.remove(self._account, owned)
+        segments.remove(self._account, owned or ())
 
     def get_metadata(self, key: str | None) -> dict[str, str]:
         if key is None:
@@ -201,7 +203,14 @@ class SwiftStore(Store):
             found = self._account.head(path).headers
             headers = to_headers(metadata, OBJECT, limits, from_headers(found, OBJECT))
             headers |= {item: found[item] for item in _KEPT_BY_POST if item in found}
-        retry(lambda: self._account.ask("POST", path, headers))
+        try:
+            retry(lambda: self._account.ask("POST", path, headers))
+        except (Refused, NotAllowed):
+            if key is not None:
+                raise
+            # Only the account's owner may describe a container, and magic.json says the same.
+            message = "%s: this user may not set the container's metadata, so it is left as it is"
+            logging.getLogger("sirf").warning(message, name(path))
 
     def hash(self, key: str, algorithms: Sequence[str]) -> RemoteHash:
         return self.storlet.hash(self._path(key), algorithms)

@@ -105,7 +105,7 @@ class Transport:
     """Thread-safe. It follows no redirect, so that a token goes only where it is meant to."""
 
     def __init__(self, env: Mapping[str, str]) -> None:
-        self.tls = {
+        self.tls: dict[str, Any] = {
             option: _file(env, name)
             for option, name in (
                 ("cacert", "OS_CACERT"),
@@ -164,6 +164,11 @@ def check_url(url: str, source: str) -> str:
     if not usable or "@" in parts.netloc or parts.query or not url.startswith(parts.scheme):
         raise Refused(f"{source} must be an http:// or https:// address with no password in it")
     return url.rstrip("/")
+
+
+def is_passing(status: int) -> bool:
+    """Tell whether a request may fare better next time. 498 is Swift's "slow down"."""
+    return status in (408, 422, 429, 498, 499) or (status >= 500 and status not in (501, 507))
 
 
 def failure(error: BaseException, subject: str) -> SirfError:

@@ -27,6 +27,7 @@ from sirf_core.units import count, format_size
 @click.option("--record/--no-record", default=None, help="Keep the result in the container.")
 @click.option("--itemize", is_flag=True, help="List every object and how it was checked.")
 @common.report_option
+@common.restore_options
 @common.jobs_option
 @common.bwlimit_option
 @common.scheduler_option
@@ -67,6 +68,7 @@ def verify(
     help="Other copies, best first.",
 )
 @common.dry_run_option
+@common.restore_options
 @common.jobs_option
 @common.bwlimit_option
 @json_option

@@ -6,7 +6,7 @@ import sys
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeVar
 
 import click
 
@@ -20,6 +20,8 @@ if TYPE_CHECKING:
 
     from sirf_core.results import Named, Result
     from sirf_core.store import Store
+
+F = TypeVar("F", bound=Callable[..., object])
 
 _SAME_CAUSE = 10
 
@@ -45,6 +47,24 @@ report_option = click.option(
 bwlimit_option = click.option(
     "--bwlimit", metavar="RATE", help="At most so many bytes a second, such as 10M."
 )
+
+
+def restore_options(command: F) -> F:
+    """The options of commands that may meet objects in cold storage."""
+    tiers = click.Choice(["bulk", "standard", "expedited"], case_sensitive=False)
+    for option in (
+        click.option("--wait", is_flag=True, help="Wait for objects that are being restored."),
+        click.option(
+            "--restore-days",
+            type=click.IntRange(1),
+            default=7,
+            metavar="N",
+            help="How long they stay readable (default 7).",
+        ),
+        click.option("--restore", type=tiers, help="Ask for offline objects. It may cost money."),
+    ):
+        command = option(command)
+    return command
 
 
 def limited(location: str, rate: str | None) -> str | Store:

@@ -69,6 +69,7 @@ def _event_row(event: sirf_core.LogEvent, here: str) -> tuple[str, ...]:
 @click.option("--until", metavar="DATE", help="Through this day (YYYY-MM-DD), or 'forever'.")
 @click.option("--for", "period", metavar="PERIOD", help="From now, such as 10y, 6mo or 90d.")
 @click.option("--forever", is_flag=True, help="Without end.")
+@click.option("--lock", is_flag=True, help="Have the store enforce it too.")
 @one_version
 @common.yes_option
 @json_option
@@ -81,9 +82,16 @@ def retain(location: str, names: tuple[str, ...], as_json: bool, **options: Any)
         raise Refused("give one of --until, --for and --forever")
     confirm = common.confirm_on_a_terminal(options["yes"])
     result = sirf_core.retain(
-        location, names, given[0], version=options["version"], confirm=confirm
+        location, names, given[0], version=options["version"], lock=options["lock"], confirm=confirm
     )
-    return common.conclude(result, as_json, f"retained {count(result.changed, 'entry', 'entries')}")
+    return common.conclude(result, as_json, _policy_summary(result, "retained", "locked"))
+
+
+def _policy_summary(result: sirf_core.PolicyResult, verb: str, of_the_store: str) -> str:
+    summary = f"{verb} {count(result.changed, 'entry', 'entries')}"
+    if result.locked:
+        summary += f"; the store {of_the_store} {count(result.locked, 'object')}"
+    return summary
 
 
 @click.command()
@@ -91,6 +99,7 @@ def retain(location: str, names: tuple[str, ...], as_json: bool, **options: Any)
 @names_argument
 @click.option("--id", required=True, help="The hold's name, such as a case number.")
 @click.option("--release", is_flag=True, help="Release the hold.")
+@click.option("--lock", is_flag=True, help="Place or lift the store's own hold too.")
 @click.option("--reason", default="", help="Why, for the log.")
 @one_version
 @json_option
@@ -99,8 +108,8 @@ def hold(
 ) -> int:
     """Block removal until the hold is released."""
     result = (sirf_core.release if release else sirf_core.hold)(location, names, **options)
-    verb = "released" if release else "held"
-    return common.conclude(result, as_json, f"{verb} {count(result.changed, 'entry', 'entries')}")
+    verbs = ("released", "unlocked") if release else ("held", "locked")
+    return common.conclude(result, as_json, _policy_summary(result, *verbs))
 
 
 @click.command()

@@ -96,6 +96,7 @@ def info(location: str, as_json: bool) -> int:
 @click.option("--composite", is_flag=True, help="NAME is a bag or composite: just its parts.")
 @click.option("--overwrite", is_flag=True, help="Replace files that are in the way.")
 @click.option("--keep-damaged", is_flag=True, help="Keep a damaged file as NAME.damaged.")
+@common.restore_options
 @common.jobs_option
 @common.bwlimit_option
 @json_option

@@ -148,6 +148,7 @@ def _pairs(texts: tuple[str, ...], form: str) -> list[tuple[str, str]]:
 @click.option("--merge", is_flag=True, help="Join another collection, even where names clash.")
 @common.yes_option
 @common.dry_run_option
+@common.restore_options
 @common.jobs_option
 @common.bwlimit_option
 @common.scheduler_option

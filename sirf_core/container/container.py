@@ -13,7 +13,7 @@ from sirf_core.container.contents import Contents
 from sirf_core.container.description import Description
 from sirf_core.container.magic import Magic
 from sirf_core.container.records import Record
-from sirf_core.errors import CatalogError, Damaged, NotFound, Refused
+from sirf_core.errors import CatalogError, Damaged, NotFound, Offline, Refused
 from sirf_core.model.entry import HISTORY, Condition, Entry
 from sirf_core.model.events import Event
 from sirf_core.model.states import State
@@ -51,6 +51,8 @@ class Container:
         """Why the finding aid doubts that this is the container it last saw here."""
         self.unsealed = False
         """The catalog is from elsewhere, so records do not account for all of it."""
+        self.catalog_is_offline = False
+        """All that is known comes from the records, so their last could be lost unnoticed."""
         self.behind = False
         """The stored catalog lacks something that ``contents`` has."""
         self.unwritten: dict[str, bool] = {}
@@ -144,6 +146,13 @@ class Container:
     def require_sound(self) -> None:
         if self.faults:
             raise CatalogError(self.fault_message())
+
+    def require_catalog(self) -> None:
+        if self.catalog_is_offline:
+            raise Offline(
+                f"{self.name}: its catalog is offline, so nothing is changed; sirf verify "
+                "--restore TIER asks for it, and sirf recover writes it anew from the records"
+            )
 
     def fault_message(self) -> str:
         first = self.faults[0]

@@ -52,6 +52,7 @@ def open_writer(
         container = (open_indexed if indexed else open_container)(store)
         stack.callback(container.close)
         container.require_sound()
+        container.require_catalog()
         if create and container.state is State.INITIALIZING and not container.catalog_size:
             states = (*states, State.INITIALIZING)
         container.require_state(states)

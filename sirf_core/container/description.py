@@ -12,6 +12,7 @@ from sirf_core.container import layout
 from sirf_core.container.magic import require_format
 from sirf_core.errors import CatalogError
 from sirf_core.model import names
+from sirf_core.model.identifiers import GENERATED
 from sirf_core.model.sirf import (
     Catalog,
     ContainerAuditLog,
@@ -196,7 +197,7 @@ class Description:
         old = [key for key in records if layout.sequence_of(key) <= up_to]
         copied = [key for key in records if layout.sequence_of(key) > newest_own]
         # The first provenance says how the container was made.
-        provenance = [key for key in self._provenance if key and layout.GENERATED.fullmatch(key)]
+        provenance = [key for key in self._provenance if key and GENERATED.fullmatch(key)]
         return {*old, *copied[:-LISTED], *provenance[1:-LISTED]}
 
     def for_catalog(self, *, in_company: bool = False) -> Catalog:

@@ -11,7 +11,7 @@ from collections.abc import Collection, Iterable, Iterator
 from msgspec import Struct, field
 from msgspec.structs import replace
 
-from sirf_core.container import audit, layout, objects, packs
+from sirf_core.container import audit, layout, locks, objects, packs
 from sirf_core.container.container import Container
 from sirf_core.container.entry_map import EntryMap
 from sirf_core.container.indexed import read_from_store
@@ -49,6 +49,7 @@ class Erasure(Struct):
 def require_certain(container: Container) -> None:
     """Refuse while something that protects an entry may be out of sight."""
     container.require_sound()
+    container.require_catalog()
     read_from_store(container)
     if container.alert:
         raise Refused(f"{container.name}: {container.alert}; until then nothing is erased")
@@ -94,6 +95,7 @@ def plan_removal(
     require_certain(container)
     removal = Removal(EntryMap(entry for entry in chosen if not entry.removed))
     _spare_protected(container, removal)
+    _spare_locked(container, removal)
     if awaited:
         _spare_for_awaited(removal, awaited)
     _spare_parts(container, removal, break_composites)
@@ -119,6 +121,15 @@ def _spare_protected(container: Container, removal: Removal) -> None:
         why = entry.protection() or (guarded.get(entry.name) if entry.role == "manifest" else None)
         if why:
             _object(removal, entry.version_id, why)
+
+
+def _spare_locked(container: Container, removal: Removal) -> None:
+    """Ask first, since some stores answer a deletion by hiding the object and keeping it."""
+    locked = locks.locked(container.store, (e.key for e in removal.entries if e.has_bytes))
+    for entry in list(removal.entries) if locked else ():
+        if entry.has_bytes and (protection := locked.get(entry.key)):
+            what = "it" if entry.offset is None else "its pack"
+            _object(removal, entry.version_id, f"the store refuses, since {what} is {protection}")
 
 
 class Awaited:
@@ -258,6 +269,8 @@ def plan_erasure(
         elif why := entry.protection():
             plan.kept[entry.key] = f"it holds {entry.name}, and {why}"
             plan.protected.put(entry)
+    for key, protection in locks.locked(container.store, sorted(doomed - plan.kept.keys())).items():
+        plan.kept[key] = f"the store has it {protection}"
     places = list(_places_in(container, sorted(doomed - plan.kept.keys()), plan))
     for entry, place in _last_good_places(container, places, {*proven, *leaving}):
         plan.kept[place.key] = f"it may hold the last good bytes of {entry.name}; run sirf recover"

@@ -18,7 +18,7 @@ from sirf_core.container.container import Container, Health
 from sirf_core.container.contents import Contents
 from sirf_core.container.description import Description
 from sirf_core.container.records import Record
-from sirf_core.errors import CatalogError, Damaged, NotFound, Refused
+from sirf_core.errors import CatalogError, Damaged, NotFound, Offline, Refused
 from sirf_core.store import CHUNK, Stat, Store
 from sirf_core.streams import chunks_to
 
@@ -60,7 +60,7 @@ def _load(container: Container, fresh: bool) -> Container:
         stat = store.stat(magic.catalog_key)
         is_large = stat.size >= layout.LARGE_CATALOG
         shown = _Shown(stat, opening.first_line(store, magic.catalog_key)) if is_large else None
-    except (NotFound, Damaged, Refused):
+    except (NotFound, Damaged, Offline, Refused):
         shown = None
     if shown is None or not shown.description.last_commits:
         return opening.load_catalog(container, fresh)

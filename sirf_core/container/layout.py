@@ -26,11 +26,6 @@ LARGE_CATALOG = 2 << 20
 """From this size a catalog is worth an index, and a check alone does not write it again."""
 
 RECORD = re.compile(r"log/([0-9]{8,18})-([0-9a-f]{64})\.jsonl")
-GENERATED = re.compile(
-    r"(?:provenance-|pack-|salvage-)?[0-9a-f]{8}-[0-9a-f]{4}-7[0-9a-f]{3}-[0-9a-f]{4}-[0-9a-f]{12}"
-    r"(?:\.json|\.tar)?|object-[0-9a-f]{40}|history/[0-9]{8,18}-[0-9a-f]{64}\.jsonl"
-)
-"""The keys of objects that this product names."""
 
 # Lower case only, because two keys that differ in case are one file on some disks.
 _PORTABLE = re.compile(r"(?!cdmi)[a-z0-9][a-z0-9._-]{0,98}[a-z0-9]")

@@ -7,6 +7,7 @@ from msgspec import Struct
 from sirf_core.container import layout
 from sirf_core.container.container import Container
 from sirf_core.errors import Damaged, NotFound, Refused
+from sirf_core.model.identifiers import GENERATED
 
 
 class Leftover(Struct, frozen=True):
@@ -32,7 +33,7 @@ def find_leftovers(container: Container, before: float | None) -> dict[str, Left
             else:
                 removed.setdefault(entry.key, f"the removed {entry.name}")
     for key in sorted(strays):
-        is_ours = key in removed or layout.GENERATED.fullmatch(key)
+        is_ours = key in removed or GENERATED.fullmatch(key)
         try:
             stat = store.stat(key)
         except NotFound:

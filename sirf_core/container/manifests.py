@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from contextlib import closing
 from itertools import islice
+from typing import IO
 
 from msgspec import Struct
 
@@ -13,6 +14,7 @@ from sirf_core.catalog import compact, limits
 from sirf_core.container import objects
 from sirf_core.container.container import Container
 from sirf_core.container.entry_map import EntryMap
+from sirf_core.container.rereading import Rereader
 from sirf_core.container.versions import Versions, as_name
 from sirf_core.errors import CatalogError, Damaged, Unreachable
 from sirf_core.model import times
@@ -103,11 +105,16 @@ def composites_named(container: Container, wanted: Sequence[str]) -> dict[str, l
 def read_parts(container: Container, manifest: Entry) -> Iterator[Part]:
     """Yield a composite's parts. Raises ``Damaged`` before any, unless the manifest is intact."""
     algorithms, accept = digests.usable(manifest.digests), objects.matching(manifest)
-    try:
+    rereader = Rereader(container.store)
+
+    def fetch(again: bool) -> IO[bytes]:
         with closing(objects.Fetcher(container.store)) as fetcher:
-            pieces = compact.bounded(fetcher.open(manifest), manifest.size, limits.MANIFEST)
-            file = spool(digests.HashingReader(PieceReader(pieces), algorithms, accept))
-        with file:
+            pieces = compact.bounded(fetcher.open(manifest, again), manifest.size, limits.MANIFEST)
+            return spool(digests.HashingReader(PieceReader(pieces), algorithms, accept))
+
+    try:
+        with rereader.insist(manifest, fetch) as file:
+            container.notice(rereader.bad_replicas)
             for line in islice(compact.lines_of(chunks(file)), 1, None):
                 if line != b"]}":
                     yield compact.decode(line.removesuffix(b","), Part)

@@ -10,7 +10,17 @@ from msgspec.structs import replace
 
 from sirf_core import digests
 from sirf_core.container import layout
-from sirf_core.errors import Damaged, NotFound, Offline, Refused, SirfError, Transient, Unreachable
+from sirf_core.container.rereading import Rereader, rereads
+from sirf_core.errors import (
+    Damaged,
+    NotFound,
+    Offline,
+    Refused,
+    Restoring,
+    SirfError,
+    Transient,
+    Unreachable,
+)
 from sirf_core.model import names, times
 from sirf_core.model.entry import Entry
 from sirf_core.results import Finding, Problem
@@ -23,8 +33,24 @@ Advance = Callable[[int], None]
 Accept = Callable[[int, dict[str, str]], None]
 
 
+class Cold(NamedTuple):
+    """A stored object that is offline."""
+
+    key: str
+    under_way: bool
+    """It is being restored."""
+
+
+OFFLINE = "offline: it must be restored before it can be read"
+RESTORING = "offline: it is being restored"
+
+
 class Archived(Problem):
-    """The object must be recalled before it can be read."""
+    """The object must be restored before it can be read."""
+
+    def __init__(self, under_way: bool) -> None:
+        super().__init__("unchecked", RESTORING if under_way else OFFLINE)
+        self.args, self.under_way = (under_way,), under_way
 
 
 class Fetcher:
@@ -50,24 +76,31 @@ class Fetcher:
         self._at = self._end = 0
         self._left: int | None = None
         self._silent = 0
+        self._offline: tuple[str, bool] | None = None
         self.transferred = 0
 
-    def open(self, entry: Entry) -> Self:
-        """Move to an entry. Reading then gives its bytes."""
+    def open(self, entry: Entry, again: bool = False) -> Self:
+        """Move to an entry. Reading then gives its bytes, ``again`` from the newest replica."""
+        key = entry.key
+        if self._offline and self._offline[0] == key:  # a pack is asked for only once
+            raise Archived(self._offline[1])
         try:
             if entry.offset is None:
                 self.close()
-                key = entry.key
-                fresh = self._fresh and key not in self._under_way
+                fresh = again or (self._fresh and key not in self._under_way)
                 self._under_way.discard(key)
                 self._reader = self._store.open(key, fresh=fresh)
             else:
-                self._seek_in_pack(entry.key, entry.offset, entry.size or 0)
+                self._seek_in_pack(key, entry.offset, entry.size or 0, again)
         except (NotFound, Damaged, Unreachable, Refused) as error:
+            if isinstance(error, Offline):
+                self._offline = key, isinstance(error, Restoring)
             raise self._problem(error) from error
         return self
 
-    def _seek_in_pack(self, key: str, offset: int, size: int) -> None:
+    def _seek_in_pack(self, key: str, offset: int, size: int, again: bool) -> None:
+        if again:
+            self.close()
         if offset < 0 or size < 0 or offset + size >= 1 << 62:
             raise Damaged("its place in its pack is impossible")
         if key == self._pack and 0 <= offset - self._at <= CHUNK and offset + size <= self._end:
@@ -77,7 +110,7 @@ class Fetcher:
             self.close()
             self._at, self._end = offset, max(offset + size, self._pack_ends.get(key, 0))
             self._reader = self._store.open(
-                key, offset=offset, length=self._end - offset, fresh=self._fresh
+                key, offset=offset, length=self._end - offset, fresh=self._fresh or again
             )
             self._pack = key
         self._left = size
@@ -134,7 +167,7 @@ def problem_for(error: SirfError) -> Problem:
     if isinstance(error, NotFound):
         return Problem("missing", f"the stored object is gone ({error})")
     if isinstance(error, Offline):
-        return Archived("unchecked", f"offline: {error}")
+        return Archived(isinstance(error, Restoring))
     return Problem("damaged" if isinstance(error, Damaged) else "unchecked", str(error))
 
 
@@ -261,7 +294,7 @@ class Place(NamedTuple):
 def matches(
     store: Store, entries: Iterable[Entry], places: Iterable[Place]
 ) -> Iterator[tuple[Entry, Place]]:
-    """Yield each entry with every other place that has its bytes. A place is hashed once."""
+    """Yield each entry with every other place that has its bytes."""
     by_size: dict[int | None, list[Entry]] = {}
     for entry in entries:
         if entry.size is not None and digests.usable(entry.digests):
@@ -278,22 +311,31 @@ def matches(
                 if not candidates:
                     continue
                 algorithms = {name for e in candidates for name in digests.usable(e.digests)}
-                source = fetcher.open(place.holding(candidates[0]))
-                drain(found := digests.HashingReader(source, algorithms))
-                for entry in candidates:
-                    is_same = all(
-                        found.digests[n] == entry.digests[n] for n in digests.usable(entry.digests)
-                    )
-                    if is_same and (entry.key, entry.offset) != (place.key, place.offset):
+                for number in range(1 + rereads(store, size)):
+                    source = fetcher.open(place.holding(candidates[0]), number > 0)
+                    drain(found := digests.HashingReader(source, algorithms))
+                    if same := [e for e in candidates if _agrees(e, found.digests)]:
+                        break
+                for entry in same:
+                    if (entry.key, entry.offset) != (place.key, place.offset):
                         yield entry, place
 
 
+def _agrees(entry: Entry, found: Mapping[str, str]) -> bool:
+    return all(found[name] == entry.digests[name] for name in digests.usable(entry.digests))
+
+
 def examine(store: Store, entry: Entry) -> Finding | None:
-    """Hash one entry's bytes from the medium now, and say what is wrong with them."""
+    """Hash one entry's bytes from the medium now, and say what is wrong if no read is good."""
     algorithms = digests.usable(entry.digests)
     with closing(Fetcher(store, fresh=True)) as fetcher:
+
+        def read(again: bool) -> None:
+            source = fetcher.open(entry, again)
+            check(source, entry.size, algorithms, matching(entry), lambda _: None)
+
         try:
-            check(fetcher.open(entry), entry.size, algorithms, matching(entry), lambda _: None)
+            Rereader(store).insist(entry, read)
         except Problem as problem:
             return problem.finding(entry)
     return None
@@ -301,15 +343,29 @@ def examine(store: Store, entry: Entry) -> Finding | None:
 
 def checked_bytes(store: Store, entry: Entry, tell: Callable[[Finding], None]) -> Iterator[bytes]:
     """Yield an entry's bytes. Any trouble is told, and raised before the last piece."""
-    algorithms = digests.usable(entry.digests)
+    algorithms, rereader = digests.usable(entry.digests), Rereader(store)
     with closing(Fetcher(store)) as fetcher:
+
+        def read(again: bool) -> bytes | Readable:
+            source = fetcher.open(entry, again)
+            return hashed(source, entry.size, algorithms, matching(entry), lambda _: None)
+
         try:
-            source = fetcher.open(entry)
-            yield from chunks(digests.HashingReader(source, algorithms, matching(entry)))
+            # What has been given out cannot be taken back, so only a small file is read again.
+            data = rereader.insist(entry, read)
+            for finding in rereader.bad_replicas:
+                tell(finding)
+            yield from chunks(data)
         except Problem as problem:
             tell(problem.finding(entry))
             if problem.status != "unchecked":
                 advice = "sirf repair mends it from another copy"
+                if store.capabilities.replicas > 1:
+                    advice = f"if only one replica is bad, sirf get finds another; {advice}"
                 raise Damaged(f"{entry.name} is {problem.status}: {problem}; {advice}") from problem
-            kind = Offline if isinstance(problem, Archived) else Unreachable
-            raise kind(f"{entry.name} cannot be read: {problem}") from problem
+            if isinstance(problem, Archived):
+                advice = (
+                    f"sirf get {'--wait waits' if problem.under_way else '--restore asks'} for it"
+                )
+                raise Offline(f"{entry.name} is {problem}; {advice}") from problem
+            raise Unreachable(f"{entry.name} cannot be read: {problem}") from problem

@@ -18,8 +18,9 @@ from sirf_core.container.description import Description
 from sirf_core.container.entry_map import EntryMap
 from sirf_core.container.magic import Magic, damaged_magic, is_torn, read_magic
 from sirf_core.container.records import Record
+from sirf_core.container.rereading import rereads
 from sirf_core.digests import hash_stream
-from sirf_core.errors import CatalogError, Conflict, Damaged, NotFound
+from sirf_core.errors import CatalogError, Conflict, Damaged, NotFound, Offline
 from sirf_core.model.entry import Entry
 from sirf_core.results import Finding
 from sirf_core.store import Store, open_store
@@ -166,9 +167,18 @@ def load_catalog(container: Container, fresh: bool, tries: int = 3) -> Container
             raise
         if sealed is None:
             with file:
-                return _load_unsealed(container, file)
+                loaded = _load_unsealed(container, file)
+            if not loaded.faults or tries <= 3 - min(rereads(store), 2):
+                return loaded
+            return load_catalog(
+                Container(store, container.medium, container.magic), True, tries - 1
+            )
         container.contents = Contents(sealed)  # so that it is closed, should the next line fail
         container.begin_at(Description(sealed.head), container.contents)
+    except Offline:
+        if not layout.list_records(store):
+            raise
+        return _without_catalog(container)
     except (NotFound, Damaged) as error:
         container.close()
         if isinstance(error, NotFound) and _is_unfinished(container):
@@ -269,6 +279,17 @@ def _load_unsealed(container: Container, file: IO[bytes]) -> Container:
     container.faults += rebuilt.record_faults(rebuilt.lost | (named & rebuilt.unreadable.keys()))
     container.description.restore_storage(rebuilt.description)
     return container
+
+
+def _without_catalog(container: Container) -> Container:
+    """Raises ``Offline`` if a record is too."""
+    from sirf_core.container import audit
+
+    rebuilt = audit.replay(container)
+    rebuilt.catalog_is_offline = True
+    rebuilt.catalog_size = container.store.stat(container.magic.catalog_key).size
+    rebuilt.faults = rebuilt.record_faults(rebuilt.lost)
+    return rebuilt
 
 
 def _from_records(container: Container, fault: Finding, *, excused: bool) -> Container:

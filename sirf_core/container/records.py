@@ -18,6 +18,7 @@ from sirf_core.catalog.compact import bounded, lines_of, within_range
 from sirf_core.container import layout
 from sirf_core.container.entry_map import EntryMap
 from sirf_core.container.magic import require_format
+from sirf_core.container.rereading import confirmed
 from sirf_core.errors import CatalogError, Damaged, NotFound, Refused
 from sirf_core.model import times
 from sirf_core.model.entry import PROVISIONAL, Condition, Entry
@@ -104,6 +105,10 @@ class Record:
     @classmethod
     def fetch(cls, store: Store, key: str, size: int | None = None) -> Record:
         """Raises ``NotFound`` or ``Damaged``, and reads no further than a known ``size``."""
+        return confirmed(store, lambda: cls.fetch_once(store, key, size))
+
+    @classmethod
+    def fetch_once(cls, store: Store, key: str, size: int | None = None) -> Record:
         with closing(store.open(key, fresh=True)) as reader:
             file = spool(PieceReader(bounded(reader, size, limits.RECORD)))
         try:

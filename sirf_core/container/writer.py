@@ -20,7 +20,7 @@ from sirf_core.container.magic import write_magic
 from sirf_core.container.opening import first_line, no_container
 from sirf_core.container.records import Change, Header, Record, failures
 from sirf_core.digests import HashingReader
-from sirf_core.errors import Conflict, Damaged, Full, NotFound, Refused, SirfError
+from sirf_core.errors import Conflict, Damaged, Full, NotFound, Offline, Refused, SirfError
 from sirf_core.model import times
 from sirf_core.model.events import new_event
 from sirf_core.model.identifiers import new_identifier
@@ -228,7 +228,7 @@ class Writer:
             named = Description(read_head(first_line(self.store, key))).last_commits
         except NotFound:
             tag = ABSENT
-        except Damaged:
+        except (Damaged, Offline):
             pass
         self.container.catch_up(named)
         return tag

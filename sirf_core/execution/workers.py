@@ -15,10 +15,11 @@ from typing import TYPE_CHECKING, Any, Self, TypeVar
 from msgspec import Struct
 
 from sirf_core.container.container import Container
+from sirf_core.container.objects import Archived, Cold
 from sirf_core.errors import NotFound, Refused, SirfError, Unreachable
 from sirf_core.execution.progress import Meter
 from sirf_core.model.entry import Entry
-from sirf_core.results import Finding
+from sirf_core.results import Finding, Problem
 from sirf_core.store import Store
 
 if TYPE_CHECKING:
@@ -39,7 +40,16 @@ class Outcome(Struct, kw_only=True):
 
     entries: list[Entry] = []
     findings: list[Finding] = []
+    bad_replicas: list[Finding] = []
+    """Damage that was met in one replica, while another may have served."""
+    offline: dict[str, Cold] = {}
+    """By version identifier, what must be restored before it can be read."""
     error: SirfError | None = None
+
+    def fail(self, entry: Entry, problem: Problem) -> None:
+        self.findings.append(problem.finding(entry))
+        if isinstance(problem, Archived):
+            self.offline[entry.version_id] = Cold(entry.key, problem.under_way)
 
 
 class Workers:

@@ -12,6 +12,7 @@ from sirf_core.container.magic import fault_in_either_form
 from sirf_core.container.objects import matching, problem_for
 from sirf_core.container.opening import open_container
 from sirf_core.container.records import Record
+from sirf_core.container.rereading import Rereader
 from sirf_core.errors import Damaged, NotFound, Refused, Unreachable
 from sirf_core.fixity.hashing import READ, Checked
 from sirf_core.model.entry import Entry
@@ -31,20 +32,30 @@ class ChainCheck:
         self._claims, self._index = audit.claims(container), container.index
 
     def read(self, entry: Entry) -> Checked:
-        checked = Checked()
+        checked, rereader = Checked(), Rereader(self._container.store)
         try:
-            record = Record.fetch(self._container.store, entry.key, entry.size)
-            with record.file:
-                checked.transferred = record.size
-                matching(entry)(record.size, {"sha256": record.digest})
-                self._places[entry.key] = (self._kept.seek(0, io.SEEK_END), record.size)
-                record.file.seek(0)
-                chunks_to(self._kept, record.file)
-            checked.good[entry.version_id] = READ
-        except (NotFound, Damaged, Refused, Unreachable, Problem) as error:
-            problem = error if isinstance(error, Problem) else problem_for(error)
-            checked.findings.append(problem.finding(entry))
+            checked.transferred = rereader.insist(entry, lambda _: self._keep(entry))
+        except Problem as problem:
+            checked.fail(entry, problem)
+        else:
+            if rereader.bad_replicas:
+                checked.readable.add(entry.version_id)
+            else:
+                checked.good[entry.version_id] = READ
+        checked.findings += rereader.bad_replicas
         return checked
+
+    def _keep(self, entry: Entry) -> int:
+        try:
+            record = Record.fetch_once(self._container.store, entry.key, entry.size)
+        except (NotFound, Damaged, Refused, Unreachable) as error:
+            raise problem_for(error) from error
+        with record.file:
+            matching(entry)(record.size, {"sha256": record.digest})
+            self._places[entry.key] = (self._kept.seek(0, io.SEEK_END), record.size)
+            record.file.seek(0)
+            chunks_to(self._kept, record.file)
+        return record.size
 
     def _kept_record(self, key: str) -> Record:
         if key not in self._places:
@@ -61,6 +72,9 @@ class ChainCheck:
         container, found = self._container, []
         if fault := fault_in_either_form(container.store, container.magic):
             found.append(fault)
+        if container.catalog_is_offline:
+            detail = "it is offline; --restore asks for it, and sirf recover writes it anew"
+            return [*found, Finding(container.magic.catalog_key, None, "unchecked", detail)]
         if container.faults or not self._heads:
             return found
         # A record that is damaged or missing has been reported, and would explain any difference.

@@ -11,6 +11,7 @@ from msgspec.structs import replace
 
 from sirf_core import digests
 from sirf_core.container import objects
+from sirf_core.container.rereading import Rereader
 from sirf_core.errors import Damaged, NotFound, Offline, Refused, Unreachable, Unsupported
 from sirf_core.execution.progress import Meter
 from sirf_core.execution.workers import Outcome
@@ -53,8 +54,8 @@ class Checked(Outcome, kw_only=True):
     transferred: int = 0
     agents: set[str] = set()
     fell_back: str | None = None
-    offline: set[str] = set()
-    """The objects that must be recalled before they can be checked."""
+    readable: set[str] = set()
+    """The damaged versions of which one replica is good."""
 
 
 def unit_size(unit: Unit) -> int | None:
@@ -92,6 +93,7 @@ class _Checker:
             None if method.where == "client" else store.capabilities.remote_hash_from
         )
         self._used = READ
+        self._rereader = Rereader(store)
 
     def check_unit(self, entry: Entry, members: list[Entry]) -> None:
         out = self._out
@@ -100,7 +102,8 @@ class _Checker:
             out.good.update((member.version_id, self._used) for member in members)
             return
         if isinstance(problem, objects.Archived):
-            out.offline.update(e.version_id for e in (entry, *members))
+            cold = objects.Cold(entry.key, problem.under_way)
+            out.offline.update((each.version_id, cold) for each in (entry, *members))
         named = []
         if problem.status == "damaged":  # only the members' own digests say which of them are hurt
             for member in members:
@@ -122,22 +125,37 @@ class _Checker:
                 compare(size, found)
                 self._out.entries.append(replace(entry, size=size, digests=entry.digests | found))
 
-        try:
+        def read(again: bool) -> None:
+            # Only a download makes a server set a bad replica aside.
+            how: Where = "client" if again and where == "auto" else where
             if not algorithms:
                 self._require_present(entry)
-            elif not self._checked_remotely(entry, algorithms, accept, where):
-                objects.check(
-                    self._fetcher.open(entry), entry.size, algorithms, accept, self._advance
-                )
+            elif not self._checked_remotely(entry, algorithms, accept, how):
+                source = self._fetcher.open(entry, again)
+                objects.check(source, entry.size, algorithms, accept, self._advance)
+
+        try:
+            self._rereader.insist(entry, read)
             if not digests.usable(entry.digests):
                 now = "; it has one now" if algorithms else ""
                 raise Problem("unchecked", f"it had no digest to check against{now}")
         except Problem as problem:
             if problem.status == "damaged":
                 self._out.bad[entry.version_id] = self._used
+            self._met_a_bad_replica(entry)
             return problem
-        self._out.good[entry.version_id] = self._used
+        if self._met_a_bad_replica(entry):
+            self._out.readable.add(entry.version_id)
+        else:
+            self._out.good[entry.version_id] = self._used
         return None
+
+    def _met_a_bad_replica(self, entry: Entry) -> bool:
+        if not self._rereader.bad_replicas:
+            return False
+        self._out.findings.append(self._rereader.bad_replicas.pop())
+        self._out.bad[entry.version_id] = self._used
+        return True
 
     def _require_present(self, entry: Entry) -> None:
         try:

@@ -165,7 +165,7 @@ def tell_of_reading(container: Container, opened_as: str) -> None:
                 finding = examine(container.store, entry) if entry.has_bytes else None
                 if finding:
                     container.notice([finding])
-                else:
+                elif not entry.has_bytes or container.store.capabilities.replicas == 1:
                     del container.news[entry.version_id]
                     container.contents.sightings.pop(entry.version_id, None)
     tell_aid(container)

@@ -22,6 +22,8 @@ def why_not_recorded(container: Container, record: bool | None) -> str | None:
         return "that was not wanted"
     if container.health in (Health.DAMAGED, Health.REWRITTEN):
         return "its catalog is in doubt"
+    if container.catalog_is_offline:
+        return "its catalog is offline"
     if container.state is not State.ACTIVE:
         return f"it is {container.state.name.lower()}"
     if container.medium.read_only:

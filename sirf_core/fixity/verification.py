@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import time
+from array import array
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing, suppress
 from functools import partial
@@ -13,8 +14,10 @@ from msgspec.structs import replace
 
 from sirf_core.aid.rows import place_of
 from sirf_core.container.checks import Sighting
+from sirf_core.container.cold import Restorer
 from sirf_core.container.container import Container, Health
 from sirf_core.container.entry_map import EntryMap
+from sirf_core.container.objects import Cold
 from sirf_core.container.records import Change, is_own_record
 from sirf_core.errors import CatalogError, SirfError, Unreachable
 from sirf_core.execution.progress import Meter, OnProgress
@@ -28,7 +31,7 @@ from sirf_core.fixity.recording import check_changes, commit_checks
 from sirf_core.model.entry import Condition, Entry
 from sirf_core.model.events import new_event
 from sirf_core.results import Finding, ObjectCheck, VerifyResult
-from sirf_core.spill import Marks
+from sirf_core.spill import Marks, numbers
 from sirf_core.units import count, some_of
 
 if TYPE_CHECKING:
@@ -46,15 +49,19 @@ class Verification:
         names: Sequence[str] = (),
         *,
         recording: bool,
+        restorer: Restorer | None = None,
     ) -> None:
         self._container, self._result, self._method = container, result, method
-        self._recording = recording
+        self._recording, self._restorer = recording, restorer or Restorer()
+        self._offline: dict[str, Cold] = {}
         self._plan = CheckPlan(container, names, singly=bool(method.add))
         self._chain = None if names else ChainCheck(container)
         self.entries = self._plan.entries
         self.good = Marks[str](self.entries.ids)
         """The method that checked each good version."""
         self.problems: list[Finding] = []
+        self.readable: set[str] = set()
+        """The damaged versions of which one replica is good."""
         self._bad: dict[str, str] = {}
         self._unsaved, self._unsaved_good = Checked(), Marks[str](self.entries.ids)
         self._digests_added = EntryMap()
@@ -62,7 +69,8 @@ class Verification:
         self._unaudited = Marks[str](self.entries.ids)
         self._has_budget = self._fell_back = self._audited = False
         self._gone: set[str] = set()
-        self._standing: list[Finding] = []
+        self.standing: list[Finding] = []
+        """Known damage that this check could not judge."""
         self.lost: set[str] = set()
         """Objects that are written off, and were not found good."""
         self.cleared: set[str] = set()
@@ -95,13 +103,9 @@ class Verification:
                     known = len(self.problems)
                     gave_up = self._round(workers, units, meter)
                     self._account_for_the_rest(units, gave_up)
-                    unchecked = (
-                        f.version_id for f in self.problems[known:] if f.status == "unchecked"
-                    )
                     if gave_up:
                         break
-                    units = plan.make_up_for(filter(None, unchecked))
-                    units = units or plan.own_round(self.good.numbers())
+                    units = self._next_round(units, self.problems[known:])
             except (KeyboardInterrupt, SirfError):
                 workers.stop()
                 self._save(last=True)
@@ -124,6 +128,19 @@ class Verification:
         self._tell_verdict()
         self._add_known_damage()
         self._tally()
+
+    def _next_round(self, units: Iterable[int], met: list[Finding]) -> array[int]:
+        plan, restorer, store = self._plan, self._restorer, self._container.store
+        offline, self._offline = self._offline, {}
+        if offline and restorer.waits:
+            self._save(last=False)
+        back = set(restorer.settle(store, offline, self.problems))
+        again = numbers(n for n in units if self.entries.ids.at(n) in back) if back else numbers()
+        # Making up for what waits for its restore would have the whole container restored.
+        waiting = offline.keys() if restorer.tier else back
+        unchecked = (f.version_id for f in met if f.status == "unchecked")
+        further = plan.make_up_for(key for key in unchecked if key and key not in waiting)
+        return again + further or plan.own_round(self.good.numbers())
 
     def _is_doubted(self) -> bool:
         container = self._container
@@ -181,7 +198,7 @@ class Verification:
             if e.version_id not in named or e.role != "pack"
         ]
         asked = [e for e in standing if plan.chosen is None or e.version_id in plan.chosen]
-        self._standing = list(map(health.known_damage, asked))
+        self.standing = list(map(health.known_damage, asked))
         self.lost = plan.lost - self.good.keys()
         names = sorted(e.name for e in map(self.entries.__getitem__, self.lost) if e.role != "pack")
         self._result.written_off = len(names)
@@ -206,6 +223,10 @@ class Verification:
         if lost := self._plan.lost:
             checked.findings = [f for f in checked.findings if f.version_id not in lost]
             checked.bad = {key: how for key, how in checked.bad.items() if key not in lost}
+        if self._plan.hurt and self._container.store.capabilities.replicas > 1:
+            self._keep_doubting(checked)
+        self.readable |= checked.readable
+        self._offline |= checked.offline
         for key, how in checked.good.items():
             if (number := self.entries.ids.number(key)) is not None:
                 self.good.mark(number, how)
@@ -221,6 +242,14 @@ class Verification:
         if checked.fell_back and not self._fell_back:
             self._fell_back = True
             result.notes.append(f"fell back to downloading: {checked.fell_back}")
+
+    def _keep_doubting(self, checked: Checked) -> None:
+        """A good read does not show that the replica which was found bad is good again."""
+        for key in checked.good.keys() & self._plan.hurt:
+            checked.bad[key] = checked.good.pop(key)
+            checked.readable.add(key)
+            detail = "it reads well, but a replica was found bad earlier; sirf repair mends that"
+            checked.findings.append(Finding(self.entries[key].name, key, "damaged", detail))
 
     def _account_for_the_rest(self, units: Sequence[int], gave_up: SirfError | None) -> None:
         plan, key_at = self._plan, self.entries.ids.at
@@ -322,7 +351,7 @@ class Verification:
     def _tally(self) -> None:
         result = self._result
         result.findings += self.doubts
-        result.findings += sorted(self.problems + self._standing, key=lambda finding: finding.name)
+        result.findings += sorted(self.problems + self.standing, key=lambda finding: finding.name)
         for finding in result.findings:
             setattr(result, finding.status, getattr(result, finding.status) + 1)
         good = ((self.entries.at(number), self.good.at(number)) for number in self.good.numbers())

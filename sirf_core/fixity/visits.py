@@ -10,10 +10,11 @@ from typing import TYPE_CHECKING, Any
 from msgspec.structs import replace
 
 from sirf_core.aid.home import aid_exists
+from sirf_core.container.cold import Restorer
 from sirf_core.container.container import Container, name_of
 from sirf_core.container.indexed import open_indexed, read_from_store
 from sirf_core.container.opening import Location, open_container, store_at
-from sirf_core.errors import CatalogError, NotFound, Refused, SirfError
+from sirf_core.errors import CatalogError, NotFound, Offline, Refused, SirfError
 from sirf_core.fixity.health import consult_aid, tell_aid, tell_of_reading
 from sirf_core.model.states import State
 from sirf_core.results import Finding
@@ -32,12 +33,19 @@ def reading(
     *,
     fresh: bool = False,
     indexed: bool = False,
+    restorer: Restorer | None = None,
 ) -> Iterator[Container]:
     """Open a container as far as it can be read, adding what is wrong with it to ``findings``.
 
     ``indexed`` is for work that does not judge the catalog, and erases nothing on its word.
     """
-    with store_at(location) as store, closing(_open(store, fresh, indexed)) as container:
+    with (
+        store_at(location) as store,
+        closing(_open_warm(store, fresh, indexed, restorer or Restorer())) as container,
+    ):
+        if container.catalog_is_offline and not fresh:
+            message = "%s: its catalog is offline, so this is what the commit records hold"
+            _log.warning(message, container.name)
         consult_aid(container)
         if findings is not None:
             faults = list(container.faults)
@@ -128,6 +136,21 @@ def refuse_to_replace(store: Store) -> None:
             f"the tracked container {copy.label} is not at {name_of(store)}; check that its disk "
             f"is mounted, or if it is gone for good, run sirf untrack {name_of(store)}"
         )
+
+
+def _open_warm(store: Store, fresh: bool, indexed: bool, restorer: Restorer) -> Container:
+    try:
+        container = _open(store, fresh, indexed)
+    except Offline as error:
+        if (restorer.tier or restorer.waits) and restorer.bring_own_account(store):
+            return _open(store, fresh, indexed)
+        advice = "; ".join(restorer.notes()) or "sirf verify --restore TIER asks for what is needed"
+        raise type(error)(f"{name_of(store)} cannot be opened: {error}; {advice}") from error
+    key = container.magic.catalog_key
+    if fresh and container.catalog_is_offline and restorer.bring_if_offline(store, [key]):
+        container.close()
+        return _open(store, fresh, indexed)
+    return container
 
 
 def _open(store: Store, fresh: bool, indexed: bool) -> Container:

@@ -1,11 +1,18 @@
-"""New identifiers."""
+"""New identifiers, and how to know the keys that are made of them."""
 
 from __future__ import annotations
 
 import os
+import re
 import time
 from collections.abc import Iterator
 from itertools import count
+
+GENERATED = re.compile(
+    r"(?:provenance-|pack-|salvage-)?[0-9a-f]{8}-[0-9a-f]{4}-7[0-9a-f]{3}-[0-9a-f]{4}-[0-9a-f]{12}"
+    r"(?:\.json|\.tar)?|object-[0-9a-f]{40}|history/[0-9]{8,18}-[0-9a-f]{64}\.jsonl"
+)
+"""The keys of objects that this product names."""
 
 
 def identifiers() -> Iterator[str]:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 from sirf_core.container.changes import Confirm
+from sirf_core.container.cold import DAYS, Restorer
 from sirf_core.container.container import Container
 from sirf_core.container.opening import Location, store_at
 from sirf_core.durability import is_within
@@ -33,6 +34,9 @@ def copy(
     merge: bool = False,
     dry_run: bool = False,
     confirm: Confirm | None = None,
+    restore: str | None = None,
+    restore_days: int = DAYS,
+    wait: bool = False,
     jobs: int | None = None,
     executor: Executor | None = None,
     progress: OnProgress | None = None,
@@ -44,22 +48,29 @@ def copy(
     read. Nothing is removed from the destination without ``removals``. Another collection's names
     are not shadowed without ``merge``. With ``span`` this writes what fits of what the other
     containers of the set lack. ``confirm`` is asked before removing, and before joining
-    another collection.
+    another collection. ``restore``, ``restore_days`` and ``wait`` are as for ``get``.
     """
     doubts: list[Finding] = []
     if span_set and not span:
         raise Refused("a set is named only when spanning")
-    with reading(source, doubts, indexed=not removals) as origin, store_at(destination) as store:
+    restorer = Restorer(restore, restore_days, wait)
+    if dry_run:
+        restorer = Restorer()
+    with (
+        reading(source, doubts, indexed=not removals, restorer=restorer) as origin,
+        store_at(destination) as store,
+    ):
         origin.require_readable()
         _require_apart(origin, store)
         if executor is not None:  # before anything is created
             require_shareable([origin.store, store])
         spanning = Spanning(origin, span_set, pack=pack) if span else None
-        job = Copying(origin, spanning, pack=pack, removals=removals, merge=merge)
+        job = Copying(origin, spanning, restorer, pack=pack, removals=removals, merge=merge)
         result = (
             job.preview(store) if dry_run else job.run(store, confirm, jobs, executor, progress)
         )
     result.findings[:0] = doubts
+    result.restoring = restorer.conclude(result)
     if spanning:
         result.findings += spanning.findings
         result.notes += spanning.notes

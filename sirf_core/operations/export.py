@@ -24,7 +24,7 @@ from sirf_core.reports import checksum_lists
 from sirf_core.results import Finding, Result
 from sirf_core.transfer.bagging import finish_bag
 from sirf_core.transfer.choice import chosen_versions
-from sirf_core.transfer.restoring import GetResult, restore
+from sirf_core.transfer.restoring import GetResult, write_out
 
 PathName = str | os.PathLike[str]
 _BAG_ALGORITHMS = ("sha256", "sha512", "sha1", "md5")
@@ -63,7 +63,7 @@ def export(
             if bag:
                 payload = EntryMap(entry for entry in entries if entry.kind != "link")
                 data = os.path.join(target, "data")
-                restore(container, payload, data, result, jobs=jobs, progress=progress)
+                write_out(container, payload, data, result, jobs=jobs, progress=progress)
                 finish_bag(container, wanted, entries, target, algorithm, result)
                 return result
             files = _with_digest(container, entries, algorithm, result, jobs, progress)

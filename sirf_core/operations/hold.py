@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 from msgspec.structs import replace
 
+from sirf_core.container import locks
 from sirf_core.container.changes import checked_text, commit_policy, live_versions
 from sirf_core.container.entry_map import EntryMap
 from sirf_core.container.opening import Location
@@ -14,7 +15,7 @@ from sirf_core.fixity.visits import writing
 from sirf_core.model import times
 from sirf_core.model.entry import Hold, union
 from sirf_core.model.events import operator
-from sirf_core.results import ChangeResult
+from sirf_core.results import PolicyResult
 
 
 def hold(
@@ -24,16 +25,24 @@ def hold(
     *,
     reason: str = "",
     version: int | None = None,
-) -> ChangeResult:
-    """Put every version of these names under a hold, which blocks removal until it is released."""
-    result = ChangeResult()
+    lock: bool = False,
+) -> PolicyResult:
+    """Put every version of these names under a hold, which blocks removal until it is released.
+
+    With ``lock`` the store enforces it too, and one that cannot is refused.
+    """
+    result = PolicyResult()
     placed = Hold(checked_text(id, "a hold's id"), times.precise_now(), operator(), _reason(reason))
     with writing(location) as writer:
+        chosen = live_versions(writer, names, version)
         changed = EntryMap(
             replace(entry, holds=union(entry.holds, (placed,)))
-            for entry in live_versions(writer, names, version)
+            for entry in chosen
             if id not in entry.active_holds
         )
+        if lock:
+            held = (changed.get(entry.version_id) or entry for entry in chosen)
+            result.locked = locks.lock(writer.container, held, result, holds=True)
         commit_policy(writer, _because(f"placed hold {id}", reason), changed, result)
     return result
 
@@ -45,9 +54,13 @@ def release(
     *,
     reason: str = "",
     version: int | None = None,
-) -> ChangeResult:
-    """Release one hold. Copies learn of the release with the next ``copy`` to them."""
-    result, now, reason = ChangeResult(), times.precise_now(), _reason(reason)
+    lock: bool = False,
+) -> PolicyResult:
+    """Release one hold. Copies learn of the release with the next ``copy`` to them.
+
+    With ``lock`` the store's own hold is lifted too, from objects that are under no other.
+    """
+    result, now, reason = PolicyResult(), times.precise_now(), _reason(reason)
     with writing(location) as writer:
         chosen = live_versions(writer, names, version)
         if not any(item.id == id for entry in chosen for item in entry.holds):
@@ -63,6 +76,7 @@ def release(
             if id in entry.active_holds
         )
         commit_policy(writer, _because(f"released hold {id}", reason), changed, result)
+        result.locked = locks.unlock(writer.container, chosen, result, lift=lock)
     return result
 
 

@@ -5,12 +5,14 @@ from __future__ import annotations
 import os
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
+from itertools import chain
 
 from msgspec import Struct
 from msgspec.structs import replace
 
 from sirf_core.aid.rows import place_of
 from sirf_core.container import layout
+from sirf_core.container.cold import DAYS, Restorer
 from sirf_core.container.entry_map import EntryMap
 from sirf_core.container.magic import fault_in_either_form, write_magic
 from sirf_core.container.opening import Location
@@ -41,6 +43,8 @@ class RepairResult(Result, kw_only=True):
     repaired: list[Repair] = []
     """In a dry run, the plan."""
     dry_run: bool = False
+    restoring: int = 0
+    """Stored objects that are offline, and being restored."""
 
     @property
     def exit_code(self) -> int:
@@ -52,6 +56,9 @@ def repair(
     sources: Location | Sequence[Location] = (),
     *,
     dry_run: bool = False,
+    restore: str | None = None,
+    restore_days: int = DAYS,
+    wait: bool = False,
     jobs: int | None = None,
     progress: OnProgress | None = None,
 ) -> RepairResult:
@@ -59,14 +66,19 @@ def repair(
 
     The last source is the container itself, which may have the same bytes under another name.
     A source's bytes are hashed before anything is replaced, and the new copy is read back.
+    ``restore``, ``restore_days`` and ``wait`` are as for ``get``, and bring only what is needed.
     """
     given = [sources] if isinstance(sources, str | os.PathLike | Store) else sources
     result, states = RepairResult(dry_run=dry_run), (State.ACTIVE, State.FINALIZED)
+    restorer = Restorer(restore, restore_days, wait)
+    if dry_run:
+        restorer = Restorer()
     with visiting(location, dry_run, states) as (container, writer), ExitStack() as stack:
-        checked = VerifyResult()
+        checked, was_doubted = VerifyResult(), health.has_verdict(place_of(container))
         job = Verification(container, checked, Method(), recording=False)
         job.run(None, jobs, None, progress)
-        bad = {f.version_id: f for f in job.problems if f.version_id and f.condition}
+        known = (*job.standing, *job.problems)
+        bad = {f.version_id: f for f in known if f.version_id and f.condition}
         result.ok = checked.ok
         result.findings = [f for f in checked.findings if f.version_id not in bad]
         trouble = [f for f in result.findings if f.name != layout.MAGIC]
@@ -77,24 +89,32 @@ def repair(
                 write_magic(writer.store, container.magic)
                 writer.sync()
             result.findings = [f for f in result.findings if f.name != layout.MAGIC]
-            result.repaired.append(Repair(layout.MAGIC, "", fault.status, "its other form"))
+            if writer and (still := fault_in_either_form(container.store, container.magic)):
+                result.findings.append(still)
+            else:
+                result.repaired.append(Repair(layout.MAGIC, "", fault.status, "its other form"))
+        elif writer and was_doubted and container.store.capabilities.replicas > 1:
+            write_magic(writer.store, container.magic)  # the doubt may have been over one replica
         mending = Mending(
             container, EntryMap(map(job.entries.__getitem__, [*bad, *sorted(job.lost)]))
         )
         for source in given:
             try:
-                donor = stack.enter_context(reading(source))
+                donor = stack.enter_context(reading(source, restorer=restorer))
                 donor.require_readable()
                 mending.look_in(donor)
             except (NotFound, Refused, Unreachable) as error:
                 result.notes.append(f"a source was passed over: {error}")
-        mending.look_in(container, (e for e in job.entries if e.version_id in job.good))
+        good = map(job.entries.at, job.good.numbers())
+        mending.look_in(container, chain(good, map(job.entries.__getitem__, sorted(job.readable))))
+        mending.bring_what_is_offline(restorer)
         if writer:
             # What was known to be damaged and is not, so that every machine learns of it.
             cleared = [(key, key) for key in sorted(job.cleared)]
             mending.apply(writer, *successes(cleared, container.next_commit, "good again, by read"))
             health.tell_verdict(place_of(container), trouble)
         _conclude(mending, bad, result)
+    result.restoring = restorer.conclude(result)
     return result
 
 

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 from msgspec.structs import replace
 
+from sirf_core.container import locks
 from sirf_core.container.changes import (
     Confirm,
     ask_if_very_long,
@@ -18,7 +19,7 @@ from sirf_core.container.opening import Location
 from sirf_core.errors import Refused
 from sirf_core.fixity.visits import writing
 from sirf_core.model import times
-from sirf_core.results import ChangeResult
+from sirf_core.results import PolicyResult
 
 
 def retain(
@@ -27,13 +28,15 @@ def retain(
     until: str,
     *,
     version: int | None = None,
+    lock: bool = False,
     confirm: Confirm | None = None,
-) -> ChangeResult:
+) -> PolicyResult:
     """Retain every version of these names until a date, for a period from now, or ``forever``.
 
-    A retention is never shortened, so ``confirm`` is asked about one of over 25 years.
+    A retention is never shortened, so ``confirm`` is asked about one of over 25 years. With
+    ``lock`` the store enforces it too, and one that cannot is refused.
     """
-    end, result = times.retention_end(until), ChangeResult()
+    end, result = times.retention_end(until), PolicyResult()
     with writing(location) as writer:
         chosen = live_versions(writer, names, version)
         longer = [entry.version_id for entry in chosen if (entry.retain_until or "") > end]
@@ -48,8 +51,11 @@ def retain(
             )
         if longer:
             result.notes.append(f"{len(longer):,} are retained for longer already, and stay so")
-        if changed:
-            ask_if_very_long(confirm, summary(changed), end)
+        if changed or lock:
+            ask_if_very_long(confirm, summary(changed or chosen), end)
+        if lock:
+            retained = (changed.get(entry.version_id) or entry for entry in chosen)
+            result.locked = locks.lock(writer.container, retained, result, holds=False)
         commit_policy(writer, f"retained {_until(end)}", changed, result)
     return result
 

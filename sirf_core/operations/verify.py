@@ -8,6 +8,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from typing import TYPE_CHECKING
 
 from sirf_core.aid.rows import place_at
+from sirf_core.container.cold import DAYS, Restorer
 from sirf_core.container.container import name_of
 from sirf_core.container.opening import Location, store_at
 from sirf_core.container.versions import as_list
@@ -38,6 +39,9 @@ def verify(
     record: bool | None = None,
     itemize: bool = False,
     report: str | os.PathLike[str] | None = None,
+    restore: str | None = None,
+    restore_days: int = DAYS,
+    wait: bool = False,
     jobs: int | None = None,
     executor: Executor | None = None,
     progress: OnProgress | None = None,
@@ -46,17 +50,21 @@ def verify(
 
     ``record`` None keeps the result in the container unless it is on tape or from other software.
     An interrupted job keeps what it has done. Damage that is known already is a finding too,
-    whether or not the budget reaches it.
+    whether or not the budget reaches it. ``restore``, ``restore_days`` and ``wait`` are as for
+    ``get``.
     """
     if where not in ("auto", "server", "client"):
         raise Refused(f"'{where}' is not one of auto, server and client")
     result = VerifyResult(methods={READ: 0, "storlet": 0}, objects=[] if itemize else None)
     limit = Budget.parse(budget) if budget else None
     method = Method(where=where, add=parse_algorithms(add_digests))
+    restorer = Restorer(restore, restore_days, wait)
+    if limit and limit.seconds is not None and (restore or wait):
+        raise Refused("a budget of time sets no limit to a restore; give it as a size or a share")
     with store_at(location) as store, ExitStack() as stack:
         with _remembering_silence(store):
             indexed = bool(names or limit) and not method.add
-            visit = reading(store, result.findings, fresh=True, indexed=indexed)
+            visit = reading(store, result.findings, fresh=True, indexed=indexed, restorer=restorer)
             container = stack.enter_context(visit)
         container.require_readable()
         if report is not None:
@@ -68,8 +76,11 @@ def verify(
         why_not = recording.why_not_recorded(container, True if method.add else record)
         if why_not and (method.add or record):
             raise Refused(f"nothing can be recorded in {container.name}: {why_not}")
-        job = Verification(container, result, method, as_list(names), recording=not why_not)
+        job = Verification(
+            container, result, method, as_list(names), recording=not why_not, restorer=restorer
+        )
         job.run(limit, jobs, executor, progress)
+        result.restoring = restorer.conclude(result)
         if why_not and record is None:
             result.notes.append(f"the result is not recorded in the container: {why_not}")
         if report is not None:

@@ -227,6 +227,11 @@ class StoreContract:
             for name in ("sha256", "md5"):
                 assert found.digests[name] == hashlib.new(name, _DATA).hexdigest()
 
+    def test_a_new_object_is_unprotected(self, store: Store) -> None:
+        store.put("a", b"data")
+        assert not store.protection("a")
+        assert not store.protection("absent")
+
     def test_positions_follow_write_order(self, store: Store) -> None:
         for key in "cab":
             store.put(key, _DATA[:9000])

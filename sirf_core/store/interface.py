@@ -49,6 +49,8 @@ class Capabilities(Struct, frozen=True, kw_only=True):
     """The medium's own records are XML, so documents written for it should be too."""
     travels: bool = True
     """Another process can work with a pickled copy."""
+    replicas: int = 1
+    """How many copies a read may come from. Above 1, a good read does not vouch for the others."""
 
 
 class Stat(Struct, frozen=True, kw_only=True):
@@ -110,6 +112,24 @@ class Leftover(Struct, frozen=True, kw_only=True):
     name: str
     size: int
     modified: float
+
+
+class Protection(Struct, frozen=True, kw_only=True):
+    """What the store itself holds against erasing an object, whoever asks."""
+
+    until: str | None = None
+    """The end of a retention, as ``2040-12-31T23:59:59Z``."""
+    holds: tuple[str, ...] = ()
+    mode: str = ""
+    """The store's own word for how strict the retention is, if it has several."""
+
+    def __bool__(self) -> bool:
+        return bool(self.until or self.holds)
+
+    def __str__(self) -> str:
+        retention = [f"retained until {self.until}"] if self.until else []
+        holds = [f"under the hold {', '.join(self.holds)}"] if self.holds else []
+        return " and ".join(retention + holds)
 
 
 class Store(ABC):
@@ -238,6 +258,28 @@ class Store(ABC):
         missing or garbled reply, and ``NotFound`` or ``Damaged`` only on the store's own word.
         """
         raise Unsupported(f"{self.location} cannot hash objects where they are stored")
+
+    def restore(self, key: str, *, tier: str, days: int) -> None:
+        """Ask for an offline object to be readable for some days. This may cost money.
+
+        ``tier`` is ``bulk``, ``standard`` or ``expedited``. A restore under way is no error.
+        """
+        raise Unsupported(f"{self.location} cannot be asked to restore objects")
+
+    def protection(self, key: str) -> Protection:
+        """Return what is in force on an object now. An absent one has nothing."""
+        return Protection()
+
+    def protect(self, key: str, wanted: Protection) -> Protection:
+        """Add to an object's protection, and return what the store then says it enforces.
+
+        Nothing is ever weakened. Raises ``Unsupported`` if no object here can be protected so.
+        """
+        raise Unsupported(f"{self.location} cannot enforce a retention or a hold itself")
+
+    def lift_holds(self, key: str) -> None:
+        """Take the store's own holds off an object."""
+        raise Unsupported(f"{self.location} cannot lift a hold of its own")
 
     def sweep(self, before: float, *, remove: bool) -> Iterator[Leftover]:
         """Yield the store's own debris last changed before that time, removing it if asked."""

@@ -16,6 +16,7 @@ from sirf_core.store.interface import (
     Capabilities,
     Leftover,
     Medium,
+    Protection,
     Reader,
     RemoteHash,
     Stat,
@@ -134,6 +135,18 @@ class _LimitedStore(Store):
         answer = self._inner.hash(key, algorithms)
         self._pace.spend(answer.transferred)
         return answer
+
+    def restore(self, key: str, *, tier: str, days: int) -> None:
+        self._inner.restore(key, tier=tier, days=days)
+
+    def protection(self, key: str) -> Protection:
+        return self._inner.protection(key)
+
+    def protect(self, key: str, wanted: Protection) -> Protection:
+        return self._inner.protect(key, wanted)
+
+    def lift_holds(self, key: str) -> None:
+        self._inner.lift_holds(key)
 
     def sweep(self, before: float, *, remove: bool) -> Iterator[Leftover]:
         return self._inner.sweep(before, remove=remove)

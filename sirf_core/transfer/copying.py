@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 
 from sirf_core.container import erasure, layout
 from sirf_core.container.changes import Confirm, ask, summary
+from sirf_core.container.cold import Restorer
 from sirf_core.container.container import Container
 from sirf_core.container.creation import is_claimed
 from sirf_core.container.entry_map import EntryMap
@@ -44,12 +45,13 @@ class Copying:
         self,
         origin: Container,
         spanning: Spanning | None,
+        restorer: Restorer,
         *,
         pack: bool,
         removals: bool,
         merge: bool,
     ) -> None:
-        self._origin, self._spanning = origin, spanning
+        self._origin, self._spanning, self._restorer = origin, spanning, restorer
         self._pack, self._removals, self._merge = pack, removals, merge
 
     def _plan(self, destination: Container) -> CopyPlan:
@@ -126,6 +128,7 @@ class Copying:
             arrived = self._transfer(writer, plan, jobs, executor, progress)
             mending = Mending(destination, self._room_to_mend(plan, destination))
             mending.look_in(origin)
+            mending.bring_what_is_offline(self._restorer)
             mending.apply(writer)
             _count_mended(mending, result)
             stones = self._removal(plan, destination, [arrived, mending.sources])
@@ -186,7 +189,7 @@ class Copying:
                 described=described,
                 spans=bool(self._spanning),
             )
-            shipment.run(pack=self._pack)
+            shipment.run(self._restorer, pack=self._pack)
         return shipment.arrived
 
     def _room_to_mend(self, plan: CopyPlan, destination: Container) -> EntryMap:

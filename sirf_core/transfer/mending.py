@@ -12,7 +12,8 @@ from contextlib import closing
 from msgspec import Struct
 from msgspec.structs import replace
 
-from sirf_core.container import erasure, layout, objects, own_objects
+from sirf_core.container import erasure, layout, locks, objects, own_objects
+from sirf_core.container.cold import Restorer
 from sirf_core.container.container import Container
 from sirf_core.container.entry_map import EntryMap
 from sirf_core.container.reading_order import in_reading_order
@@ -36,6 +37,13 @@ class _Supply(Struct):
     """Where the bytes are from, for the log."""
 
 
+class _ColdOffer(Struct):
+    donor: Container
+    entry: Entry
+    cold: objects.Cold
+    serves: str
+
+
 class Mending:
     def __init__(self, container: Container, targets: EntryMap) -> None:
         """``targets`` are entries that lack good bytes, without any tombstone."""
@@ -43,6 +51,7 @@ class Mending:
         self._packs = {e.key for e in targets if e.offset is not None or e.role == "pack"}
         self._wanted = {e.version_id for e in targets if e.role != "pack"}
         self._supplies: list[_Supply] = []
+        self._cold: list[_ColdOffer] = []
         self._texts = {e.version_id: t for e in targets if (t := own_objects.known_readme(e))}
         self._wanted -= self._texts.keys()
         self.sources = dict.fromkeys(self._texts, "this program")
@@ -66,11 +75,16 @@ class Mending:
                 probe = replace(theirs, size=mine.size, digests=mine.digests or theirs.digests)
                 units: list[Unit] = [(probe, [])]
                 checked = check_batch(donor.store, Method(), units, Meter())
-                if checked.good:
+                if checked.readable and same_object(mine, theirs):
+                    donor.notice(checked.findings)
+                if checked.good or checked.readable:
                     self._wanted.remove(key)
                     self.sources[key] = origin or donor.name
                     target = replace(mine, digests=probe.digests)
                     supply.moves.append((replace(probe, size=theirs.size), target))
+                elif cold := checked.offline.get(theirs.version_id):
+                    self._cold.append(_ColdOffer(donor, theirs, cold, key))
+                    self._fail(key, f"offline in {donor.name}")
                 elif checked.error:
                     self.notes.append(f"{donor.name} stopped answering: {checked.error}")
                     return
@@ -78,6 +92,21 @@ class Mending:
                     self._fail(key, f"{checked.findings[0].status} in {donor.name} too")
                     if same_object(mine, theirs):
                         donor.notice(checked.findings)
+
+    def bring_what_is_offline(self, restorer: Restorer) -> None:
+        """Have one offline source restored for each target that nothing else can supply."""
+        offers, self._cold = self._cold, []
+        chosen: dict[str, _ColdOffer] = {}
+        for offer in sorted(offers, key=lambda offer: not offer.cold.under_way):
+            if offer.serves in self._wanted:
+                chosen.setdefault(offer.serves, offer)
+        for donor in dict.fromkeys(offer.donor for offer in chosen.values()):
+            theirs = [offer for offer in chosen.values() if offer.donor is donor]
+            back = restorer.bring(donor.store, (offer.cold for offer in theirs))
+            if back:
+                self.look_in(donor, [offer.entry for offer in theirs if offer.cold.key in back])
+        if restorer.tier or restorer.waits:  # their good members must be able to leave
+            restorer.bring_if_offline(self._container.store, sorted(self._packs))
 
     def _offers(
         self, donor: Container, entries: Iterable[Entry]
@@ -88,7 +117,9 @@ class Mending:
                 by_digest.setdefault(item, []).append(key)
         offers, serves = EntryMap(), {}
         for theirs in entries if self._wanted else ():
+            # Where there are replicas, a good one can mend the others.
             is_target = donor is self._container and theirs.version_id in self.targets.ids
+            is_target &= donor.store.capabilities.replicas == 1
             if theirs.has_bytes and not is_target:
                 keys = {key for item in theirs.digests.items() for key in by_digest.get(item, ())}
                 if keys := keys | ({theirs.version_id} & self._wanted):
@@ -175,6 +206,7 @@ class Mending:
             if b.offset is None
         ]
         arrived, troubles = EntryMap(), dict[str | None, str]()
+        earlier = locks.in_force(writer.store, (entry for _, entry in moves))
 
         def move(some: list[Move], *, pack: bool) -> set[str | None]:
             """Return the entries that the destination did not take."""
@@ -203,6 +235,9 @@ class Mending:
         for _, entry in moves:
             if entry.version_id not in arrived.ids:
                 self._fail(entry.version_id, troubles.get(entry.version_id, "it did not arrive"))
+        self.findings += locks.carry_over(writer.store, earlier, arrived)
+        if unread := sum(entry.checked is None and entry.role != "pack" for entry in arrived):
+            self.notes.append(f"{count(unread, 'object')} went offline as stored, and so unread")
         return arrived
 
     def _empty_packs(self, writer: Writer, mended: set[str]) -> tuple[EntryMap, EntryMap]:

@@ -16,6 +16,7 @@ from sirf_core import digests, spill
 from sirf_core.container import objects
 from sirf_core.container.entry_map import EntryMap
 from sirf_core.container.reading_order import in_reading_order
+from sirf_core.container.rereading import Rereader
 from sirf_core.container.writer import Writer
 from sirf_core.execution import batches
 from sirf_core.execution.progress import Meter, OnProgress
@@ -32,7 +33,8 @@ destined = itemgetter(1)
 
 
 def move_batch(source: Store, store: Store, pack: bool, batch: list[Move], meter: Meter) -> Outcome:
-    outcome = Outcome()
+    rereader = Rereader(source)
+    outcome = Outcome(bad_replicas=rereader.bad_replicas)
     with closing(objects.Fetcher(source, (theirs for theirs, _ in batch))) as fetcher:
 
         def send(sink: objects.Sink, move: Move) -> None:
@@ -45,8 +47,16 @@ def move_batch(source: Store, store: Store, pack: bool, batch: list[Move], meter
                 compare(size, found)
                 entry.size, entry.digests = size, entry.digests | found
 
-            stream = fetcher.open(theirs)
-            sink.put(entry, objects.hashed(stream, entry.size, algorithms, accept, meter.advance))
+            def transfer(again: bool) -> None:
+                stream = fetcher.open(theirs, again)
+                data = objects.hashed(stream, entry.size, algorithms, accept, meter.advance)
+                sink.put(entry, data)
+
+            try:
+                rereader.insist(theirs, transfer)
+            except objects.Archived as problem:
+                outcome.offline[entry.version_id] = objects.Cold(theirs.key, problem.under_way)
+                raise
 
         batches.store_each(store, batch, destined, send, outcome, pack=pack)
     return outcome
@@ -93,7 +103,7 @@ def read_back(
         if checked.error:
             raise checked.error
         good.update(checked.good)
-        offline |= checked.offline
+        offline.update(checked.offline)
         reasons.update((finding.version_id, finding) for finding in checked.findings)
         result.agents |= checked.agents
         result.transferred += checked.transferred

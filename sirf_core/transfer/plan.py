@@ -50,6 +50,8 @@ class CopyResult(WriteResult, kw_only=True):
     forks: list[str] = []
     """Names that both sides had changed."""
     bytes_read_back: int = 0
+    restoring: int = 0
+    """Stored objects that are offline, and being restored."""
     span_number: int | None = None
     tapes_needed: int | None = None
     """In a dry run of spanning: this medium, and as many empty ones like it as it takes."""
@@ -260,7 +262,8 @@ class CopyPlan:
         """Return the tombstones that the destination may follow, and why not the others."""
         if not self.doomed:
             return EntryMap(), []
-        if self._origin.health is Health.DAMAGED or self._origin.alert:
+        origin = self._origin
+        if origin.health is Health.DAMAGED or origin.alert or origin.catalog_is_offline:
             detail = "its removals are not followed while it is in doubt"
             return EntryMap(), [Finding(self._origin.name, None, "conflict", detail)]
         live = EntryMap(replace(entry, removed=None) for entry in self.doomed)

@@ -13,9 +13,11 @@ from msgspec.structs import replace
 
 from sirf_core import digests, durability
 from sirf_core.container import objects
+from sirf_core.container.cold import Restorer
 from sirf_core.container.container import Container
 from sirf_core.container.entry_map import EntryMap
 from sirf_core.container.reading_order import in_reading_order
+from sirf_core.container.rereading import Rereader, note_bad_replicas
 from sirf_core.errors import (
     Refused,
     SirfError,
@@ -38,6 +40,8 @@ class GetResult(Result, kw_only=True):
     links: int = 0
     already_there: int = 0
     bytes_restored: int = 0
+    restoring: int = 0
+    """Stored objects that are offline, and being restored."""
 
 
 class _Settings(Struct, frozen=True):
@@ -57,7 +61,7 @@ class _Restored(Outcome, kw_only=True):
     size: int = 0
 
 
-def restore(
+def write_out(
     container: Container,
     entries: Iterable[Entry],
     to: str | os.PathLike[str],
@@ -66,9 +70,10 @@ def restore(
     keep_damaged: bool = False,
     jobs: int | None = None,
     progress: OnProgress | None = None,
+    restorer: Restorer | None = None,
 ) -> None:
     """Write entries, given in name order, beneath a folder."""
-    path, store = os.path.abspath(to), container.store
+    path, store, restorer = os.path.abspath(to), container.store, restorer or Restorer()
     if container.medium.path and durability.is_within(path, container.medium.path):
         raise Refused(f"{os.fspath(to)} is inside the container; restore to another folder")
     files, folders, links, twins = _sort_out(entries, result)
@@ -86,20 +91,11 @@ def restore(
             ]
             result.folders = len(ours)
             with Workers([container], len(files), size, jobs=jobs) as workers:
-                ordered = map(files.at, in_reading_order(store, files))
-                for _, done in workers.map(
-                    partial(_restore_batch, store, settings),
-                    workers.batches(ordered, size_of),
-                    Meter(progress, "restoring", size, len(files)),
-                    size_of,
-                ):
-                    container.notice(done.findings)
-                    result.findings += done.findings
-                    result.files += done.files
-                    result.already_there += done.already_there
-                    result.bytes_restored += done.size
-                    if done.error:
-                        raise done.error
+                meter, wanted = Meter(progress, "restoring", size, len(files)), files
+                while wanted:
+                    offline = _write_files(container, wanted, settings, workers, meter, result)
+                    back = restorer.settle(store, offline, result.findings)
+                    wanted = EntryMap(map(files.__getitem__, back))
             for entry in links:
                 made = _noting(result, entry, partial(target.write_link, twin=entry.name in twins))
                 result.links += made is True
@@ -115,7 +111,33 @@ def restore(
             f"an earlier check found damage in {container.name} that is not mended yet, though "
             f"the restored files are good: {some_of(hurt)}"
         )
+    result.restoring = restorer.conclude(result)
     result.findings.sort(key=lambda finding: finding.name)
+
+
+def _write_files(
+    container: Container,
+    files: EntryMap,
+    settings: _Settings,
+    workers: Workers,
+    meter: Meter,
+    result: GetResult,
+) -> dict[str, objects.Cold]:
+    """Return those that are offline."""
+    store, offline, bad_replicas = container.store, dict[str, objects.Cold](), []
+    batches = workers.batches(map(files.at, in_reading_order(store, files)), size_of)
+    for _, done in workers.map(partial(_restore_batch, store, settings), batches, meter, size_of):
+        container.notice([*done.findings, *done.bad_replicas])
+        bad_replicas += done.bad_replicas
+        offline |= done.offline
+        result.findings += done.findings
+        result.files += done.files
+        result.already_there += done.already_there
+        result.bytes_restored += done.size
+        if done.error:
+            raise done.error
+    note_bad_replicas(result, container.name, bad_replicas)
+    return offline
 
 
 def _sort_out(
@@ -162,21 +184,23 @@ def _noting(result: Result, entry: Entry, action: Callable[[Entry], bool | None]
 def _restore_batch(
     store: Store, settings: _Settings, batch: list[Entry], meter: Meter
 ) -> _Restored:
-    done = _Restored()
+    rereader = Rereader(store)
+    done = _Restored(bad_replicas=rereader.bad_replicas)
     with settings.target() as target, closing(objects.Fetcher(store, batch)) as fetcher:
 
-        def fetch(entry: Entry) -> bytes | Readable:
+        def fetch(entry: Entry, again: bool) -> bytes | Readable:
             algorithms, accept = digests.usable(entry.digests), objects.matching(entry)
-            return objects.hashed(
-                fetcher.open(entry), entry.size, algorithms, accept, meter.advance
-            )
+            source = fetcher.open(entry, again)
+            return objects.hashed(source, entry.size, algorithms, accept, meter.advance)
+
+        def write(entry: Entry, again: bool) -> bool:
+            is_twin = entry.name in settings.twins
+            return target.write_file(entry, partial(fetch, entry, again), twin=is_twin)
 
         for entry in batch:
             try:
                 before = fetcher.transferred
-                if target.write_file(
-                    entry, partial(fetch, entry), twin=entry.name in settings.twins
-                ):
+                if rereader.insist(entry, partial(write, entry)):
                     done.files += 1
                     done.size += entry.size or fetcher.transferred - before
                 else:
@@ -191,7 +215,7 @@ def _restore_batch(
                     with suppress(Problem):
                         target.write_file(aside, partial(fetcher.open, entry))
                         problem = Problem("damaged", f"{problem}; kept as {aside.name}")
-                done.findings.append(problem.finding(entry))
+                done.fail(entry, problem)
             except SirfError as error:
                 done.error = error
                 break

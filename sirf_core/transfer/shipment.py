@@ -8,12 +8,14 @@ from itertools import filterfalse
 from msgspec.structs import replace
 
 from sirf_core.container import erasure
+from sirf_core.container.cold import Restorer
 from sirf_core.container.container import Container
 from sirf_core.container.entry_map import EntryMap
-from sirf_core.container.objects import unplaced
+from sirf_core.container.objects import Cold, unplaced
 from sirf_core.container.own_objects import store_provenance
 from sirf_core.container.reading_order import in_reading_order
 from sirf_core.container.records import Change
+from sirf_core.container.rereading import note_bad_replicas
 from sirf_core.container.writer import Writer
 from sirf_core.errors import Full
 from sirf_core.execution import batches
@@ -55,21 +57,25 @@ class Shipment:
         self._tried = Marks[bool](share.objects.ids)
         self._lacking = Keys(share.left_out)
         self._small = self._offline = 0
+        self._cold: dict[str, Cold] = {}
+        self._cold_findings: list[Finding] = []
+        self._bad_replicas: list[Finding] = []
         self._has_provenance = False
         self.arrived = Keys()
 
-    def run(self, *, pack: bool) -> None:
+    def run(self, restorer: Restorer, *, pack: bool) -> None:
         source, store, wanted = self._origin.store, self._writer.store, self._share.objects
-        workers, commit = self._workers, self._writer.container.next_commit
-        ordered = map(wanted.at, in_reading_order(source, wanted))
-        moves = ((theirs, unplaced(theirs, commit)) for theirs in ordered)
-        outcomes = workers.map(
-            partial(move_batch, source, store, pack),
-            batches.batched(workers, moves, destined, pack=pack),
-            Meter(self._progress, "copying", size_of_all(wanted), len(wanted)),
-            lambda move: move[0].size,
-        )
-        batches.run(store, workers, (done for _, done in outcomes), self._take, self._commit)
+        self._move(wanted, pack)
+        if self._cold and len(self._tried) == len(wanted):  # or else there is no room for them
+            if restorer.waits:
+                self._commit(True)
+            back = restorer.settle(source, self._cold, self._cold_findings)
+            for key in back:
+                del self._tried[key]
+            self._move(EntryMap(map(wanted.__getitem__, back)), pack)
+        for finding in self._cold_findings:
+            self._fail(replace(finding, detail=f"it was not copied: {finding.detail}"))
+        note_bad_replicas(self._result, self._origin.name, self._bad_replicas)
         for entry in map(wanted.at, filterfalse(self._tried.has, wanted.ids.numbers())):
             self._result.remaining += 1
             self._lacking.add(entry.name)
@@ -85,10 +91,29 @@ class Shipment:
         if not pack:
             self._result.notes += batches.packing_advice(store, self._small)
 
+    def _move(self, wanted: EntryMap, pack: bool) -> None:
+        source, store = self._origin.store, self._writer.store
+        workers, commit = self._workers, self._writer.container.next_commit
+        ordered = map(wanted.at, in_reading_order(source, wanted))
+        moves = ((theirs, unplaced(theirs, commit)) for theirs in ordered)
+        outcomes = workers.map(
+            partial(move_batch, source, store, pack),
+            batches.batched(workers, moves, destined, pack=pack),
+            Meter(self._progress, "copying", size_of_all(wanted), len(wanted)),
+            lambda move: move[0].size,
+        )
+        batches.run(store, workers, (done for _, done in outcomes), self._take, self._commit)
+
     def _take(self, outcome: Outcome) -> None:
-        self._origin.notice(outcome.findings)
+        self._origin.notice([*outcome.findings, *outcome.bad_replicas])
+        self._bad_replicas += outcome.bad_replicas
+        self._cold |= outcome.offline
         for finding in outcome.findings:
-            self._fail(replace(finding, detail=f"it was not copied: {finding.detail}"))
+            if (key := finding.version_id or "") in outcome.offline:
+                self._tried[key] = True
+                self._cold_findings.append(finding)
+            else:
+                self._fail(replace(finding, detail=f"it was not copied: {finding.detail}"))
         for entry in outcome.entries:
             if entry.role != "pack":
                 self._tried[entry.version_id] = True

@@ -12,6 +12,7 @@ from io import BytesIO
 import pytest
 
 from sirf_core.errors import NotFound, Refused, SirfError, Transient, Unreachable
+from sirf_core.model.identifiers import new_identifier
 from sirf_core.store import open_store
 from sirf_core.store.contract import read
 from tests.servers import fault_proxy as faults
@@ -169,13 +170,13 @@ class NetworkFaults:
         store.put("kept", LARGE)
         proxy.inject(faults.status(503), "DELETE", times=faults.ALWAYS)
         with pytest.raises(EOFError):
-            store.put("new", Failing(LARGE, EOFError()), size=len(LARGE))
+            store.put(key := new_identifier(), Failing(LARGE, EOFError()), size=len(LARGE))
         proxy.heal()
         assert sorted(store.list()) == ["kept", "old"]
         assert list(store.sweep(time.time() - 3600, remove=True)) == []
         found = leftovers(store)
         assert sum(leftover.size for leftover in found) == 10 << 20
-        assert all("new" in leftover.name for leftover in found)
+        assert all(key in leftover.name for leftover in found)
         assert leftovers(store, remove=True) == found
         assert leftovers(store) == []
         assert read(store, "kept") == LARGE

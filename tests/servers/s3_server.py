@@ -52,12 +52,16 @@ class S3Server:
 
     def client(self):
         """Return a boto3 client, to look behind the store's back."""
-        import boto3
+        return boto3_client(self.env)
 
-        return boto3.client(
-            "s3",
-            endpoint_url=self.url,
-            region_name=self.env["AWS_DEFAULT_REGION"],
-            aws_access_key_id=self.env["AWS_ACCESS_KEY_ID"],
-            aws_secret_access_key=self.env["AWS_SECRET_ACCESS_KEY"],
-        )
+
+def boto3_client(env):
+    import boto3
+
+    return boto3.client(
+        "s3",
+        endpoint_url=env["AWS_ENDPOINT_URL"],
+        region_name=env["AWS_DEFAULT_REGION"],
+        aws_access_key_id=env["AWS_ACCESS_KEY_ID"],
+        aws_secret_access_key=env["AWS_SECRET_ACCESS_KEY"],
+    )

@@ -5,12 +5,20 @@ import configparser
 import os
 import pwd
 
+from tests.servers import keystone_server
+
 KEY = "testing"
 ACCOUNTS = ["test", *(f"spare{number}" for number in range(64))]
 HASH_SUFFIX = "test"
 
 
-def write_config(root, ports, *, storlets, token_life, constraints, writes_per_second):
+def object_servers(replicas):
+    return ["object", *(f"object{number}" for number in range(1, replicas))]
+
+
+def write_config(
+    root, ports, *, storlets, token_life, constraints, writes_per_second, replicas, encryption
+):
     def write(name, sections):
         parser = configparser.ConfigParser(interpolation=None)
         parser.read_dict(sections)
@@ -20,11 +28,11 @@ def write_config(root, ports, *, storlets, token_life, constraints, writes_per_s
     def server(name, kind, filters, **settings):
         defaults = {
             "bind_ip": "127.0.0.1",
-            "bind_port": ports[kind],
+            "bind_port": ports.get(name) or ports[kind],
             "workers": 0,
             "user": pwd.getpwuid(os.getuid()).pw_name,
             "swift_dir": root / "etc",
-            "devices": root / "node",
+            "devices": root / f"node{name.removeprefix(kind) if kind == 'object' else ''}",
             "mount_check": False,
             "disable_fallocate": True,
             "log_address": root / "log.sock",
@@ -35,7 +43,8 @@ def write_config(root, ports, *, storlets, token_life, constraints, writes_per_s
             f"app:{kind}-server": {"use": f"egg:swift#{kind}", **settings},
         }
         for part, options in filters.items():
-            sections[f"filter:{part}"] = {"use": f"egg:swift#{part}", **options}
+            factory = {} if "paste.filter_factory" in options else {"use": f"egg:swift#{part}"}
+            sections[f"filter:{part}"] = factory | options
         write(name, sections)
 
     def engine(where):
@@ -69,6 +78,7 @@ def write_config(root, ports, *, storlets, token_life, constraints, writes_per_s
         "listing_formats": {},
         "bulk": {},
         "s3api": {},
+        **(keystone_server.filters(ports["keystone"]) if "keystone" in ports else {}),
         "tempauth": tempauth,
         **({"ratelimit": ratelimit} if writes_per_second else {}),
         **engine("proxy"),
@@ -79,6 +89,9 @@ def write_config(root, ports, *, storlets, token_life, constraints, writes_per_s
         "versioned_writes": {"allow_versioned_writes": True, "allow_object_versioning": True},
         "symlink": {},
     }
+    if encryption:
+        secret = base64.b64encode(b"a root secret for the tests alone").decode()
+        pipeline |= {"keymaster": {"encryption_root_secret": secret}, "encryption": {}}
     cluster = {
         "swift-hash": {"swift_hash_path_suffix": HASH_SUFFIX},
         "storage-policy:0": {"name": "default", "default": "yes"},
@@ -89,7 +102,8 @@ def write_config(root, ports, *, storlets, token_life, constraints, writes_per_s
     write("gateway", {"DEFAULT": {**sandbox, "sandbox_wait_timeout": 30}})
     server("account", "account", {"healthcheck": {}})
     server("container", "container", {"healthcheck": {}})
-    server("object", "object", {"healthcheck": {}, **engine("object")})
+    for name in object_servers(replicas):
+        server(name, "object", {"healthcheck": {}, **engine("object")})
     server("internal", "proxy", {"catch_errors": {}}, account_autocreate=True)
     # Otherwise a few errors make the proxy shun the only disk for a minute.
     server("proxy", "proxy", pipeline, account_autocreate=True, error_suppression_interval=0)

@@ -27,6 +27,23 @@ def swift():
         yield server
 
 
+@pytest.fixture(scope="module")
+def replicated_swift():
+    """One with three object servers, and the storlet deployed."""
+    from sirf_swift import storlet
+
+    with _server(replicas=3) as server:
+        with mock.patch.dict("os.environ", server.env):
+            storlet.deploy("swift://any")
+        yield server
+
+
+@pytest.fixture(scope="module")
+def swift_with_keystone():
+    with _server(keystone=True, storlets=False) as server:
+        yield server
+
+
 @pytest.fixture
 def swift_location(swift, set_env):
     """An unused ``swift://NAME`` on the shared server, with the environment set for it."""

@@ -71,15 +71,15 @@ def _configure_swift(root):
     storage_policy.reload_storage_policies()
 
 
-def rings(root, *ports):
+def rings(root, account, container, *objects):
     _configure_swift(root)
     from swift.common.ring import RingBuilder
 
-    for kind, port in zip(("account", "container", "object"), map(int, ports), strict=True):
-        ring = RingBuilder(4, 1, 0)
-        ring.add_dev(
-            {"region": 1, "zone": 1, "ip": "127.0.0.1", "port": port, "device": "d", "weight": 1}
-        )
+    for kind, ports in {"account": [account], "container": [container], "object": objects}.items():
+        ring = RingBuilder(4, len(ports), 0)
+        for zone, port in enumerate(map(int, ports)):
+            place = {"region": 1, "zone": zone, "ip": "127.0.0.1", "port": port}
+            ring.add_dev({**place, "device": "d", "weight": 1})
         ring.rebalance(seed=1)
         ring.get_ring().save(str(root / f"etc/{kind}.ring.gz"))
 
@@ -94,7 +94,33 @@ def serve(root, kind):
         {**conf, "log_address": str(root / "log.sock")}, **options
     )
     sys.argv[1:] = [str(root / f"etc/{kind}.conf")]
-    importlib.import_module(f"swift.{'obj' if kind == 'object' else kind}.server").main()
+    importlib.import_module(f"swift.{'obj' if kind.startswith('object') else kind}.server").main()
+
+
+def keystone(root, port, password):
+    from socketserver import ThreadingMixIn
+    from wsgiref.simple_server import WSGIServer, make_server
+
+    from keystone.cmd import cli
+
+    config = str(root / "etc/keystone.conf")
+    owner = ["--keystone-user", str(os.getuid()), "--keystone-group", str(os.getgid())]
+    bootstrap = ["bootstrap", "--bootstrap-password", password, "--bootstrap-region-id", "North"]
+    bootstrap += ["--bootstrap-public-url", f"http://127.0.0.1:{port}/v3"]
+    steps = [["db_sync"], ["fernet_setup", *owner], ["credential_setup", *owner], bootstrap]
+    for step in [] if (root / "keystone.db").exists() else steps:
+        if not os.fork():  # each reads its settings once, and importing it anew would take seconds
+            sys.argv[:] = ["keystone-manage", "--config-file", config, *step]
+            cli.main(sys.argv)
+            os._exit(0)
+        if os.wait()[1]:
+            sys.exit(f"keystone-manage {step[0]} failed")
+    os.environ["OS_KEYSTONE_CONFIG_FILES"] = config
+    del sys.argv[1:]
+    from keystone.wsgi.api import application
+
+    server = type("Server", (ThreadingMixIn, WSGIServer), {})
+    make_server("127.0.0.1", int(port), application, server).serve_forever()
 
 
 def _run_agent(name, arguments):
@@ -193,5 +219,5 @@ def cache_filter(global_conf, **conf):
 
 
 if __name__ == "__main__":
-    roles = {role.__name__: role for role in (keep, rings, serve, factory, daemon)}
+    roles = {role.__name__: role for role in (keep, rings, serve, keystone, factory, daemon)}
     roles[sys.argv[1]](Path(os.environ[ROOT]), *sys.argv[2:])

@@ -1,4 +1,4 @@
-"""A real one-node OpenStack Swift on loopback, with the real Storlets engine. Linux only.
+"""A real OpenStack Swift on loopback, with the real Storlets engine. Linux only.
 
     python -m tests.servers.swift_server --prepare    once, to build the engine's C library
     python -m tests.servers.swift_server              serve until interrupted
@@ -22,10 +22,8 @@ from pathlib import Path
 
 import requests
 
-from tests.servers import swift_node
-from tests.servers.swift_config import ACCOUNTS, HASH_SUFFIX, KEY, write_config
-
-KINDS = ("account", "container", "object", "proxy")
+from tests.servers import keystone_server, swift_node
+from tests.servers.swift_config import ACCOUNTS, HASH_SUFFIX, KEY, object_servers, write_config
 
 
 def missing(storlets=True):
@@ -68,15 +66,27 @@ class SwiftServer:
     """A cluster in a temporary folder. As a context manager it starts, and ends by going away.
 
     ``constraints`` are Swift's own, such as ``{"max_file_size": 2**20}``. An account starts with
-    storlets neither enabled nor deployed.
+    storlets neither enabled nor deployed. Each of the ``replicas`` has an object server of its
+    own. With ``keystone``, a real one serves beside tempauth, and ``self.keystone`` describes it.
     """
 
     def __init__(
-        self, *, port=None, storlets=True, token_life=86400, constraints=None, writes_per_second=0
+        self,
+        *,
+        port=None,
+        storlets=True,
+        token_life=86400,
+        constraints=None,
+        writes_per_second=0,
+        replicas=1,
+        keystone=False,
     ):
         # Not pytest's folder: the name of a Unix socket may be only 107 bytes long.
         self.root = Path(tempfile.mkdtemp(prefix="swift-"))
-        self.ports = dict(zip(KINDS, free_ports(len(KINDS)), strict=True))
+        self._stores = ["account", "container", *object_servers(replicas)]
+        kinds = [*(["keystone"] if keystone else []), *self._stores, "proxy"]
+        self.ports = dict(zip(kinds, free_ports(len(kinds)), strict=True))
+        self.keystone = None
         self.ports["proxy"] = port or self.ports["proxy"]
         self.url = f"http://127.0.0.1:{self.ports['proxy']}"
         self.env = self._env(ACCOUNTS[0])
@@ -84,7 +94,8 @@ class SwiftServer:
         self._processes = {}
         self._http = requests.Session()
         self._http.trust_env = False
-        for name in ("bin", "etc", "log", "pids", "node/d"):
+        disks = [f"{name.replace('object', 'node')}/d" for name in object_servers(replicas)]
+        for name in ("bin", "etc", "log", "pids", *disks):
             (self.root / name).mkdir(parents=True)
         (self.root / "bin/swift_node.py").symlink_to(Path(swift_node.__file__).resolve())
         # The engine pipes each storlet's output into a program of this name.
@@ -95,6 +106,8 @@ class SwiftServer:
             "token_life": token_life,
             "constraints": constraints or {},
             "writes_per_second": writes_per_second,
+            "replicas": replicas,
+            "encryption": False,
         }
 
     def __enter__(self):
@@ -116,21 +129,27 @@ class SwiftServer:
             keeper = swift_node.spawn(self.root, "swift", "keep", stdin=subprocess.PIPE)
             self._processes["keeper"] = keeper
         if not (self.root / "etc/object.ring.gz").exists():
-            ports = [self.ports[kind] for kind in KINDS[:3]]
+            ports = [self.ports[kind] for kind in self._stores]
             if swift_node.spawn(self.root, "rings", "rings", *ports).wait():
                 raise RuntimeError(f"the rings could not be built:\n{self.log('rings')}")
-        for kind in KINDS:
-            if kind not in self._processes:
+        for kind, port in self.ports.items():
+            if kind == "keystone" and kind not in self._processes:
+                keystone_server.write_config(self.root)
+                role = (kind, port, keystone_server.ADMIN)
+                self._processes[kind] = swift_node.spawn(self.root, kind, *role)
+            elif kind not in self._processes:
                 self._processes[kind] = swift_node.spawn(self.root, kind, "serve", kind)
-        deadline = time.monotonic() + 120
-        for kind in KINDS:
+        deadline = time.monotonic() + 180
+        for kind in self.ports:
             while not self._answers(kind):
                 if self._processes[kind].poll() is not None or time.monotonic() > deadline:
                     raise RuntimeError(f"the {kind} server did not start:\n{self.log(kind)}")
                 time.sleep(0.05)
+        if "keystone" in self.ports and not self.keystone:
+            self.keystone = keystone_server.Keystone(self.ports["keystone"], self.url)
 
     def stop(self, kind=None):
-        """Kill the whole cluster, or one of ``KINDS``, without warning. Its data stays."""
+        """Kill the whole cluster, or one of ``ports``, without warning. Its data stays."""
         if kind is None:
             swift_node.kill_all(self.root)
         for name in [kind] if kind else list(self._processes):
@@ -138,9 +157,10 @@ class SwiftServer:
                 process.kill()
         self._http.close()
 
-    def restart(self):
-        """Crash and come back. Tokens from before are no longer accepted."""
+    def restart(self, **options):
+        """Crash and come back, maybe with ``encryption``. Old tokens are no longer accepted."""
         self.stop()
+        self._options |= options
         self.start()
 
     def log(self, name="swift"):
@@ -183,13 +203,19 @@ class SwiftServer:
 
     def data_file(self, container, name, account=ACCOUNTS[0]):
         """Return the file in which Swift keeps an object's bytes."""
+        return self.replicas(container, name, account)[0]
+
+    def replicas(self, container, name, account=ACCOUNTS[0]):
+        """Return that file on each object server that has one."""
         path = f"/AUTH_{account}/{container}/{name}{HASH_SUFFIX}"
         digest = hashlib.md5(path.encode()).hexdigest()
-        return max(self.root.glob(f"node/d/objects/*/{digest[-3:]}/{digest}/*.data"))
+        pattern = f"d/objects/*/{digest[-3:]}/{digest}/*.data"
+        found = (max(node.glob(pattern), default=None) for node in sorted(self.root.glob("node*")))
+        return list(filter(None, found))
 
-    def flip_byte(self, container, name, offset=0):
+    def flip_byte(self, container, name, offset=0, replica=0):
         """Damage an object on disk, behind Swift's back."""
-        with open(self.data_file(container, name), "r+b") as file:
+        with open(self.replicas(container, name)[replica], "r+b") as file:
             file.seek(offset)
             flipped = bytes([file.read(1)[0] ^ 0xFF])
             file.seek(offset)
@@ -200,7 +226,8 @@ class SwiftServer:
 
     def _answers(self, kind):
         with suppress(requests.RequestException):
-            return self._http.get(f"http://127.0.0.1:{self.ports[kind]}/healthcheck", timeout=5).ok
+            path = "v3" if kind == "keystone" else "healthcheck"
+            return self._http.get(f"http://127.0.0.1:{self.ports[kind]}/{path}", timeout=5).ok
         return False
 
 
@@ -211,6 +238,8 @@ def main():
     parser.add_argument("--prepare", action="store_true", help="build what storlets need, and exit")
     parser.add_argument("--port", type=int, help="the port to serve on; any free one by default")
     parser.add_argument("--no-storlets", action="store_true", help="leave the middleware out")
+    parser.add_argument("--replicas", type=int, default=1, help="object servers; 1 by default")
+    parser.add_argument("--keystone", action="store_true", help="serve a real Keystone too")
     options = parser.parse_args()
     if problem := missing(storlets=not (options.prepare or options.no_storlets)):
         sys.exit(problem)
@@ -218,12 +247,20 @@ def main():
         prepare()
         return
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    server = SwiftServer(port=options.port, storlets=not options.no_storlets)
+    server = SwiftServer(
+        port=options.port,
+        storlets=not options.no_storlets,
+        replicas=options.replicas,
+        keystone=options.keystone,
+    )
     try:
         with suppress(KeyboardInterrupt), server:
             print("# Swift is running. Ctrl-C stops it and removes its data. In another shell:")
             for env in (server.env, server.s3_env):
                 print("export", *(f"{name}={value}" for name, value in env.items()), flush=True)
+            if server.keystone:
+                print("# Or, in place of the ST_ variables:")
+                print("export", *(f"{n}='{v}'" for n, v in server.keystone.env.items()), flush=True)
             signal.pause()
     except RuntimeError as error:
         sys.exit(str(error))

@@ -23,7 +23,8 @@ from sirf_core.container.opening import (
 )
 from sirf_core.container.records import is_own_record
 from sirf_core.container.recovery import salvage
-from sirf_core.errors import CatalogError, Damaged, NotFound
+from sirf_core.errors import CatalogError, Damaged, NotFound, Offline
+from sirf_core.model.identifiers import GENERATED
 from sirf_core.store import Store
 
 
@@ -47,13 +48,18 @@ class Diagnosis:
         self.old: Description | None = None
         self.listed = EntryMap()
         """What can be read of its entries."""
-        self.is_whole = False
+        self.is_whole = self.is_offline = False
         records = layout.list_records(store)
         self.catalog = self._read_catalog(blank, records)
         self.is_own = self.catalog is not CatalogState.BORROWED
         self.named: set[str] = self.old.last_commits if self.old and self.is_own else set()
         self.container = audit.replay(blank, self.named.union(records))
         """The sum of the records that can be read."""
+        if self.is_offline and (self.container.unreadable or not records):
+            raise Offline(
+                f"{blank.name}: its catalog is offline, and may be all that is left of a lost "
+                "commit record; ask for it first with sirf verify --restore TIER"
+            )
         consult(self.container)
         self.recorded = EntryMap(self.container.contents)
         for entry in self.listed if self.is_own else ():
@@ -71,6 +77,9 @@ class Diagnosis:
             self.old, self.listed, self.is_whole = salvage.read_what_is_left(self.file)
             is_sealed = SealedCatalog.of(self.file) is not None
         except NotFound:
+            return CatalogState.GONE
+        except Offline:
+            self.is_offline = True
             return CatalogState.GONE
         except Damaged:
             return CatalogState.DAMAGED
@@ -108,7 +117,7 @@ def require_traces(store: Store) -> None:
     with suppress(CatalogError):
         if read_magic(store):
             return
-    if layout.list_records(store) or any(map(layout.GENERATED.fullmatch, store.list())):
+    if layout.list_records(store) or any(map(GENERATED.fullmatch, store.list())):
         return
     probe = Container(store, medium, Magic.new(guess_catalog_key(store)))
     with suppress(NotFound, Damaged), fetch_catalog(probe) as file:

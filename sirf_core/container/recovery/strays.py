@@ -15,6 +15,7 @@ from sirf_core.container.entry_map import EntryMap
 from sirf_core.container.recovery import salvage
 from sirf_core.errors import Damaged, NotFound, Offline, Refused
 from sirf_core.model.entry import Entry
+from sirf_core.model.identifiers import GENERATED
 from sirf_core.model.merging import learn, merge
 from sirf_core.results import Finding, Result
 
@@ -42,7 +43,7 @@ class Strays:
         """A container that this one was copied from."""
 
     def count(self) -> int:
-        return sum(1 for key in self._keys if layout.GENERATED.fullmatch(key))
+        return sum(1 for key in self._keys if GENERATED.fullmatch(key))
 
     def with_tombstones(self) -> Iterator[Entry]:
         """Yield the removed entries of which something may still be stored."""
@@ -87,7 +88,7 @@ class Strays:
         Unless a commit is ``certain`` to be lost, only objects that this program named are taken,
         and none that merely repeats an entry, as the leftovers of an interrupted run do.
         """
-        keys = self._keys if certain else set(filter(layout.GENERATED.fullmatch, self._keys))
+        keys = self._keys if certain else set(filter(GENERATED.fullmatch, self._keys))
         if not keys and not certain:
             return
         entered = set(self._known.ids)

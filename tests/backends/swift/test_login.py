@@ -1,23 +1,10 @@
-import sys
-
 import pytest
 import trustme
 
-from sirf_core.errors import Refused, Unreachable, Unsupported
+from sirf_core.errors import Refused, Unreachable
 from sirf_core.store import open_store
 from sirf_core.store.contract import read
 from tests.servers import fault_proxy as faults
-from tests.servers import swift_keystone as identity
-
-PASSWORD = {
-    "OS_USERNAME": identity.PASSWORD["name"],
-    "OS_PASSWORD": identity.PASSWORD["password"],
-    "OS_PROJECT_NAME": "vault",
-}
-CREDENTIAL = {
-    "OS_APPLICATION_CREDENTIAL_ID": identity.CREDENTIAL["id"],
-    "OS_APPLICATION_CREDENTIAL_SECRET": identity.CREDENTIAL["secret"],
-}
 
 
 def round_trip(location):
@@ -31,13 +18,6 @@ def round_trip(location):
 def no_tempauth(swift, swift_location, monkeypatch):
     for name in swift.env:
         monkeypatch.delenv(name)
-
-
-@pytest.fixture
-def keystone(swift, no_tempauth, monkeypatch):
-    with identity.keystone(swift) as url:
-        monkeypatch.setenv("OS_AUTH_URL", url)
-        yield url
 
 
 def test_no_credentials(swift_location, no_tempauth):
@@ -84,50 +64,13 @@ def test_a_ready_token(swift, swift_location, no_tempauth, set_env):
     url, token = swift.login()
     set_env({"OS_STORAGE_URL": url, "OS_AUTH_TOKEN": token})
     assert round_trip(swift_location) == b"value"
+    set_env({"OS_AUTH_TOKEN": "", "OS_TOKEN": token})
+    assert round_trip(swift_location) == b"value"
     set_env({"OS_AUTH_TOKEN": "AUTH_tkexpired"})
     with pytest.raises(Unreachable, match="OS_AUTH_TOKEN; get a new one"):
         round_trip(swift_location)
     set_env(swift.env)
     assert round_trip(swift_location) == b"value"
-
-
-@pytest.mark.parametrize("variables", [PASSWORD, CREDENTIAL], ids=["password", "credential"])
-@pytest.mark.parametrize("suffix", ["", "/v3/"])
-def test_keystone(swift_location, keystone, set_env, variables, suffix):
-    set_env({**variables, "OS_AUTH_URL": keystone + suffix, "OS_REGION_NAME": identity.REGION})
-    assert round_trip(swift_location) == b"value"
-
-
-@pytest.mark.parametrize(
-    ("variables", "words"),
-    [
-        ({**PASSWORD, "OS_PASSWORD": "hunter2"}, "rejected the login; check OS_USERNAME"),
-        ({**CREDENTIAL, "OS_APPLICATION_CREDENTIAL_SECRET": "hunter2"}, "rejected the login"),
-        ({**PASSWORD, "OS_REGION_NAME": "South"}, "lists no object store"),
-        ({"OS_PASSWORD": "hunter2"}, "Keystone needs OS_USERNAME"),
-        ({"OS_APPLICATION_CREDENTIAL_SECRET": "hunter2"}, "OS_APPLICATION_CREDENTIAL_ID"),
-    ],
-)
-def test_keystone_failures(swift_location, keystone, set_env, variables, words):
-    set_env(variables)
-    with pytest.raises((Unreachable, Refused), match=words) as raised:
-        round_trip(swift_location)
-    assert "hunter2" not in str(raised.value)
-
-
-@pytest.mark.parametrize("fault", [faults.status(503), faults.hang_up, faults.web_page()])
-def test_keystone_is_retried(swift_location, keystone, set_env, fault):
-    with faults.FaultProxy(keystone) as proxy:
-        set_env({**PASSWORD, "OS_AUTH_URL": proxy.url})
-        proxy.inject(fault)
-        assert round_trip(swift_location) == b"value"
-        assert proxy.spent
-
-
-def test_keystone_without_its_extra(swift_location, keystone, monkeypatch):
-    monkeypatch.setitem(sys.modules, "keystoneauth1", None)
-    with pytest.raises(Unsupported, match=r"sirf-storage\[keystone\]"):
-        round_trip(swift_location)
 
 
 def test_a_ca_bundle(swift, swift_location, set_env, tmp_path):

@@ -105,6 +105,12 @@ class Quirks:
     most_children: int | None = None
     """A longer listing is refused, and so is a range that reaches past the last child."""
     cuts_listings_at: int | None = None
+    shuffles_listings: bool = False
+    shows_after: float = 0
+    """Seconds for which a new data object cannot be read."""
+    protected_status: int = 403
+    own_capabilities: dict | None = None
+    """What every container and data object points to, in place of the usual sets."""
 
 
 def _flags(yes, no, true, false):

@@ -3,6 +3,7 @@
 import base64
 import json
 import os
+import random
 import re
 import time
 import zlib
@@ -26,7 +27,7 @@ from tests.servers.cdmi.messages import (
 
 class Reading:
     def __init__(self, tree, quirks):
-        self.tree, self.quirks = tree, quirks
+        self.tree, self.quirks, self._chance = tree, quirks, random.Random(0)
 
     def capabilities(self, request, names, slash):
         quirks = self.quirks
@@ -36,6 +37,8 @@ class Reading:
             names = names[:1] if slash or quirks.slashless_capabilities == "same" else []
         kind = "/".join(names)
         sets = quirks.capabilities or self._true_capabilities()
+        if quirks.own_capabilities and names[:1] == ["own"]:
+            sets = {f"own/{name}": some for name, some in quirks.own_capabilities.items()}
         if kind not in sets:
             raise Refusal(404, "no such capabilities")
         if CAPABILITY not in request.accepts:
@@ -87,6 +90,8 @@ class Reading:
 
     def get(self, request, node):
         quirks, accepts = self.quirks, request.accepts
+        if node.file and time.time() < node.created + quirks.shows_after:
+            raise Refusal(404, "not yet")
         pending = node.busy > 0 or node.status == "Processing"
         wants_json = (CONTAINER if node.is_container else OBJECT) in accepts or (
             quirks.version_header_means_json and VERSION in request.headers and "*/*" in accepts
@@ -115,6 +120,7 @@ class Reading:
         """Return the fields that come before children or a value."""
         quirks, parent = self.quirks, node.parent or node
         kind = "container" if node.is_container else "dataobject"
+        kind = f"own/{kind}" if quirks.own_capabilities else kind
         root = "" if quirks.relative_capabilities_uri else quirks.root
         fields = {
             "objectType": _media_type(node),
@@ -182,6 +188,8 @@ class Reading:
             ),
             key=(lambda name: zlib.crc32(name.encode())) if quirks.arbitrary_order else None,
         )
+        if quirks.shuffles_listings:
+            self._chance.shuffle(names)
         start, end = span(wanted) if wanted else (0, len(names))
         if wanted is not None:
             if quirks.most_children and (end - start > quirks.most_children or end > len(names)):

@@ -23,6 +23,7 @@ _SOURCES = {"value", "copy", "move", "reference", "serialize", "deserialize", "d
 _PROTECTION = {"cdmi_retention_period", "cdmi_hold_id"}
 _SETTABLE = _PROTECTION | {
     "cdmi_acl",
+    "cdmi_data_redundancy",
     "cdmi_retention_autodelete",
     "cdmi_retention_id",
     "cdmi_value_hash",
@@ -55,7 +56,7 @@ class Writing:
         if node.children and quirks.refuses_recursive_delete:
             raise Refusal(409, "the container is not empty")
         if quirks.enforces_retention and any(n.is_protected(deleting=True) for n in node.walk()):
-            raise Refusal(403, "retained or held")
+            raise Refusal(quirks.protected_status, "retained or held")
         if not quirks.ignores_delete:
             self.tree.remove(node)
         return Reply(200 if quirks.delete_always_200 else 204)
@@ -255,7 +256,7 @@ class Writing:
         if node and self.quirks.fixed_values:
             raise Refusal(400, "no such capability")
         if node and self.quirks.enforces_retention and node.is_protected(deleting=False):
-            raise Refusal(403, "retained or held")
+            raise Refusal(self.quirks.protected_status, "retained or held")
 
     def _finish(self, request, node):
         partial = request.headers.get("X-CDMI-Partial") == "true"
@@ -278,7 +279,7 @@ class Writing:
         given = fields.get("metadata", {} if named or quirks.update_replaces_all else old)
         if not isinstance(given, dict):
             raise Refusal(400, "metadata must be an object")
-        if named and node:
+        if named and node and not quirks.update_replaces_all:
             kept = {name: value for name, value in old.items() if name not in named}
             given = kept | {name: given[name] for name in named if name in given}
         new = {}

@@ -1,0 +1,205 @@
+"""Getting a token from Keystone v3, by ``OS_…`` variables or by a cloud in ``clouds.yaml``."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from contextlib import closing
+from typing import Any
+
+from keystoneauth1 import exceptions, session
+from keystoneauth1.identity import v3
+from msgspec import Struct
+
+from sirf_core.errors import Refused, Transient, Unreachable, missing_extra
+from sirf_core.store.retry import timeout
+from sirf_swift.transport import check_url, failure, is_passing
+
+
+class TurnedAway(Unreachable):
+    """The same login would fail again."""
+
+
+class _Settings(Struct, kw_only=True):
+    identity: Any
+    url: str
+    who: str
+    """Says who is logging in, and holds no secret."""
+    check: str
+    """Where to look if that is turned away."""
+    storage_url: str | None
+    service_type: str
+    interface: str
+    region: str | None
+    warning: str = ""
+
+
+def log_in(env: Mapping[str, str], tls: dict[str, Any]) -> tuple[str, str]:
+    """Return the account's storage address and a token. A cloud adds its settings to ``tls``."""
+    given = _from_variables(env) if "OS_AUTH_URL" in env else _from_clouds_yaml(env, tls)
+    link = session.Session(
+        given.identity,
+        verify=not tls.get("insecure") and (tls["cacert"] or True),
+        cert=(tls["cert"], tls["cert_key"]) if tls["cert_key"] else tls["cert"],
+        timeout=timeout(),
+        redirect=False,
+    )
+    url, check = given.url, given.check + given.warning
+    try:
+        with closing(link.session):
+            access = given.identity.get_access(link)
+        storage = given.storage_url or access.service_catalog.url_for(
+            service_type=given.service_type,
+            interface=given.interface.removesuffix("URL"),
+            region_name=given.region or None,
+        )
+    except (exceptions.Unauthorized, exceptions.Forbidden):
+        raise TurnedAway(f"{url} rejected the login of {given.who}; check {check}") from None
+    except exceptions.CatalogException:
+        raise TurnedAway(
+            f"{url} lists no object store for {given.who}; check the project and the region, "
+            "or set OS_STORAGE_URL"
+        ) from None
+    except exceptions.ConnectionError as error:
+        raise failure(error, f"logging in at {url}") from None
+    except exceptions.HttpError as error:
+        kind = Transient if is_passing(error.http_status) else Unreachable
+        what = "the address of Keystone v3" + given.warning if error.http_status == 404 else check
+        raise kind(f"{url} answered {error.http_status}; check {what}") from None
+    except (exceptions.ClientException, LookupError, TypeError, ValueError):
+        raise Transient(f"{url} gave no token; check that address, and {check}") from None
+    return storage, access.auth_token
+
+
+def _as_v3(url: str, source: str) -> tuple[str, str]:
+    """Return the address of version 3, and what to add to an error if another was given."""
+    url = check_url(url, source)
+    warning = f". {source} names Keystone v2.0, which is not supported, so v3 was tried"
+    root = url.removesuffix("/v3").removesuffix("/v2.0")
+    return f"{root}/v3", warning if url.endswith("/v2.0") else ""
+
+
+def _from_variables(env: Mapping[str, str]) -> _Settings:
+    url, warning = _as_v3(env["OS_AUTH_URL"], "OS_AUTH_URL")
+
+    def given(*names: str) -> dict[str, str | None]:
+        return {name: env.get(f"OS_{name.upper()}") for name in names}
+
+    def with_domain(found: dict[str, str | None], of: str, name: str) -> dict[str, str | None]:
+        domain = given(f"{of}_domain_id", f"{of}_domain_name")
+        if found[name] and not any(domain.values()):
+            domain[f"{of}_domain_id"] = "default"
+        return {**found, **domain}
+
+    user = with_domain(given("username", "user_id"), "user", "username")
+    project = given("project_id", "project_name")
+    project["project_id"] = project["project_id"] or env.get("OS_TENANT_ID")
+    project["project_name"] = project["project_name"] or env.get("OS_TENANT_NAME")
+    project = with_domain(project, "project", "project_name")
+    if "OS_APPLICATION_CREDENTIAL_SECRET" in env:
+        auth = given(*(f"application_credential_{x}" for x in ("id", "name", "secret"))) | user
+        kind, check = v3.ApplicationCredential, "OS_APPLICATION_CREDENTIAL_ID and its secret"
+    elif "OS_PASSWORD" in env and (user["username"] or user["user_id"]):
+        auth, kind = given("password") | user | project, v3.Password
+        check = "OS_USERNAME, OS_PASSWORD, OS_PROJECT_NAME and both OS_…_DOMAIN_NAME"
+    elif "OS_TOKEN" in env:
+        auth, kind = given("token") | project, v3.Token
+        check = "OS_TOKEN, which may have expired, and OS_PROJECT_NAME"
+    else:
+        raise Refused(
+            "Keystone needs OS_USERNAME and OS_PASSWORD, or OS_TOKEN, "
+            "or OS_APPLICATION_CREDENTIAL_ID and OS_APPLICATION_CREDENTIAL_SECRET"
+        )
+    return _Settings(
+        identity=kind(url, **auth),
+        url=url,
+        who=_who(auth),
+        check=check,
+        storage_url=env.get("OS_STORAGE_URL"),
+        service_type=env.get("OS_SERVICE_TYPE", "object-store"),
+        interface=env.get("OS_INTERFACE") or env.get("OS_ENDPOINT_TYPE", "public"),
+        region=env.get("OS_REGION_NAME"),
+        warning=warning,
+    )
+
+
+def _from_clouds_yaml(env: Mapping[str, str], tls: dict[str, Any]) -> _Settings:
+    name = env["OS_CLOUD"]
+    cloud = _cloud(name, env)
+    where = f"the cloud {name} in clouds.yaml"
+    auth, identity = cloud.get_auth_args(), cloud.get_auth()
+    if not auth.get("auth_url") or not hasattr(identity, "get_access"):
+        raise Refused(f"{where} has no auth_url, or does not log in through Keystone")
+    url, warning = _as_v3(auth["auth_url"], f"the auth_url of {name}")
+    identity.auth_url = url
+    verify, certificate = cloud.get_requests_verify_args()
+    pair = certificate if isinstance(certificate, tuple) else (certificate, None)
+    files = {"cacert": verify if isinstance(verify, str) else None, "cert": pair[0]}
+    for option, path in {**files, "cert_key": pair[1]}.items():
+        if path and not os.access(path, os.R_OK):
+            raise Refused(f"{where} names {path}, which cannot be read")
+        tls[option] = tls[option] or path
+    tls["insecure"] = verify is False
+    interface = cloud.get_interface("object-store") or "public"
+    return _Settings(
+        identity=identity,
+        url=url,
+        who=_who(auth),
+        check=where,
+        storage_url=env.get("OS_STORAGE_URL") or cloud.get_endpoint("object-store"),
+        service_type=cloud.get_service_type("object-store"),
+        interface=interface if isinstance(interface, str) else interface[0],
+        region=cloud.get_region_name("object-store"),
+        warning=warning,
+    )
+
+
+def _cloud(name: str, env: Mapping[str, str]) -> Any:
+    try:
+        from openstack.config import OpenStackConfig
+        from openstack.exceptions import SDKException
+        from yaml import YAMLError
+    except ImportError as error:
+        raise missing_extra("reading clouds.yaml", "keystone") from error
+    files = {
+        option: [env[variable]]
+        for option, variable in (
+            ("config_files", "OS_CLIENT_CONFIG_FILE"),
+            ("secure_files", "OS_CLIENT_SECURE_FILE"),
+        )
+        if variable in env
+    }
+    # As with the openstack command, a file may leave the password to the environment.
+    more: dict[str, Any] = (
+        {"auth": {"password": env["OS_PASSWORD"]}} if "OS_PASSWORD" in env else {}
+    )
+    if "OS_REGION_NAME" in env:
+        more["region_name"] = env["OS_REGION_NAME"]
+    try:
+        config = OpenStackConfig(load_envvars=False, **files)
+        if name not in config.get_cloud_names():
+            looked_at = config.config_filename or "any clouds.yaml"
+            raise Refused(f"OS_CLOUD names the cloud {name}, which is not in {looked_at}")
+        return config.get_one(name, **more)
+    except YAMLError as error:  # whose text quotes the file, and so maybe a password
+        mark = getattr(error, "problem_mark", None)
+        place = f"{mark.name}, line {mark.line + 1}," if mark else "clouds.yaml"
+        raise Refused(f"{place} is not valid YAML") from None
+    except (SDKException, exceptions.ClientException, OSError) as error:
+        raise Refused(f"the cloud {name} in clouds.yaml: {error}".splitlines()[0]) from None
+    except (AttributeError, LookupError, TypeError, ValueError):
+        raise Refused(f"clouds.yaml does not describe the cloud {name} in the usual form") from None
+
+
+def _who(auth: Mapping[str, Any]) -> str:
+    """Keystone gives one answer for a wrong password, domain or project, so name them all."""
+
+    def named(of: str, name: str) -> str:
+        domain = auth.get(f"{of}_domain_name") or auth.get(f"{of}_domain_id")
+        return f"{auth[name]} (domain {domain or 'not given'})" if auth.get(name) else ""
+
+    if auth.get("application_credential_secret"):
+        return "the application credential"
+    user = named("user", "username") or auth.get("user_id") or "the token"
+    project = named("project", "project_name") or auth.get("project_id")
+    return f"{user} for the project {project}" if project else str(user)
