@@ -31,6 +31,10 @@ class Unprocessable(Transient):
     """The bytes do not match the ETag that came with them."""
 
 
+class ServerError(Transient):
+    """The status 500."""
+
+
 class NotAllowed(Unreachable):
     """A token that was issued just now is turned away, as under a credential's access rules."""
 
@@ -256,7 +260,7 @@ def _error(reply: Reply, subject: str) -> SirfError:
         if (pause := _pause(reply)) >= _OFFLINE_FROM:
             return Unreachable(f"{said}, and asks for a pause of about {_hours(pause)}")
         time.sleep(min(pause, timeout()))
-        return (Unprocessable if reply.status == 422 else Transient)(said)
+        return {422: Unprocessable, 500: ServerError}.get(reply.status, Transient)(said)
     detail = ""
     with suppress(Unreachable):
         detail = " ".join(re.sub("<[^>]*>", " ", reply.read(300).decode(errors="replace")).split())

@@ -64,8 +64,10 @@ def log_in(env: Mapping[str, str], tls: dict[str, Any]) -> tuple[str, str]:
         raise failure(error, f"logging in at {url}") from None
     except exceptions.HttpError as error:
         kind = Transient if is_passing(error.http_status) else Unreachable
-        what = "the address of Keystone v3" + given.warning if error.http_status == 404 else check
-        raise kind(f"{url} answered {error.http_status}; check {what}") from None
+        if error.http_status == 404:  # which is also its answer to a token that it does not know
+            by_token = isinstance(given.identity, v3.Token)
+            check = check if by_token else f"the address of Keystone v3{given.warning}"
+        raise kind(f"{url} answered {error.http_status}; check {check}") from None
     except (exceptions.ClientException, LookupError, TypeError, ValueError):
         raise Transient(f"{url} gave no token; check that address, and {check}") from None
     return storage, access.auth_token
@@ -156,9 +158,9 @@ def _from_clouds_yaml(env: Mapping[str, str], tls: dict[str, Any]) -> _Settings:
 
 def _cloud(name: str, env: Mapping[str, str]) -> Any:
     try:
-        from openstack.config import OpenStackConfig
+        from openstack.config import OpenStackConfig, loader
         from openstack.exceptions import SDKException
-        from yaml import YAMLError
+        from yaml import YAMLError, safe_load
     except ImportError as error:
         raise missing_extra("reading clouds.yaml", "keystone") from error
     files = {
@@ -178,6 +180,9 @@ def _cloud(name: str, env: Mapping[str, str]) -> Any:
     try:
         config = OpenStackConfig(load_envvars=False, **files)
         if name not in config.get_cloud_names():
+            for path in filter(os.path.exists, files.get("config_files", loader.CONFIG_FILES)):
+                with open(path, "rb") as file:  # the library passes over a bad file in silence
+                    safe_load(file)
             looked_at = config.config_filename or "any clouds.yaml"
             raise Refused(f"OS_CLOUD names the cloud {name}, which is not in {looked_at}")
         return config.get_one(name, **more)

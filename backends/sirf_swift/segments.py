@@ -25,7 +25,7 @@ from sirf_core.errors import Damaged, NotFound, Offline, Refused, Transient, Unr
 from sirf_core.store import Leftover, check_key, chunks
 from sirf_core.store.remote.parts import Part
 from sirf_core.store.retry import retry
-from sirf_swift.account import NEWEST, Account, Unprocessable, etag, name
+from sirf_swift.account import NEWEST, Account, ServerError, Unprocessable, etag, name
 from sirf_swift.metadata import OBJECT, to_headers
 from sirf_swift.transport import Body, Reply
 
@@ -36,7 +36,8 @@ FOLDER = ".sirf-segments/"
 _AT_ONCE = 4
 _LONGEST = 64 << 20
 _UPLOAD = "sirf-segments"
-_UPLOAD_AND_COUNT = re.compile("([0-9a-f]{16})-([1-9][0-9]{0,5})")
+_UPLOAD_COUNT_AND_ETAG = re.compile("([0-9a-f]{16})-([1-9][0-9]{0,5})-([0-9a-f]{32})")
+_MANIFEST = {"multipart-manifest": "get"}
 _OURS = re.compile(rf"{re.escape(FOLDER)}(.+)/[0-9a-f]{{16}}/[0-9]{{6}}", re.DOTALL)
 
 
@@ -62,10 +63,10 @@ def is_segmented(reply: Reply) -> bool:
 
 def manifest(account: Account, path: str, head: Reply | None = None) -> list[Segment] | None:
     """Try once for an object's segments; None if they cannot be told. Other kinds have none."""
-    head = head or account.ask("HEAD", path, NEWEST)
-    if not is_segmented(head):
+    head = head or _head_if_large(account, path)
+    if head is None:
         return []
-    reply = account.open("GET", path, NEWEST, query={"multipart-manifest": "get"})
+    reply = account.open("GET", path, NEWEST, query=_MANIFEST)
     with closing(reply), suppress(msgspec.DecodeError, UnicodeError, RecursionError):
         # Without this header the body is the object itself, however long.
         body = reply.content() if is_segmented(reply) and (reply.length or 0) <= _LONGEST else b""
@@ -73,10 +74,25 @@ def manifest(account: Account, path: str, head: Reply | None = None) -> list[Seg
         if lines and all(line.name or line.path or line.data for line in lines):
             named = (line for line in lines if not line.data)
             return [Segment((x.name or x.path).removeprefix("/"), x.hash or x.etag) for x in named]
-    if match := _UPLOAD_AND_COUNT.fullmatch(head.headers.get(OBJECT + _UPLOAD, "")):
+    if match := _upload(head):
         folder = _folder_of(path) + match[1]
         return [Segment(f"{folder}/{number:06}") for number in range(1, int(match[2]) + 1)]
     return None
+
+
+def _head_if_large(account: Account, path: str) -> Reply | None:
+    """Return an object's headers, unless they show that it has no segments."""
+    try:
+        head = account.ask("HEAD", path, NEWEST)
+    except (NotFound, ServerError):
+        # That is Ceph's answer if the first segment is bad, though the manifest is still there.
+        with closing(account.open("HEAD", path, NEWEST, query=_MANIFEST)) as head:
+            return head
+    return head if is_segmented(head) or _upload(head) else None
+
+
+def _upload(head: Reply) -> re.Match[str] | None:
+    return _UPLOAD_COUNT_AND_ETAG.fullmatch(head.headers.get(OBJECT + _UPLOAD, ""))
 
 
 def _folder_of(path: str) -> str:
@@ -102,7 +118,8 @@ def remove(account: Account, paths: Iterable[str]) -> None:
 
 def check(account: Account, path: str) -> None:
     """Try once to explain a read that fell short: raise ``Damaged`` for a lost segment."""
-    head = account.ask("HEAD", path, NEWEST)
+    if (head := _head_if_large(account, path)) is None:
+        return
     segments = manifest(account, path, head) or []
 
     def look_at(segment: Segment) -> str | None:
@@ -117,7 +134,8 @@ def check(account: Account, path: str) -> None:
         for segment, md5 in zip(segments, found, strict=True)
         if md5 is None or segment.md5 not in ("", md5)
     ]
-    if segments and not segments[0].md5 and _joined(filter(None, found)) != etag(head):
+    is_bare = bool(segments) and not segments[0].md5
+    if is_bare and (upload := _upload(head)) and _joined(filter(None, found)) != upload[3]:
         faults.append("one of its segments was replaced")
     if faults and (manifest(account, path) or []) != segments:
         raise Transient(f"{name(path)} was replaced while it was being read")
@@ -183,7 +201,8 @@ class SegmentedUpload:
             [{"path": self._segment(n), "etag": md5, "size_bytes": size} for n, (md5, size) in sent]
         )
         joined = _joined(md5 for _, (md5, _) in sent)
-        headers = self._headers({_UPLOAD: f"{self._folder.rpartition('/')[2]}-{len(sent)}"})
+        upload = self._folder.rpartition("/")[2]
+        headers = self._headers({_UPLOAD: f"{upload}-{len(sent)}-{joined}"})
         retry(lambda: self._put_manifest(headers, body, joined))
 
     def _put_manifest(self, headers: Mapping[str, str], body: bytes, joined: str) -> None:

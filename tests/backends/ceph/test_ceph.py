@@ -119,7 +119,7 @@ def test_segments_that_nothing_accounts_for_are_kept(ceph, name, store):
 @pytest.mark.parametrize("which", [0, 2])
 @pytest.mark.parametrize("fate", ["lost", "replaced"])
 def test_a_bad_segment_is_damage(ceph, name, tmp_path, which, fate, monkeypatch):
-    monkeypatch.setenv("SIRF_RETRIES", "1")
+    monkeypatch.setenv("SIRF_TIMEOUT", "3")  # Ceph falls silent at a bad segment after the first
     box = FORMS["swift"].format(name)
     sirf_core.add(box, write(tmp_path / "docs", {"large": LARGE}))
     segment = stored_names(ceph, name, SEGMENTS)[which]
@@ -131,6 +131,12 @@ def test_a_bad_segment_is_damage(ceph, name, tmp_path, which, fate, monkeypatch)
         content(box, "docs/large")
     assert sirf_core.add(box, tmp_path / "docs").mended == 1
     assert content(box, "docs/large") == LARGE
+    assert len(stored_names(ceph, name, SEGMENTS)) == 3
+
+
+def test_a_lost_first_segment_does_not_cost_the_others(ceph, name, store):
+    ceph.swift().delete_object(name, stored_names(ceph, name, SEGMENTS)[0])
+    assert leftovers(store, remove=True) == []
 
 
 def test_a_short_name_is_refused_with_the_reason(name):

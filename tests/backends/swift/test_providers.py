@@ -39,7 +39,7 @@ def test_no_form_of_manifest_costs_a_segment(store, proxy, swift, box, body, is_
     if not is_tagged:
         swift.request("POST", f"{box}/a")
     change = body if callable(body) else lambda answer: setattr(answer, "body", body)
-    proxy.inject(faults.edit(change), "multipart-manifest=get", times=faults.ALWAYS)
+    proxy.inject(faults.edit(change), "GET", "multipart-manifest=get", times=faults.ALWAYS)
     assert leftovers(store, remove=True) == []
     assert read(store, "a") == LARGE
     store.delete("a")
