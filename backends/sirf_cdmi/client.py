@@ -153,7 +153,7 @@ class Client:
                 if self.has_container(path):
                     return False
                 raise NoContainers(
-                    f"{self.name(path)}: the server will not make this container "
+                    f"{self.name(path)}: cannot make a container there "
                     f"({getattr(error, 'status', 404)}); ask its operator for one in which this "
                     "account may make others"
                 ) from error

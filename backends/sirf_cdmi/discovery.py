@@ -159,8 +159,10 @@ def _infer(transport: Transport, address: Address, root: str, asked: str) -> str
 def _own_capabilities(transport: Transport, address: Address, root: str, version: str) -> Fields:
     """Return those that the nearest container points to, if they are not the usual ones."""
     for path in (path for path in lineage(address.path) if path.startswith(root)):
-        asking = transport.send("GET", f"{path}?capabilitiesURI", _headers(CONTAINER, version))
-        with suppress(NotFound, Rejected, Forbidden, Undescribed), asking as reply:
+        with (
+            suppress(NotFound, Rejected, Forbidden, Undescribed),
+            transport.send("GET", f"{path}?capabilitiesURI", _headers(CONTAINER, version)) as reply,
+        ):
             found = capabilities_at(transport, root, version, read_fields(reply, CONTAINER))
             return found if any("list_children" in name for name in found) else {}
     return {}

@@ -9,7 +9,7 @@ from typing import Any
 from sirf_core.errors import NotFound, Refused, Unsupported
 from sirf_core.model import times
 from sirf_core.store import Protection
-from sirf_s3.bucket import Bucket, Declined
+from sirf_s3.bucket import Bucket, Declined, Denied
 
 MODES = ("governance", "compliance")
 
@@ -66,7 +66,15 @@ class ObjectLock:
             until = max(wanted.until, before.until or "")
             if (until, mode) != (before.until, before.mode):
                 retention = {"Mode": mode.upper(), "RetainUntilDate": datetime.fromisoformat(until)}
-                self._change("put_object_retention", key, Retention=retention)
+                try:
+                    self._change("put_object_retention", key, Retention=retention)
+                except Denied as error:
+                    if before.mode in ("", mode):
+                        raise
+                    raise Refused(
+                        f"{self._bucket.subject(key)}: the service will not change a retention in "
+                        f"{before.mode} mode to {mode}"
+                    ) from error
         if wanted.holds and not before.holds:
             self._change("put_object_legal_hold", key, LegalHold={"Status": "ON"})
         after = self._of(key)

@@ -9,9 +9,9 @@ from typing import Any
 
 from msgspec import Struct
 
-from sirf_core.errors import Conflict, SirfError
+from sirf_core.errors import Conflict, Refused, SirfError
 from sirf_core.store.remote.parts import Part
-from sirf_s3.bucket import Bucket
+from sirf_s3.bucket import Bucket, Declined
 from sirf_s3.upload import content, differs
 
 PREFIX = ".sirf-probe-"
@@ -39,8 +39,9 @@ def probe(bucket: Bucket, prefix: str, settings: Mapping[str, str], *, retains: 
             return type(error)
         return None
 
-    tags = outcome(**ARCHIVABLE) is None
-    if not tags:
+    with suppress(Declined, Refused):
+        written.append(put(**ARCHIVABLE))
+    if not (tags := bool(written)):
         written.append(put())
     swaps = (
         not retains

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 from sirf_core.container.container import Container
 from sirf_core.container.entry_map import EntryMap
@@ -13,6 +13,7 @@ from sirf_core.container.writer import Writer
 from sirf_core.errors import Refused, Removed, UnknownVersion
 from sirf_core.model import names as naming
 from sirf_core.model import times
+from sirf_core.model.entry import Entry
 from sirf_core.model.events import new_event
 from sirf_core.results import ChangeResult
 from sirf_core.units import count, format_size
@@ -100,6 +101,16 @@ def live_versions(writer: Writer, names: Sequence[str] | str, version: int | Non
     if not live:
         raise Removed(f"{next(iter(chosen)).name} has been removed; only its tombstone is left")
     return live
+
+
+def with_manifests(writer: Writer, chosen: EntryMap) -> Iterator[Entry]:
+    """Yield these entries, and the manifests of the composites whose folders are among them."""
+    yield from chosen
+    folders = {entry.name for entry in chosen if entry.kind == "folder"}
+    tops = sorted({name.partition("/")[0] for name in folders})
+    for entry in writer.container.contents.find(tops) if tops else ():
+        if entry.role == "manifest" and entry.name in folders:
+            yield entry
 
 
 def commit_policy(writer: Writer, detail: str, changed: EntryMap, result: ChangeResult) -> None:

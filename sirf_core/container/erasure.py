@@ -19,7 +19,7 @@ from sirf_core.container.manifests import read_parts
 from sirf_core.container.objects import Place
 from sirf_core.container.records import is_unapplied
 from sirf_core.container.writer import Writer
-from sirf_core.errors import Damaged, NotFound, Refused, Unreachable
+from sirf_core.errors import Damaged, NotFound, Offline, Refused, Unreachable
 from sirf_core.model import names
 from sirf_core.model.entry import Entry, next_reinstatement
 from sirf_core.results import Finding
@@ -252,6 +252,7 @@ def plan_erasure(
     *,
     proven: Collection[str] = (),
     leaving: Collection[str] = (),
+    just_stored: bool = False,
 ) -> Erasure:
     """Decide which stored objects may go.
 
@@ -259,11 +260,13 @@ def plan_erasure(
     are entries that ``plan_removal`` has let go, and that have no tombstone yet.
     """
     read_from_store(container)
-    plan, doomed = Erasure(), set(filter(_is_key, keys))
+    plan, doomed, spent = Erasure(), set(filter(_is_key, keys)), set()
     doomed -= {layout.MAGIC, container.magic.catalog_key}
     for entry in container.contents.find(sorted(doomed)) if doomed else ():
         if entry.key not in doomed or entry.kind != "file" or entry.version_id in leaving:
             continue
+        if entry.removed and entry.role == "pack":
+            spent.add(entry.key)
         if entry.has_bytes:
             plan.kept[entry.key] = f"it holds {entry.name}"
         elif why := entry.protection():
@@ -271,7 +274,8 @@ def plan_erasure(
             plan.protected.put(entry)
     for key, protection in locks.locked(container.store, sorted(doomed - plan.kept.keys())).items():
         plan.kept[key] = f"the store has it {protection}"
-    places = list(_places_in(container, sorted(doomed - plan.kept.keys()), plan))
+    accounted_for = doomed if just_stored else spent
+    places = list(_places_in(container, sorted(doomed - plan.kept.keys()), plan, accounted_for))
     for entry, place in _last_good_places(container, places, {*proven, *leaving}):
         plan.kept[place.key] = f"it may hold the last good bytes of {entry.name}; run sirf recover"
     plan.keys = sorted(doomed - plan.kept.keys())
@@ -285,8 +289,13 @@ def _is_key(key: str) -> bool:
         return False
 
 
-def _places_in(container: Container, keys: list[str], plan: Erasure) -> Iterator[Place]:
-    """Yield what these objects hold, and have the plan keep those that cannot be told."""
+def _places_in(
+    container: Container, keys: list[str], plan: Erasure, accounted_for: Collection[str]
+) -> Iterator[Place]:
+    """Yield what these objects hold, and have the plan keep those that cannot be told.
+
+    A pack that the catalog or this writer has ``accounted_for`` need not be restored to go.
+    """
     unclear: dict[str, str] = {}
     for key in keys:
         if not key.startswith("pack-"):
@@ -297,7 +306,10 @@ def _places_in(container: Container, keys: list[str], plan: Erasure) -> Iterator
         except NotFound:
             continue
         except (Refused, Unreachable) as error:
-            plan.kept[key] = f"what it holds cannot be read: {error}"
+            if isinstance(error, Offline) and key in accounted_for:
+                unclear[key] = "it is offline"
+            else:
+                plan.kept[key] = f"what it holds cannot be read: {error}"
             continue
         yield from listing.places.values()
         if listing.fault:
@@ -364,7 +376,7 @@ def erase(writer: Writer, plan: Erasure) -> list[Finding]:
 def take_back(writer: Writer, stored: Iterable[Entry]) -> None:
     """Erase objects that this writer has stored and will not commit."""
     keys = {entry.key for entry in stored if entry.has_bytes}
-    erase(writer, plan_erasure(writer.container, keys))
+    erase(writer, plan_erasure(writer.container, keys, just_stored=True))
 
 
 def drop_catalog(writer: Writer) -> None:

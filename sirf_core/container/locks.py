@@ -6,14 +6,13 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 
 from sirf_core.container.container import Container
 from sirf_core.errors import Damaged, NotFound, Refused, SirfError, Unsupported
-from sirf_core.model import times
 from sirf_core.model.entry import Entry
 from sirf_core.results import Finding, Result
 from sirf_core.store import Protection, Store
 from sirf_core.units import count
 
 _LAST_DAY = "2099-12-31T23:59:59Z"
-"""Stands for "forever", which no store has. Some keep dates in 32 bits, which end in 2106."""
+"""Ceph keeps dates in 32 bits, so one past 2106 lies in the past and lifts the lock it replaces."""
 
 
 def _each(store: Store, keys: Iterable[str], ask: Callable[[str], Protection]) -> list[Protection]:
@@ -32,27 +31,21 @@ def locked(store: Store, keys: Iterable[str]) -> dict[str, Protection]:
     return {key: protection for key, protection in found if protection}
 
 
-def lock(container: Container, entries: Iterable[Entry], result: Result, *, holds: bool) -> int:
-    """Have the store enforce these entries' holds, or else their retention.
+def lock(container: Container, entries: Iterable[Entry], wanted: Protection, result: Result) -> int:
+    """Have the store protect these entries' objects, and return for how many it does.
 
-    Return the number of objects that it does so for. Raises ``Unsupported`` if it never can.
+    Raises ``Unsupported`` if it never can.
     """
-    wanted: dict[str, Protection] = {}
-    named: dict[str, Entry] = {}
-    for entry in (entry for entry in entries if entry.has_bytes):
-        so_far = wanted.get(entry.key, Protection())
-        named.setdefault(entry.key, entry)
-        if holds:
-            wanted[entry.key] = Protection(
-                holds=tuple(sorted({*so_far.holds, *entry.active_holds}))
-            )
-        else:
-            until = _LAST_DAY if entry.retain_until == times.FOREVER else entry.retain_until
-            wanted[entry.key] = Protection(until=max(so_far.until or "", until or ""))
+    named = {entry.key: entry for entry in entries if entry.has_bytes}
+    if (wanted.until or "") > _LAST_DAY:
+        wanted = Protection(until=_LAST_DAY)
+        result.notes.append(
+            f"the store's own retention ends at {_LAST_DAY}, as no later one is safe"
+        )
 
     def protect(key: str) -> Protection:
         try:
-            return container.store.protect(key, wanted[key])
+            return container.store.protect(key, wanted)
         except Unsupported:
             raise
         except (NotFound, Damaged, Refused) as error:
@@ -62,14 +55,22 @@ def lock(container: Container, entries: Iterable[Entry], result: Result, *, hold
             )
             return Protection()
 
-    done = list(filter(None, _each(container.store, wanted, protect)))
-    if modes := sorted({protection.mode for protection in done if protection.mode and not holds}):
+    done = list(filter(None, _each(container.store, named, protect)))
+    if wanted.until and (modes := sorted({found.mode for found in done if found.mode})):
         result.notes.append(f"the store's retention is in {' and '.join(modes)} mode")
-    if any(protection.until == _LAST_DAY for protection in wanted.values()):
-        result.notes.append(f"no store locks for ever, so its own retention ends at {_LAST_DAY}")
     if packs := sum(entry.offset is not None for entry in named.values()):
         result.notes.append(f"a pack is locked whole, with all its files: {count(packs, 'pack')}")
     return len(done)
+
+
+def note_shorter(store: Store, entries: Iterable[Entry], end: str, result: Result) -> None:
+    """Say so if a retention has been lengthened beyond the store's own."""
+    found = locked(store, (entry.key for entry in entries if entry.has_bytes)).values()
+    if ends := [p.until for p in found if p.until and p.until < min(end, _LAST_DAY)]:
+        result.notes.append(
+            f"the store's own retention of {count(len(ends), 'object')} still ends sooner, from "
+            f"{min(ends)}; --lock lengthens that too"
+        )
 
 
 def unlock(container: Container, released: Iterable[Entry], result: Result, *, lift: bool) -> int:
@@ -84,7 +85,7 @@ def unlock(container: Container, released: Iterable[Entry], result: Result, *, l
     if free and not lift:
         result.notes.append(
             f"the store still holds {count(len(free), 'object')}; the same command with --lock "
-            "lifts that"
+            "asks it to let go"
         )
     lifted = 0
     for key in sorted(free) if lift else ():
@@ -101,7 +102,7 @@ def unlock(container: Container, released: Iterable[Entry], result: Result, *, l
 
 def in_force(store: Store, entries: Iterable[Entry]) -> dict[str, Protection]:
     """Return by version what the store enforces on entries that are about to be written again."""
-    keys = {entry.version_id: entry.key for entry in entries if entry.protection()}
+    keys = {entry.version_id: entry.key for entry in entries}
     found = locked(store, keys.values())
     return {version_id: found[key] for version_id, key in keys.items() if key in found}
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import closing, suppress
+from functools import partial
 from typing import NamedTuple, Protocol, Self
 
 from msgspec.structs import replace
@@ -89,7 +90,10 @@ class Fetcher:
                 self.close()
                 fresh = again or (self._fresh and key not in self._under_way)
                 self._under_way.discard(key)
-                self._reader = self._store.open(key, fresh=fresh)
+                if entry.role == "pack" and entry.size and self._store.capabilities.replicas > 1:
+                    self._reader = _InTwoRanges(self._store, key, entry.size - 1, fresh)
+                else:
+                    self._reader = self._store.open(key, fresh=fresh)
             else:
                 self._seek_in_pack(key, entry.offset, entry.size or 0, again)
         except (NotFound, Damaged, Unreachable, Refused) as error:
@@ -153,6 +157,27 @@ class Fetcher:
         reader, self._reader, self._pack, self._left = self._reader, None, None, None
         if reader is not None:
             reader.close()
+
+
+class _InTwoRanges:
+    """Reads a pack so that the server does not judge it.
+
+    Swift sets aside a replica that it finds bad while sending all of it, good members and all.
+    """
+
+    def __init__(self, store: Store, key: str, split: int, fresh: bool) -> None:
+        self._reader = store.open(key, length=split, fresh=fresh)
+        self._rest = [partial(store.open, key, offset=split, fresh=fresh)]
+
+    def read(self, size: int, /) -> bytes:
+        if not (data := self._reader.read(size)) and self._rest:
+            self._reader.close()
+            self._reader = self._rest.pop()()
+            return self._reader.read(size)
+        return data
+
+    def close(self) -> None:
+        self._reader.close()
 
 
 def with_size(store: Store, entry: Entry) -> Entry:

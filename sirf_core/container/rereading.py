@@ -22,7 +22,7 @@ def rereads(store: Store, size: int | None = None) -> int:
     """Return how often to read an object again before it counts as damaged.
 
     A server that chooses replicas at random sets a bad one aside only after sending all of it. So
-    a few reads settle a whole object, but a member of a pack is left to chance and needs more.
+    a few reads settle a whole object, but a pack is read in ranges, and left to chance.
     """
     abilities = store.capabilities
     if abilities.replicas > 1:
@@ -58,7 +58,7 @@ class Rereader:
                 raise
             first = problem
         absences = int(first.status == "missing")
-        for _ in range(rereads(self._store, entry.size)):
+        for _ in range(rereads(self._store, 0 if entry.role == "pack" else entry.size)):
             try:
                 outcome = read(True)
             except Problem as problem:

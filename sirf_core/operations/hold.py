@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from msgspec.structs import replace
 
 from sirf_core.container import locks
-from sirf_core.container.changes import checked_text, commit_policy, live_versions
+from sirf_core.container.changes import checked_text, commit_policy, live_versions, with_manifests
 from sirf_core.container.entry_map import EntryMap
 from sirf_core.container.opening import Location
 from sirf_core.errors import NotFound
@@ -16,6 +16,7 @@ from sirf_core.model import times
 from sirf_core.model.entry import Hold, union
 from sirf_core.model.events import operator
 from sirf_core.results import PolicyResult
+from sirf_core.store import Protection
 
 
 def hold(
@@ -41,8 +42,8 @@ def hold(
             if id not in entry.active_holds
         )
         if lock:
-            held = (changed.get(entry.version_id) or entry for entry in chosen)
-            result.locked = locks.lock(writer.container, held, result, holds=True)
+            held = with_manifests(writer, chosen)
+            result.locked = locks.lock(writer.container, held, Protection(holds=(id,)), result)
         commit_policy(writer, _because(f"placed hold {id}", reason), changed, result)
     return result
 
@@ -76,7 +77,9 @@ def release(
             if id in entry.active_holds
         )
         commit_policy(writer, _because(f"released hold {id}", reason), changed, result)
-        result.locked = locks.unlock(writer.container, chosen, result, lift=lock)
+        free = EntryMap(entry for entry in chosen if set(entry.active_holds) <= {id})
+        freed = with_manifests(writer, free)
+        result.locked = locks.unlock(writer.container, freed, result, lift=lock)
     return result
 
 

@@ -51,6 +51,8 @@ def reinstate(
         more = [Change(new_event("recovery", f"{detail}: {reason}"), bare)] if bare else []
         mending.apply(writer, *more, verb="reinstated", reason=reason)
         result.notes += mending.notes
+        if mending.has_offline_sources:
+            result.notes.append(f"sirf verify {donor.name} NAME --restore TIER asks for its bytes")
         result.findings += mending.findings
         for entry in mending.targets:
             if entry.version_id not in mending.sources:

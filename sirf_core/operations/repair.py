@@ -73,6 +73,9 @@ def repair(
     restorer = Restorer(restore, restore_days, wait)
     if dry_run:
         restorer = Restorer()
+    if restorer.tier or restorer.waits:
+        with reading(location, restorer=restorer):  # which brings what it takes to open it
+            pass
     with visiting(location, dry_run, states) as (container, writer), ExitStack() as stack:
         checked, was_doubted = VerifyResult(), health.has_verdict(place_of(container))
         job = Verification(container, checked, Method(), recording=False)
@@ -100,7 +103,7 @@ def repair(
         )
         for source in given:
             try:
-                donor = stack.enter_context(reading(source, restorer=restorer))
+                donor = stack.enter_context(reading(source, restorer=restorer if bad else None))
                 donor.require_readable()
                 mending.look_in(donor)
             except (NotFound, Refused, Unreachable) as error:
@@ -134,6 +137,9 @@ def _conclude(mending: Mending, bad: Mapping[str, Finding], result: RepairResult
             result.repaired.append(Repair(finding.name, key, finding.status, source))
         elif result.dry_run and role == "pack":
             result.repaired.append(Repair(finding.name, key, finding.status, "its members"))
+        elif role == "pack":
+            detail = f"it stays until all its files are safe elsewhere: {finding.detail}"
+            result.findings.append(replace(finding, detail=detail))
         else:
             why = mending.why_not(key)
             if role != "content":

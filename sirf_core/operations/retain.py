@@ -13,6 +13,7 @@ from sirf_core.container.changes import (
     commit_policy,
     live_versions,
     summary,
+    with_manifests,
 )
 from sirf_core.container.entry_map import EntryMap
 from sirf_core.container.opening import Location
@@ -20,6 +21,7 @@ from sirf_core.errors import Refused
 from sirf_core.fixity.visits import writing
 from sirf_core.model import times
 from sirf_core.results import PolicyResult
+from sirf_core.store import Protection
 
 
 def retain(
@@ -54,8 +56,10 @@ def retain(
         if changed or lock:
             ask_if_very_long(confirm, summary(changed or chosen), end)
         if lock:
-            retained = (changed.get(entry.version_id) or entry for entry in chosen)
-            result.locked = locks.lock(writer.container, retained, result, holds=False)
+            retained = with_manifests(writer, chosen)
+            result.locked = locks.lock(writer.container, retained, Protection(until=end), result)
+        else:
+            locks.note_shorter(writer.store, changed, end, result)
         commit_policy(writer, f"retained {_until(end)}", changed, result)
     return result
 

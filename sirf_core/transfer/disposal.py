@@ -129,9 +129,9 @@ def _repack(writer: Writer, spent: set[str], doomed: Collection[str]) -> EntryMa
             moved.put(_move_remains(writer, survivor))
             continue
         erasure.take_back(writer, moved)
-        advice = (
-            "repair it, write it off, or remove it too" if finding.condition else "make it readable"
-        )
+        advice = "repair it, write it off, or remove it too"
+        if not finding.condition:
+            advice = "make it readable (sirf verify NAME --restore TIER asks for what is offline)"
         raise Refused(
             f"{finding.name} shares a pack with what is to be removed, but {finding.detail}; "
             f"{advice}"

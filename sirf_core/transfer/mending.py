@@ -6,7 +6,7 @@ object goes back under its own key. A member leaves its pack, and so do the good
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from contextlib import closing
 
 from msgspec import Struct
@@ -93,20 +93,27 @@ class Mending:
                     if same_object(mine, theirs):
                         donor.notice(checked.findings)
 
+    @property
+    def has_offline_sources(self) -> bool:
+        return any(offer.serves in self._wanted for offer in self._cold)
+
     def bring_what_is_offline(self, restorer: Restorer) -> None:
-        """Have one offline source restored for each target that nothing else can supply."""
-        offers, self._cold = self._cold, []
-        chosen: dict[str, _ColdOffer] = {}
-        for offer in sorted(offers, key=lambda offer: not offer.cold.under_way):
-            if offer.serves in self._wanted:
-                chosen.setdefault(offer.serves, offer)
-        for donor in dict.fromkeys(offer.donor for offer in chosen.values()):
-            theirs = [offer for offer in chosen.values() if offer.donor is donor]
-            back = restorer.bring(donor.store, (offer.cold for offer in theirs))
-            if back:
-                self.look_in(donor, [offer.entry for offer in theirs if offer.cold.key in back])
-        if restorer.tier or restorer.waits:  # their good members must be able to leave
-            restorer.bring_if_offline(self._container.store, sorted(self._packs))
+        """Have one offline source restored for each target that nothing else can supply, and
+        the next only if that one turns out to be bad."""
+        offers = sorted(self._cold, key=lambda o: (bool(o.entry.condition), not o.cold.under_way))
+        while offers := [offer for offer in offers if offer.serves in self._wanted]:
+            chosen = {offer.serves: offer for offer in reversed(offers)}
+            tried: set[str] = set()
+            for donor in dict.fromkeys(offer.donor for offer in chosen.values()):
+                theirs = [offer for offer in chosen.values() if offer.donor is donor]
+                back = restorer.bring(donor.store, (offer.cold for offer in theirs))
+                if theirs := [offer for offer in theirs if offer.cold.key in back]:
+                    self.look_in(donor, [offer.entry for offer in theirs])
+                    tried.update(offer.serves for offer in theirs)
+            offers = [o for o in offers if o.serves in tried and o is not chosen[o.serves]]
+        if restorer.tier or restorer.waits:
+            leaving = self._leaving(self._in_packs(self.sources))
+            restorer.bring_if_offline(self._container.store, sorted({e.key for e in leaving}))
 
     def _offers(
         self, donor: Container, entries: Iterable[Entry]
@@ -216,7 +223,7 @@ class Mending:
                 donor.notice(f for f in unread if f.version_id not in self.targets.ids)
             for entry in intact:
                 arrived.put(entry)
-            return {finding.version_id for finding in unwritten}
+            return {finding.version_id for finding in unwritten if finding.condition}
 
         move(packed, pack=True)
         try:
@@ -236,19 +243,32 @@ class Mending:
             if entry.version_id not in arrived.ids:
                 self._fail(entry.version_id, troubles.get(entry.version_id, "it did not arrive"))
         self.findings += locks.carry_over(writer.store, earlier, arrived)
-        if unread := sum(entry.checked is None and entry.role != "pack" for entry in arrived):
-            self.notes.append(f"{count(unread, 'object')} went offline as stored, and so unread")
+        if earlier.keys() & arrived.ids:
+            self.notes.append("what was replaced stays locked in the store, as the new objects are")
         return arrived
+
+    def _in_packs(self, mended: Collection[str]) -> EntryMap:
+        """Return the damaged packs, and the members that they have apart from these."""
+        found = self._container.contents.find(sorted(self._packs)) if self._packs else ()
+        return EntryMap(
+            e for e in found if e.key in self._packs and e.has_bytes and e.version_id not in mended
+        )
+
+    def _staying(self, left: EntryMap) -> set[str]:
+        """A pack that must stay for a member that nobody has need not lose its good ones."""
+        members = (entry for entry in left if entry.offset is not None)
+        return {e.key for e in members if e.version_id in self.targets.ids or e.condition}
+
+    def _leaving(self, left: EntryMap) -> list[Entry]:
+        stay = self._staying(left)
+        members = (e for e in left if e.offset is not None and e.key not in stay)
+        return sorted(members, key=lambda entry: (entry.key, entry.offset))
 
     def _empty_packs(self, writer: Writer, mended: set[str]) -> tuple[EntryMap, EntryMap]:
         """Return tombstones for the damaged packs that can go, and the members that left them."""
-        packs, members = EntryMap(), EntryMap()
-        for entry in self._container.contents.find(sorted(self._packs)) if self._packs else ():
-            if entry.key in self._packs and entry.has_bytes and entry.version_id not in mended:
-                (members if entry.offset is not None else packs).put(entry)
-        # A pack that must stay for a member that nobody has need not lose its good ones.
-        stay = {e.key for e in members if e.version_id in self.targets.ids or e.condition}
-        leaving = sorted((e for e in members if e.key not in stay), key=lambda e: (e.key, e.offset))
+        left = self._in_packs(mended)
+        packs, stay = [entry for entry in left if entry.offset is None], self._staying(left)
+        leaving = self._leaving(left)
         refreshed = self._bring(writer, self._container, [(entry, entry) for entry in leaving])
         for entry in leaving:
             if entry.version_id not in refreshed.ids:

@@ -13,7 +13,7 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from sirf_core import digests, spill
-from sirf_core.container import objects
+from sirf_core.container import erasure, objects
 from sirf_core.container.entry_map import EntryMap
 from sirf_core.container.reading_order import in_reading_order
 from sirf_core.container.rereading import Rereader
@@ -141,4 +141,12 @@ def move_now(
             if outcome.error:
                 raise outcome.error
         back = read_back(writer, workers, written)
+    unread = EntryMap(entry for entry in back.intact if entry.checked is None)
+    if unread:
+        erasure.take_back(writer, unread)
+    for entry in unread:
+        back.intact.ids.remove(entry.version_id)
+        if entry.role != "pack":
+            detail = "it went offline as stored, so it cannot be read back; drop storage_class"
+            back.findings.append(Finding(entry.name, entry.version_id, "unchecked", detail))
     return back.intact, findings, back.findings

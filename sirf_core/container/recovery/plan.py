@@ -292,8 +292,8 @@ class Planner:
             self._write_off_if_bad(packs[key])
         if chosen and chosen.isdisjoint(plan.written_off.ids):
             raise Refused(
-                f"nothing of {some_of(given_up)} is damaged or missing in every read, so nothing "
-                "is written off; see sirf repair and sirf rm"
+                f"nothing of {some_of(given_up)} is damaged or missing, as far as it can be read "
+                "now, so nothing is written off; see sirf verify, sirf repair and sirf rm"
             )
         result.findings = [f for f in result.findings if f.version_id not in plan.written_off.ids]
         result.written_off = len(plan.written_off)

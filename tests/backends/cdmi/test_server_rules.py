@@ -76,7 +76,7 @@ def test_a_new_object_may_take_seconds_to_show(start_cdmi):
 def test_a_server_that_makes_no_containers_is_told_so(start_cdmi):
     report = probe(start_cdmi(no_containers=True).location())
     assert (report.usable, [check.name for check in report.checks]) == (False, ["containers"])
-    with pytest.raises(Refused, match="will not make this container") as raised:
+    with pytest.raises(Refused, match="cannot make a container") as raised:
         sirf_core.init(report.location)
     assert "probe" not in str(raised.value)
 

@@ -16,7 +16,7 @@ NOTHING_OFFERED = {"": {}}
 
 @pytest.fixture
 def no_waiting(monkeypatch):
-    monkeypatch.setattr("sirf_cdmi.probe.glances", lambda: [None])
+    monkeypatch.setattr("sirf_cdmi.client.Client.glances", lambda *_, **__: [None])
 
 
 @pytest.mark.parametrize(
@@ -59,7 +59,7 @@ def test_a_container_that_exists_is_probed_before_the_first_write(start_cdmi):
 )
 def test_the_probe_tells_servers_apart_and_leaves_nothing(start_cdmi, monkeypatch, mode, failed):
     if "broken overwrite" not in failed:
-        monkeypatch.setattr("sirf_cdmi.probe.glances", lambda: [None])
+        monkeypatch.setattr("sirf_cdmi.client.Client.glances", lambda *_, **__: [None])
     server = start_cdmi(mode)
     before = set(server.tree.by_id)
     report = probe(server.location() + "/below")

@@ -44,7 +44,22 @@ class ObjectLockSuite:
             "COMPLIANCE",
             2099,
         )
-        assert any("no store locks for ever" in note for note in result.notes)
+        assert any("ends at 2099-12-31" in note for note in result.notes)
+
+    def test_no_lock_is_longer_than_was_asked_or_than_a_service_can_keep(self, box, client, place):
+        sirf_core.retain(box, "docs/a.txt", "forever")
+        sirf_core.retain(box, "docs", "2090-01-01", lock=True)
+        assert client.head_object(**place("docs/a.txt"))["ObjectLockRetainUntilDate"] == END
+        assert "still ends sooner" in sirf_core.retain(box, "docs/b.txt", "2095-01-01").notes[0]
+        assert sirf_core.retain(box, "docs/b.txt", "2150-01-01", lock=True).findings == []
+        assert client.head_object(**place("docs/b.txt"))["ObjectLockRetainUntilDate"].year == 2099
+
+    def test_a_composites_manifest_is_held_with_it(self, box, client, bucket, source):
+        key = sirf_core.add(box, source, name="whole", composite=True).composite
+        for change, status in ((sirf_core.hold, "ON"), (sirf_core.release, "OFF")):
+            assert change(box, "whole", "case", lock=True).locked == 4
+            head = client.head_object(Bucket=bucket, Key=f"box/{key}")
+            assert head["ObjectLockLegalHoldStatus"] == status
 
     def test_a_hold_is_lifted_with_the_last_release(self, box, client, place):
         for case in ("one", "two"):
@@ -77,7 +92,8 @@ class ObjectLockSuite:
     def test_a_mended_object_is_locked_again(self, box, client, place, tmp_path):
         sirf_core.copy(box, tmp_path / "copy")
         client.put_object(**place("docs/a.txt"), Body=b"rotten")
-        sirf_core.retain(box, "docs/a.txt", "2090-01-01", lock=True)
+        retention = {"Mode": "GOVERNANCE", "RetainUntilDate": END}
+        client.put_object_retention(**place("docs/a.txt"), Retention=retention)
         assert sirf_core.repair(box, tmp_path / "copy").exit_code == 0
         assert content(box, "docs/a.txt") == b"alpha"
         assert client.head_object(**place("docs/a.txt"))["ObjectLockRetainUntilDate"] == END

@@ -8,7 +8,7 @@ import pytest
 import sirf_core
 from sirf_core.container import cold
 from sirf_core.errors import Offline, Refused
-from tests.boxes import content, entry, flip, found, names, noise, write
+from tests.boxes import content, entry, flip, found, keys, names, noise, write
 from tests.servers import fault_proxy as faults
 from tests.support import sirf, sirf_json, tree
 
@@ -47,7 +47,7 @@ class Archive:
 
     def freeze(self, chosen):
         """Do what a lifecycle rule would, to the objects whose key and tags are chosen."""
-        for item in self._client.list_objects_v2(Bucket=self._bucket)["Contents"]:
+        for item in self._client.list_objects_v2(Bucket=self._bucket, Prefix="box/")["Contents"]:
             place = {"Bucket": self._bucket, "Key": item["Key"]}
             tags = {
                 t["Key"]: t["Value"] for t in self._client.get_object_tagging(**place)["TagSet"]
@@ -112,8 +112,8 @@ def test_get_asks_once_for_each_object_and_finishes_on_a_later_run(archive, sour
         result = sirf_json(*get, "--restore-days", 3, code=3)
         assert result["restoring"] == 2
         assert [f["detail"] for f in result["findings"]] == ["offline: it is being restored"] * 4
-    keys = {entry(archive.box, f"docs/{name}").key for name in FILES}
-    assert sorted(archive.requests) == sorted((key, "Standard", 3) for key in keys)
+    needed = {entry(archive.box, f"docs/{name}").key for name in FILES}
+    assert sorted(archive.requests) == sorted((key, "Standard", 3) for key in needed)
     archive.finish()
     sirf(*get[:4])
     assert tree(tmp_path / "out/docs") == tree(source)
@@ -176,6 +176,48 @@ def test_known_damage_is_mended_though_the_object_is_offline(warm, tmp_path, nam
     assert [item.name for item in result.repaired] == [name]
     assert len(warm.requests) == (name == "docs/a")  # whose neighbours must leave the pack
     assert sirf_core.verify(warm.box).findings == []
+
+
+def test_a_source_that_is_known_to_be_bad_is_not_paid_for_first(warm, tmp_path):
+    hurt, good = tmp_path / "hurt", warm.box.replace("/box", "/good")
+    sirf_core.copy(warm.box, hurt)
+    sirf_core.copy(warm.box, f"{good}?storage_class=GLACIER")
+    for box in (hurt, warm.box):
+        flip(box, "docs/large")
+    sirf_core.verify(warm.box)
+    warm.freeze(lambda key, tags: key == entry(warm.box, "docs/large").key)
+    assert sirf_core.repair(hurt, [warm.box, good], restore="bulk").restoring == 1
+    assert [key for key, *_ in warm.requests] == [""]  # which is outside the first one's prefix
+
+
+def test_a_pack_that_cannot_be_emptied_is_not_restored(warm):
+    flip(warm.box, "docs/a")
+    sirf_core.verify(warm.box)
+    warm.freeze(by_the_manuals_rule)
+    assert sirf_core.repair(warm.box, restore="bulk").exit_code == 1
+    assert warm.requests == []
+
+
+def test_what_cannot_be_read_back_replaces_nothing(warm, tmp_path):
+    sirf_core.copy(warm.box, tmp_path / "copy")
+    before, cold_box = keys(warm.box), f"{warm.box}?storage_class=DEEP_ARCHIVE"
+    with pytest.raises(Refused, match="cannot be read back"):
+        sirf_core.rm(cold_box, "docs/b", "test")
+    assert keys(warm.box) == before
+    flip(warm.box, "docs/a")
+    result = sirf_core.repair(cold_box, tmp_path / "copy")
+    assert (result.exit_code, result.repaired) == (1, [])
+    assert content(warm.box, "docs/b") == FILES["b"]
+    assert sirf_core.repair(warm.box, tmp_path / "copy").exit_code == 0
+    assert sirf_core.gc(warm.box).leftovers == []
+
+
+def test_a_whole_pack_is_removed_without_a_restore(archive):
+    pack = entry(archive.box, "docs/a").key
+    with pytest.raises(Refused, match="--restore TIER"):
+        sirf_core.rm(archive.box, "docs/a", "test")
+    assert sirf_core.rm(archive.box, ["docs/a", "docs/b", "docs/c"], "test").findings == []
+    assert (pack in keys(archive.box), archive.requests) == (False, [])
 
 
 def test_a_refused_restore_is_explained(archive, tmp_path, s3, monkeypatch):

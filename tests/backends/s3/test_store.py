@@ -72,7 +72,7 @@ def test_an_archived_object_is_offline_until_restored(store, s3, s3_location, bu
         cold.put("work/lease", b"{}")
     for key, data in [("small", DATA), ("large", LARGE)]:
         assert store.stat(key).size == len(data)
-        with pytest.raises(Offline, match="restore"):
+        with pytest.raises(Offline, match="archive storage class"):
             read(store, key)
     assert read(store, "catalog.json") == read(store, "work/lease") == b"{}"
     s3.client().restore_object(Bucket=bucket, Key="box/small", RestoreRequest={"Days": 1})

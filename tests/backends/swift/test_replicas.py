@@ -117,6 +117,20 @@ def test_damage_in_every_replica_is_still_damage(bench, tmp_path):
     assert bench.has_three_good_replicas()
 
 
+@pytest.mark.parametrize("bench", ["packed"], indirect=True)
+def test_a_pack_that_is_bad_in_every_replica_keeps_its_good_members(bench):
+    pack = entry(bench.box, bench.name).key
+    for replica, name in enumerate((bench.name, "docs/beside", bench.name)):
+        bench.swift.flip_byte(bench.container, pack, entry(bench.box, name).offset, replica)
+    assert sirf_core.verify(bench.box).exit_code == 1
+    assert len(bench.swift.replicas(bench.container, pack)) == 3
+    for _ in range(3):  # by chance, twelve reads in a row may miss the one good replica
+        if not sirf_core.repair(bench.box).exit_code:
+            break
+    assert bench.has_three_good_replicas()
+    assert content(bench.box, "docs/beside") == FILES["beside"]
+
+
 @pytest.mark.parametrize("bench", ["small"], indirect=True)
 @pytest.mark.parametrize("own", ["catalog.json", "log/"])
 def test_one_bad_replica_of_the_containers_own_account_stops_nothing(bench, own):
