@@ -140,7 +140,7 @@ def test_a_file_that_was_put_right_by_hand_is_good_again(box, source):
 
 
 def test_a_check_that_began_earlier_does_not_clear_later_damage(box, source, tmp_path, monkeypatch):
-    sirf_core.add(box, source)
+    sirf_core.add(box, source, jobs=1)  # so that they are checked in the order of their names
     with open_store(box) as store:
         real, last = store.open, entry(box, "docs/sub/c.bin").key
 
