@@ -6,7 +6,13 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
-pytest.register_assert_rewrite("sirf_core.store.contract", "tests.support", "tests.boxes")
+pytest.register_assert_rewrite(
+    "sirf_core.store.contract",
+    "tests.support",
+    "tests.boxes",
+    "tests.servers.fault_suite",
+    "tests.backends.s3.object_lock_suite",
+)
 
 from tests.boxes import REMOTE, noise, write  # noqa: E402
 from tests.support import shared  # noqa: E402

@@ -93,8 +93,24 @@ def serve(root, kind):
     proxy_logging.get_logger = lambda conf, **options: get_logger(
         {**conf, "log_address": str(root / "log.sock")}, **options
     )
+    _give_up_on_closed_pipes()
     sys.argv[1:] = [str(root / f"etc/{kind}.conf")]
     importlib.import_module(f"swift.{'obj' if kind.startswith('object') else kind}.server").main()
+
+
+def _give_up_on_closed_pipes():
+    """eventlet writes to one for ever, which takes a whole core once a storlet has died."""
+    from eventlet.green import os as green
+
+    write = green.__original_write__
+
+    def write_or_fail(fd, data):
+        try:
+            return write(fd, data)
+        except BrokenPipeError:
+            raise OSError("the reader has gone") from None
+
+    green.__original_write__ = write_or_fail
 
 
 def keystone(root, port, password):

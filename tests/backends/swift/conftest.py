@@ -2,8 +2,6 @@ import pytest
 
 from tests.servers.fault_proxy import FaultProxy
 
-pytest.register_assert_rewrite("tests.servers.fault_suite")
-
 
 @pytest.fixture
 def proxy(swift, swift_location, monkeypatch):
