@@ -129,10 +129,11 @@ def diff(a: str, b: str, as_json: bool) -> int:
 @click.option("--delete", is_flag=True, help="Remove them, not only list them.")
 @click.option("--grace", default="1d", metavar="TIME", help="Spare what is newer (default 1d).")
 @common.dry_run_option
+@common.restore_options
 @json_option
-def gc(location: str, delete: bool, grace: str, dry_run: bool, as_json: bool) -> int:
+def gc(location: str, delete: bool, dry_run: bool, as_json: bool, **options: Any) -> int:
     """List or remove the leftovers of interrupted runs."""
-    result = sirf_core.gc(location, delete=delete, grace=grace, dry_run=dry_run)
+    result = sirf_core.gc(location, delete=delete, dry_run=dry_run, **options)
     if not as_json:
         say_table(
             (item.status, format_size(item.size), item.key, item.detail)

@@ -15,6 +15,7 @@ from sirf_core.model import names as naming
 from sirf_core.model import times
 from sirf_core.model.entry import Entry
 from sirf_core.model.events import new_event
+from sirf_core.model.states import State
 from sirf_core.results import ChangeResult
 from sirf_core.units import count, format_size
 
@@ -111,6 +112,16 @@ def with_manifests(writer: Writer, chosen: EntryMap) -> Iterator[Entry]:
     for entry in writer.container.contents.find(tops) if tops else ():
         if entry.role == "manifest" and entry.name in folders:
             yield entry
+
+
+def states_for_policy(lock: bool) -> tuple[State, ...]:
+    """A finalized container takes no new policy, but the store can enforce one that it has."""
+    return (State.ACTIVE, State.FINALIZED) if lock else (State.ACTIVE,)
+
+
+def require_changeable(writer: Writer, changed: EntryMap) -> None:
+    if changed:
+        writer.container.require_state([State.ACTIVE])
 
 
 def commit_policy(writer: Writer, detail: str, changed: EntryMap, result: ChangeResult) -> None:

@@ -6,19 +6,41 @@ import logging
 import time
 from collections.abc import Iterable, Mapping
 from contextlib import closing
+from typing import NamedTuple
 
 from msgspec.structs import replace
 
 from sirf_core.container import layout
-from sirf_core.container.objects import RESTORING, Cold
 from sirf_core.errors import Damaged, NotFound, Offline, Refused, Restoring, SirfError
-from sirf_core.results import Finding, Result
+from sirf_core.results import Finding, Problem, Result
 from sirf_core.store import Store
 from sirf_core.units import count
 
 TIERS = ("bulk", "standard", "expedited")
 DAYS = 7
 _LONGEST_PAUSE = 600
+_OFFLINE = "offline: it must be restored before it can be read"
+_RESTORING = "offline: it is being restored"
+
+
+class Cold(NamedTuple):
+    """A stored object that is offline."""
+
+    key: str
+    under_way: bool
+    """It is being restored."""
+
+    @classmethod
+    def of(cls, key: str, error: Offline) -> Cold:
+        return cls(key, isinstance(error, Restoring))
+
+
+class Archived(Problem):
+    """The object must be restored before it can be read."""
+
+    def __init__(self, cold: Cold) -> None:
+        super().__init__("unchecked", _RESTORING if cold.under_way else _OFFLINE)
+        self.args, self.cold = (cold,), cold
 
 
 class Restorer:
@@ -34,6 +56,10 @@ class Restorer:
         """By location and key, what is still offline, and whether it is being restored."""
         self._dealt_with: set[tuple[str, str]] = set()
         self._refusals: list[str] = []
+
+    @property
+    def is_wanted(self) -> bool:
+        return bool(self.tier) or self.waits
 
     def bring(self, store: Store, objects: Iterable[Cold]) -> set[str]:
         """Ask and wait as far as is wanted. Return the keys that are worth reading again."""
@@ -58,7 +84,7 @@ class Restorer:
             cold = None if finding.condition else offline.get(finding.version_id or "")
             if cold is None or cold.key not in readable:
                 is_coming = cold and self.is_restoring(store, cold.key)
-                kept.append(replace(finding, detail=RESTORING) if is_coming else finding)
+                kept.append(replace(finding, detail=_RESTORING) if is_coming else finding)
         findings[:] = kept
         return [version_id for version_id, cold in offline.items() if cold.key in readable]
 
@@ -134,6 +160,6 @@ def _look_at(store: Store, key: str) -> Cold | None:
         with closing(store.open(key, length=1, fresh=True)):
             return None
     except Offline as error:
-        return Cold(key, isinstance(error, Restoring))
+        return Cold.of(key, error)
     except (NotFound, Damaged, Refused):
         return None

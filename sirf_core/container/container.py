@@ -205,6 +205,7 @@ class Container:
                         continue
                     self.lost.update(earlier)
                     self.apply(record, record.items())
+                    self.notice(record.bad_replicas)
                     self.unreadable.pop(key, None)
                     applied = True
             except NotFound:

@@ -14,6 +14,7 @@ from msgspec.structs import replace
 from sirf_core.container import audit, layout, locks, objects, packs
 from sirf_core.container.container import Container
 from sirf_core.container.entry_map import EntryMap
+from sirf_core.container.examining import examine, matches
 from sirf_core.container.indexed import read_from_store
 from sirf_core.container.manifests import read_parts
 from sirf_core.container.objects import Place
@@ -29,6 +30,7 @@ NOT_ERASED = (
     "on this medium a removal frees no space and erases nothing: the bytes stay readable until "
     "the medium is reformatted or its older versions are purged"
 )
+_RECOVER = "run sirf recover"
 
 
 class Removal(Struct):
@@ -158,7 +160,9 @@ def _spare_for_awaited(removal: Removal, awaited: Awaited) -> None:
             other = (
                 "another version of it" if name == entry.name else f"{name}, with the same bytes,"
             )
-            _object(removal, entry.version_id, f"it stays until {other} has been copied")
+            _object(
+                removal, entry.version_id, f"it stays until {other} has been copied and read back"
+            )
 
 
 def _spare_parts(container: Container, removal: Removal, break_composites: bool) -> None:
@@ -220,7 +224,7 @@ def _spare_last_good_bytes(container: Container, removal: Removal) -> None:
 
 
 def _is_hurt(container: Container, entry: Entry) -> bool:
-    finding = objects.examine(container.store, entry)
+    finding = examine(container, entry)
     if finding is None:
         return False
     container.notice([finding])
@@ -241,7 +245,7 @@ def contradicted(container: Container, removed: Iterable[Entry]) -> Iterator[Ent
         places = [objects.unplaced(live, commit, entry.moves + 1)]
         if store.capabilities.erases or entry.offset is None:  # elsewhere it stays in its pack
             places.append(replace(places[0], stored_as=entry.stored_as, offset=entry.offset))
-        is_good = (e for e in places if e.digests and objects.examine(store, e) is None)
+        is_good = (e for e in places if e.digests and examine(container, e) is None)
         if found := next(is_good, None):
             yield found
 
@@ -252,21 +256,20 @@ def plan_erasure(
     *,
     proven: Collection[str] = (),
     leaving: Collection[str] = (),
-    just_stored: bool = False,
+    accounted_for: Collection[str] = (),
 ) -> Erasure:
     """Decide which stored objects may go.
 
     ``proven`` are entries whose bytes were just read back from where they now are. ``leaving``
-    are entries that ``plan_removal`` has let go, and that have no tombstone yet.
+    are entries that ``plan_removal`` has let go, and that have no tombstone yet. Packs that
+    this writer has just stored or emptied are ``accounted_for``, and may go unread if offline.
     """
     read_from_store(container)
-    plan, doomed, spent = Erasure(), set(filter(_is_key, keys)), set()
+    plan, doomed = Erasure(), set(filter(_is_key, keys))
     doomed -= {layout.MAGIC, container.magic.catalog_key}
     for entry in container.contents.find(sorted(doomed)) if doomed else ():
         if entry.key not in doomed or entry.kind != "file" or entry.version_id in leaving:
             continue
-        if entry.removed and entry.role == "pack":
-            spent.add(entry.key)
         if entry.has_bytes:
             plan.kept[entry.key] = f"it holds {entry.name}"
         elif why := entry.protection():
@@ -274,12 +277,17 @@ def plan_erasure(
             plan.protected.put(entry)
     for key, protection in locks.locked(container.store, sorted(doomed - plan.kept.keys())).items():
         plan.kept[key] = f"the store has it {protection}"
-    accounted_for = doomed if just_stored else spent
     places = list(_places_in(container, sorted(doomed - plan.kept.keys()), plan, accounted_for))
-    for entry, place in _last_good_places(container, places, {*proven, *leaving}):
-        plan.kept[place.key] = f"it may hold the last good bytes of {entry.name}; run sirf recover"
+    for entry, place, step in _last_good_places(container, places, {*proven, *leaving}):
+        plan.kept[place.key] = f"it may hold the last good bytes of {entry.name}; {step}"
     plan.keys = sorted(doomed - plan.kept.keys())
     return plan
+
+
+def packs_to_read(container: Container, keys: Iterable[str]) -> list[str]:
+    """Return the packs among these keys that could go once it is known what they hold."""
+    found = [key for key in keys if key.startswith("pack-")]
+    return sorted(set(found) - locks.locked(container.store, found).keys())
 
 
 def _is_key(key: str) -> bool:
@@ -292,10 +300,7 @@ def _is_key(key: str) -> bool:
 def _places_in(
     container: Container, keys: list[str], plan: Erasure, accounted_for: Collection[str]
 ) -> Iterator[Place]:
-    """Yield what these objects hold, and have the plan keep those that cannot be told.
-
-    A pack that the catalog or this writer has ``accounted_for`` need not be restored to go.
-    """
+    """Yield what these objects hold, and have the plan keep those that cannot be told."""
     unclear: dict[str, str] = {}
     for key in keys:
         if not key.startswith("pack-"):
@@ -305,11 +310,14 @@ def _places_in(
             listing = packs.read_listing(container.store, key)
         except NotFound:
             continue
-        except (Refused, Unreachable) as error:
-            if isinstance(error, Offline) and key in accounted_for:
+        except Offline:
+            if key in accounted_for:
                 unclear[key] = "it is offline"
             else:
-                plan.kept[key] = f"what it holds cannot be read: {error}"
+                plan.kept[key] = "it is offline; sirf gc --delete --restore TIER looks into it"
+            continue
+        except (Refused, Unreachable) as error:
+            plan.kept[key] = f"what it holds cannot be read: {error}"
             continue
         yield from listing.places.values()
         if listing.fault:
@@ -336,8 +344,8 @@ def _first_wanting(container: Container, apart_from: Collection[str]) -> Entry |
 
 def _last_good_places(
     container: Container, places: list[Place], settled: Collection[str]
-) -> Iterator[tuple[Entry, Place]]:
-    """Yield the live entries that are not good where they are, with each place that may be."""
+) -> Iterator[tuple[Entry, Place, str]]:
+    """Yield each live entry that is not good where it is, a place that may be, and what to do."""
     if not places:
         return
     by_name: dict[str, list[Place]] = {}
@@ -352,12 +360,14 @@ def _last_good_places(
         for e in found
         if e.has_bytes and e.version_id not in settled and layout.key_for(e.version_id) in by_name
     ):
-        if finding := objects.examine(container.store, entry):
+        if finding := examine(container, entry):
             container.notice([finding])
-            yield from ((entry, place) for place in by_name[layout.key_for(entry.version_id)])
+            step = _RECOVER if finding.condition else f"that cannot be checked ({finding.detail})"
+            for place in by_name[layout.key_for(entry.version_id)]:
+                yield entry, place, step
     # Under any other name too, as an interrupted repair or a second add of the original leaves it.
     hurt = [entry for entry in container.contents.hurt() if entry.version_id not in settled]
-    yield from objects.matches(container.store, hurt, places)
+    yield from ((entry, place, _RECOVER) for entry, place in matches(container.store, hurt, places))
 
 
 def erase(writer: Writer, plan: Erasure) -> list[Finding]:
@@ -376,7 +386,7 @@ def erase(writer: Writer, plan: Erasure) -> list[Finding]:
 def take_back(writer: Writer, stored: Iterable[Entry]) -> None:
     """Erase objects that this writer has stored and will not commit."""
     keys = {entry.key for entry in stored if entry.has_bytes}
-    erase(writer, plan_erasure(writer.container, keys, just_stored=True))
+    erase(writer, plan_erasure(writer.container, keys, accounted_for=keys))
 
 
 def drop_catalog(writer: Writer) -> None:

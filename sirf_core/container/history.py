@@ -97,7 +97,7 @@ def _records(container: Container, history: Result) -> Iterator[tuple[Record, bo
         try:
             yield Record.fetch(container.store, entry.key, entry.size), is_own_record(entry)
         except (NotFound, Damaged, Offline, Refused) as error:
-            history.findings.append(problem_for(error).finding(entry))
+            history.findings.append(problem_for(error, entry.key).finding(entry))
             container.notice(history.findings[-1:])
 
 

@@ -52,7 +52,7 @@ def key_for(version_id: str) -> str:
 
 
 def spare_key(version_id: str, moves: int) -> str:
-    """Return another key for an object whose usual one is a bad spot on the medium."""
+    """Return another key for an object whose usual one is locked, or a bad spot."""
     return "object-" + hashlib.sha256(names.to_bytes(f"{version_id}/{moves}")).hexdigest()[:40]
 
 
@@ -61,7 +61,7 @@ def record_key(sequence: int, digest: str) -> str:
 
 
 def sequence_of(key: str) -> int:
-    return int(key[len(LOG) :].partition("-")[0])
+    return int(key.partition("/")[2].partition("-")[0])
 
 
 def list_records(store: Store, after: int = 0) -> list[str]:

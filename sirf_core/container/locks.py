@@ -4,7 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 
+from sirf_core.container import layout
 from sirf_core.container.container import Container
+from sirf_core.container.entry_map import EntryMap
 from sirf_core.errors import Damaged, NotFound, Refused, SirfError, Unsupported
 from sirf_core.model.entry import Entry
 from sirf_core.results import Finding, Result
@@ -78,7 +80,9 @@ def unlock(container: Container, released: Iterable[Entry], result: Result, *, l
 
     Without ``lift`` they stay, since someone else may have placed them. Return how many went.
     """
-    named = {entry.key: entry for entry in released if entry.has_bytes}
+    stored = EntryMap(entry for entry in released if entry.has_bytes)
+    named = {entry.key: entry for entry in stored}
+    named = _former_keys(container, [entry for entry in stored if entry.moves]) | named
     held = [key for key, found in locked(container.store, named).items() if found.holds]
     others = container.contents.find(held) if held else ()
     free = set(held) - {entry.key for entry in others if entry.has_bytes and entry.active_holds}
@@ -98,6 +102,16 @@ def unlock(container: Container, released: Iterable[Entry], result: Result, *, l
                 Finding(named[key].name, named[key].version_id, "failed", detail)
             )
     return lifted
+
+
+def _former_keys(container: Container, moved: list[Entry]) -> dict[str, Entry]:
+    """Return where these entries may have been before they were mended."""
+    keys = {layout.key_for(entry.version_id): entry for entry in moved}
+    keys |= {layout.spare_key(e.version_id, n): e for e in moved for n in range(1, e.moves)}
+    # Which files a dropped pack had is not kept, so it stays held while any that has moved is.
+    if moved and not any(e.moves and e.has_bytes and e.active_holds for e in container.contents):
+        keys |= {e.key: e for e in container.contents if e.role == "pack" and e.removed}
+    return keys
 
 
 def in_force(store: Store, entries: Iterable[Entry]) -> dict[str, Protection]:

@@ -15,6 +15,7 @@ from sirf_core.container import objects
 from sirf_core.container.container import Container
 from sirf_core.container.entry_map import EntryMap
 from sirf_core.container.rereading import Rereader
+from sirf_core.container.sinks import LooseSink
 from sirf_core.container.versions import Versions, as_name
 from sirf_core.errors import CatalogError, Damaged, Unreachable
 from sirf_core.model import times
@@ -88,7 +89,7 @@ def store_manifest(
 
         def send() -> None:
             file.seek(0)
-            objects.LooseSink(container.store).put(entry, file)
+            LooseSink(container.store).put(entry, file)
 
         retry(send)
     return same or entry, entry
@@ -119,7 +120,7 @@ def read_parts(container: Container, manifest: Entry) -> Iterator[Part]:
                 if line != b"]}":
                     yield compact.decode(line.removesuffix(b","), Part)
     except (Problem, CatalogError) as error:
-        problem = error if isinstance(error, Problem) else objects.problem_for(error)
+        problem = error if isinstance(error, Problem) else objects.problem_for(error, manifest.key)
         container.notice([problem.finding(manifest)])
         kind = Unreachable if problem.status == "unchecked" else Damaged
         raise kind(f"the manifest of {manifest.name} cannot be read: {error}") from error

@@ -1,28 +1,28 @@
-"""Reading and writing the bytes of entries, hashed on the way."""
+"""Where the bytes of entries are, and reading them, hashed on the way."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import closing, suppress
 from functools import partial
-from typing import NamedTuple, Protocol, Self
+from typing import NamedTuple, Self
 
 from msgspec.structs import replace
 
 from sirf_core import digests
 from sirf_core.container import layout
-from sirf_core.container.rereading import Rereader, rereads
+from sirf_core.container.cold import Archived, Cold
+from sirf_core.container.rereading import Rereader
 from sirf_core.errors import (
     Damaged,
     NotFound,
     Offline,
     Refused,
-    Restoring,
     SirfError,
     Transient,
     Unreachable,
 )
-from sirf_core.model import names, times
+from sirf_core.model import times
 from sirf_core.model.entry import Entry
 from sirf_core.results import Finding, Problem
 from sirf_core.store import CHUNK, Readable, Reader, Store, chunks
@@ -32,26 +32,6 @@ _SILENT_IN_A_ROW = 3
 
 Advance = Callable[[int], None]
 Accept = Callable[[int, dict[str, str]], None]
-
-
-class Cold(NamedTuple):
-    """A stored object that is offline."""
-
-    key: str
-    under_way: bool
-    """It is being restored."""
-
-
-OFFLINE = "offline: it must be restored before it can be read"
-RESTORING = "offline: it is being restored"
-
-
-class Archived(Problem):
-    """The object must be restored before it can be read."""
-
-    def __init__(self, under_way: bool) -> None:
-        super().__init__("unchecked", RESTORING if under_way else OFFLINE)
-        self.args, self.under_way = (under_way,), under_way
 
 
 class Fetcher:
@@ -73,18 +53,19 @@ class Fetcher:
         # A disk gives many small objects much sooner if it is asked for them all at once.
         self._under_way = set(store.read_ahead(small, fresh=fresh) if len(small) > 1 else ())
         self._reader: Reader | None = None
+        self._key = ""
         self._pack: str | None = None
         self._at = self._end = 0
         self._left: int | None = None
         self._silent = 0
-        self._offline: tuple[str, bool] | None = None
+        self._offline: Cold | None = None
         self.transferred = 0
 
     def open(self, entry: Entry, again: bool = False) -> Self:
         """Move to an entry. Reading then gives its bytes, ``again`` from the newest replica."""
-        key = entry.key
-        if self._offline and self._offline[0] == key:  # a pack is asked for only once
-            raise Archived(self._offline[1])
+        key = self._key = entry.key
+        if self._offline and self._offline.key == key:  # a pack is asked for only once
+            raise Archived(self._offline)
         try:
             if entry.offset is None:
                 self.close()
@@ -97,8 +78,6 @@ class Fetcher:
             else:
                 self._seek_in_pack(key, entry.offset, entry.size or 0, again)
         except (NotFound, Damaged, Unreachable, Refused) as error:
-            if isinstance(error, Offline):
-                self._offline = key, isinstance(error, Restoring)
             raise self._problem(error) from error
         return self
 
@@ -141,7 +120,10 @@ class Fetcher:
             self._silent += 1
             if isinstance(error, Transient) or not self._answers():
                 raise error
-        return problem_for(error)
+        problem = problem_for(error, self._key)
+        if isinstance(problem, Archived):
+            self._offline = problem.cold
+        return problem
 
     def _answers(self) -> bool:
         """Say whether the store still gives out other objects, so that one alone is to blame."""
@@ -188,11 +170,11 @@ def with_size(store: Store, entry: Entry) -> Entry:
     return entry
 
 
-def problem_for(error: SirfError) -> Problem:
+def problem_for(error: SirfError, key: str) -> Problem:
     if isinstance(error, NotFound):
         return Problem("missing", f"the stored object is gone ({error})")
     if isinstance(error, Offline):
-        return Archived(isinstance(error, Restoring))
+        return Archived(Cold.of(key, error))
     return Problem("damaged" if isinstance(error, Damaged) else "unchecked", str(error))
 
 
@@ -234,60 +216,6 @@ def check(
         drain(data)
 
 
-class Sink(Protocol):
-    """Where a batch of objects goes: each to its own key, or all into a pack."""
-
-    def put(self, entry: Entry, data: bytes | Readable) -> None:
-        """Store an entry's bytes, and note in the entry where they are."""
-
-    def finish(self) -> list[Entry]:
-        """Return the entries whose bytes are now in the store."""
-
-
-class LooseSink:
-    def __init__(self, store: Store) -> None:
-        self._store = store
-        self._done: list[Entry] = []
-
-    def put(self, entry: Entry, data: bytes | Readable) -> None:
-        before = metadata_for(self._store, entry)
-        # A server keeps what is put atomically at hand, even where files go offline.
-        atomic = (
-            entry.role in ("log", "provenance", "manifest") and not self._store.capabilities.local
-        )
-        self._store.put(entry.key, data, size=entry.size, metadata=before, atomic=atomic)
-        # The digests of a stream are known only now.
-        if not isinstance(data, bytes) and self._store.capabilities.object_metadata:
-            after = metadata_for(self._store, entry)
-            if after and after != before:
-                self._store.set_metadata(entry.key, after)
-        self._done.append(entry)
-
-    def finish(self) -> list[Entry]:
-        return self._done
-
-
-def metadata_for(store: Store, entry: Entry) -> dict[str, str] | None:
-    """Return what lets an object be recognised without the catalog, most important first."""
-    # A remote store that cannot change metadata may still keep what comes with the bytes.
-    if store.capabilities.local and not store.capabilities.object_metadata:
-        return None
-    encode = names.percent_encode
-    items = {
-        "sirf-version-id": encode(entry.version_id),
-        **{f"{name}sum": encode(entry.digests[name]) for name in digests.usable(entry.digests)},
-        "sirf-logical-id": encode(entry.logical_id),
-        "sirf-size": entry.size,
-        "sirf-name": encode(entry.name),
-        "sirf-parent-id": entry.parent_id and encode(entry.parent_id),
-        "sirf-version": entry.version,
-        "sirf-mtime-ns": entry.mtime_ns,
-        "sirf-mode": None if entry.mode is None else f"{entry.mode:04o}",
-        "sirf-role": None if entry.role == "content" else entry.role,
-    }
-    return {name: str(value) for name, value in items.items() if value is not None}
-
-
 def unplaced(entry: Entry, commit: int, moves: int = 0) -> Entry:
     """Return an entry as it is once its bytes are stored under its own key, for a commit."""
     key = layout.key_for(entry.version_id)
@@ -316,56 +244,6 @@ class Place(NamedTuple):
         return replace(entry, stored_as=stored_as, offset=self.offset)
 
 
-def matches(
-    store: Store, entries: Iterable[Entry], places: Iterable[Place]
-) -> Iterator[tuple[Entry, Place]]:
-    """Yield each entry with every other place that has its bytes."""
-    by_size: dict[int | None, list[Entry]] = {}
-    for entry in entries:
-        if entry.size is not None and digests.usable(entry.digests):
-            by_size.setdefault(entry.size, []).append(entry)
-    with closing(Fetcher(store, fresh=True)) as fetcher:
-        for place in places if by_size else ():
-            with suppress(NotFound, Damaged, Refused, Problem):
-                size = store.stat(place.key).size if place.size is None else place.size
-                candidates = by_size.get(size, [])
-                if not size:  # any empty object would match
-                    candidates = [
-                        e for e in candidates if layout.key_for(e.version_id) == place.name
-                    ]
-                if not candidates:
-                    continue
-                algorithms = {name for e in candidates for name in digests.usable(e.digests)}
-                for number in range(1 + rereads(store, size)):
-                    source = fetcher.open(place.holding(candidates[0]), number > 0)
-                    drain(found := digests.HashingReader(source, algorithms))
-                    if same := [e for e in candidates if _agrees(e, found.digests)]:
-                        break
-                for entry in same:
-                    if (entry.key, entry.offset) != (place.key, place.offset):
-                        yield entry, place
-
-
-def _agrees(entry: Entry, found: Mapping[str, str]) -> bool:
-    return all(found[name] == entry.digests[name] for name in digests.usable(entry.digests))
-
-
-def examine(store: Store, entry: Entry) -> Finding | None:
-    """Hash one entry's bytes from the medium now, and say what is wrong if no read is good."""
-    algorithms = digests.usable(entry.digests)
-    with closing(Fetcher(store, fresh=True)) as fetcher:
-
-        def read(again: bool) -> None:
-            source = fetcher.open(entry, again)
-            check(source, entry.size, algorithms, matching(entry), lambda _: None)
-
-        try:
-            Rereader(store).insist(entry, read)
-        except Problem as problem:
-            return problem.finding(entry)
-    return None
-
-
 def checked_bytes(store: Store, entry: Entry, tell: Callable[[Finding], None]) -> Iterator[bytes]:
     """Yield an entry's bytes. Any trouble is told, and raised before the last piece."""
     algorithms, rereader = digests.usable(entry.digests), Rereader(store)
@@ -389,8 +267,6 @@ def checked_bytes(store: Store, entry: Entry, tell: Callable[[Finding], None]) -
                     advice = f"if only one replica is bad, sirf get finds another; {advice}"
                 raise Damaged(f"{entry.name} is {problem.status}: {problem}; {advice}") from problem
             if isinstance(problem, Archived):
-                advice = (
-                    f"sirf get {'--wait waits' if problem.under_way else '--restore asks'} for it"
-                )
-                raise Offline(f"{entry.name} is {problem}; {advice}") from problem
+                how = "--wait waits" if problem.cold.under_way else "--restore asks"
+                raise Offline(f"{entry.name} is {problem}; sirf get {how} for it") from problem
             raise Unreachable(f"{entry.name} cannot be read: {problem}") from problem

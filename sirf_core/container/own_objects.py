@@ -7,7 +7,7 @@ from typing import Any
 
 from sirf_core import digests
 from sirf_core.container import layout
-from sirf_core.container.objects import metadata_for
+from sirf_core.container.sinks import metadata_for
 from sirf_core.model import times
 from sirf_core.model.entry import Entry, Role
 from sirf_core.model.events import Event

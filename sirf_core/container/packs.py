@@ -17,7 +17,8 @@ from sirf_core import digests
 from sirf_core.catalog import compact, limits
 from sirf_core.container import layout
 from sirf_core.container.entry_map import EntryMap
-from sirf_core.container.objects import Place, metadata_for
+from sirf_core.container.objects import Place
+from sirf_core.container.sinks import metadata_for
 from sirf_core.errors import CatalogError, Damaged
 from sirf_core.model import times
 from sirf_core.model.entry import Entry

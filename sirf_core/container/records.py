@@ -18,11 +18,13 @@ from sirf_core.catalog.compact import bounded, lines_of, within_range
 from sirf_core.container import layout
 from sirf_core.container.entry_map import EntryMap
 from sirf_core.container.magic import require_format
-from sirf_core.container.rereading import confirmed
+from sirf_core.container.objects import problem_for
+from sirf_core.container.rereading import Rereader
 from sirf_core.errors import CatalogError, Damaged, NotFound, Refused
 from sirf_core.model import times
 from sirf_core.model.entry import PROVISIONAL, Condition, Entry
 from sirf_core.model.events import Agent, Event, new_event
+from sirf_core.results import Finding, Problem
 from sirf_core.store import Store, chunks
 from sirf_core.streams import PieceReader, scratch_file, spool
 from sirf_core.units import count
@@ -84,6 +86,8 @@ class Record:
 
     def __init__(self, key: str, file: IO[bytes]) -> None:
         self.key, self.file = key, file
+        self.bad_replicas: list[Finding] = []
+        """What was met on the way to this good copy."""
         file.seek(0)
         seen = hashlib.sha256()
         for piece in chunks(file):
@@ -105,7 +109,20 @@ class Record:
     @classmethod
     def fetch(cls, store: Store, key: str, size: int | None = None) -> Record:
         """Raises ``NotFound`` or ``Damaged``, and reads no further than a known ``size``."""
-        return confirmed(store, lambda: cls.fetch_once(store, key, size))
+
+        def read(_again: bool) -> Record:
+            try:
+                return cls.fetch_once(store, key, size)
+            except (NotFound, Damaged) as error:
+                raise problem_for(error, key) from error
+
+        rereader = Rereader(store)
+        try:
+            record = rereader.insist(lost_record(key), read)
+        except Problem as problem:
+            raise problem.__cause__ or problem from None
+        record.bad_replicas = rereader.bad_replicas
+        return record
 
     @classmethod
     def fetch_once(cls, store: Store, key: str, size: int | None = None) -> Record:

@@ -6,7 +6,6 @@ import logging
 from collections.abc import Callable
 from typing import TypeVar
 
-from sirf_core.errors import Damaged, NotFound
 from sirf_core.model.entry import Entry
 from sirf_core.results import Finding, Problem, Result
 from sirf_core.store import CHUNK, Store
@@ -31,18 +30,6 @@ def rereads(store: Store, size: int | None = None) -> int:
     return 0 if abilities.local or abilities.sequential else 1
 
 
-def confirmed(store: Store, read: Callable[[], T]) -> T:
-    """Call ``read`` until it succeeds, or its ``Damaged`` or ``NotFound`` can be believed."""
-    errors: list[Damaged | NotFound] = []
-    while True:
-        try:
-            return read()
-        except (Damaged, NotFound) as error:
-            errors.append(error)
-        if len(errors) > rereads(store) or sum(isinstance(e, NotFound) for e in errors) > 1:
-            raise errors[0]
-
-
 class Rereader:
     def __init__(self, store: Store) -> None:
         self._store = store
@@ -50,7 +37,10 @@ class Rereader:
         """The damage that was met in objects which are not known to be bad everywhere."""
 
     def insist(self, entry: Entry, read: Callable[[bool], T]) -> T:
-        """Like ``confirmed``, but ``read`` raises ``Problem``, and is told if it is a repeat."""
+        """Call ``read`` until it succeeds, or its ``Problem`` can be believed.
+
+        It is told whether it is a repeat.
+        """
         try:
             return read(False)
         except Problem as problem:

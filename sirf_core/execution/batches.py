@@ -7,7 +7,7 @@ from contextlib import suppress
 from typing import TYPE_CHECKING, TypeVar
 
 from sirf_core.container.entry_map import EntryMap
-from sirf_core.container.objects import LooseSink, Sink
+from sirf_core.container.sinks import LooseSink, Sink
 from sirf_core.errors import Full, SirfError
 from sirf_core.execution.workers import Checkpoints, Outcome, Workers, grouped
 from sirf_core.model.entry import Entry
@@ -68,7 +68,7 @@ def store_each(
             try:
                 retry(lambda: send(sink, item))  # noqa: B023
             except Problem as problem:
-                outcome.findings.append(problem.finding(entry_of(item)))
+                outcome.fail(entry_of(item), problem)
         if packed is not loose:
             outcome.entries += packed.finish()
     except SirfError as error:

@@ -14,8 +14,8 @@ from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 from msgspec import Struct
 
+from sirf_core.container.cold import Archived, Cold
 from sirf_core.container.container import Container
-from sirf_core.container.objects import Archived, Cold
 from sirf_core.errors import NotFound, Refused, SirfError, Unreachable
 from sirf_core.execution.progress import Meter
 from sirf_core.model.entry import Entry
@@ -49,7 +49,7 @@ class Outcome(Struct, kw_only=True):
     def fail(self, entry: Entry, problem: Problem) -> None:
         self.findings.append(problem.finding(entry))
         if isinstance(problem, Archived):
-            self.offline[entry.version_id] = Cold(entry.key, problem.under_way)
+            self.offline[entry.version_id] = problem.cold
 
 
 class Workers:

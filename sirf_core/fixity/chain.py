@@ -37,19 +37,16 @@ class ChainCheck:
             checked.transferred = rereader.insist(entry, lambda _: self._keep(entry))
         except Problem as problem:
             checked.fail(entry, problem)
+            checked.met_a_bad_replica(entry, READ, rereader)
         else:
-            if rereader.bad_replicas:
-                checked.readable.add(entry.version_id)
-            else:
-                checked.good[entry.version_id] = READ
-        checked.findings += rereader.bad_replicas
+            checked.passed(entry, READ, rereader)
         return checked
 
     def _keep(self, entry: Entry) -> int:
         try:
             record = Record.fetch_once(self._container.store, entry.key, entry.size)
         except (NotFound, Damaged, Refused, Unreachable) as error:
-            raise problem_for(error) from error
+            raise problem_for(error, entry.key) from error
         with record.file:
             matching(entry)(record.size, {"sha256": record.digest})
             self._places[entry.key] = (self._kept.seek(0, io.SEEK_END), record.size)

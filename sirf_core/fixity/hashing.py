@@ -11,6 +11,7 @@ from msgspec.structs import replace
 
 from sirf_core import digests
 from sirf_core.container import objects
+from sirf_core.container.cold import Archived
 from sirf_core.container.rereading import Rereader
 from sirf_core.errors import Damaged, NotFound, Offline, Refused, Unreachable, Unsupported
 from sirf_core.execution.progress import Meter
@@ -57,6 +58,20 @@ class Checked(Outcome, kw_only=True):
     readable: set[str] = set()
     """The damaged versions of which one replica is good."""
 
+    def passed(self, entry: Entry, how: str, rereader: Rereader) -> None:
+        """Note a good read, which leaves an object damaged if it took a second replica."""
+        if self.met_a_bad_replica(entry, how, rereader):
+            self.readable.add(entry.version_id)
+        else:
+            self.good[entry.version_id] = how
+
+    def met_a_bad_replica(self, entry: Entry, how: str, rereader: Rereader) -> bool:
+        if not rereader.bad_replicas:
+            return False
+        self.findings.append(rereader.bad_replicas.pop())
+        self.bad[entry.version_id] = how
+        return True
+
 
 def unit_size(unit: Unit) -> int | None:
     return unit[0].size
@@ -101,9 +116,8 @@ class _Checker:
         if problem is None:
             out.good.update((member.version_id, self._used) for member in members)
             return
-        if isinstance(problem, objects.Archived):
-            cold = objects.Cold(entry.key, problem.under_way)
-            out.offline.update((each.version_id, cold) for each in (entry, *members))
+        if isinstance(problem, Archived):
+            out.offline.update((each.version_id, problem.cold) for each in (entry, *members))
         named = []
         if problem.status == "damaged":  # only the members' own digests say which of them are hurt
             for member in members:
@@ -142,26 +156,16 @@ class _Checker:
         except Problem as problem:
             if problem.status == "damaged":
                 self._out.bad[entry.version_id] = self._used
-            self._met_a_bad_replica(entry)
+            self._out.met_a_bad_replica(entry, self._used, self._rereader)
             return problem
-        if self._met_a_bad_replica(entry):
-            self._out.readable.add(entry.version_id)
-        else:
-            self._out.good[entry.version_id] = self._used
+        self._out.passed(entry, self._used, self._rereader)
         return None
-
-    def _met_a_bad_replica(self, entry: Entry) -> bool:
-        if not self._rereader.bad_replicas:
-            return False
-        self._out.findings.append(self._rereader.bad_replicas.pop())
-        self._out.bad[entry.version_id] = self._used
-        return True
 
     def _require_present(self, entry: Entry) -> None:
         try:
             self._store.stat(entry.key)
         except (NotFound, Damaged, Refused) as error:
-            raise objects.problem_for(error) from error
+            raise objects.problem_for(error, entry.key) from error
 
     def _checked_remotely(
         self, entry: Entry, algorithms: list[str], accept: objects.Accept, where: Where
@@ -183,7 +187,7 @@ class _Checker:
             if not answer.digests.keys() >= set(asked):
                 raise Unreachable("the reply lacks a digest that was asked for")
         except (NotFound, Damaged, Offline) as error:
-            raise objects.problem_for(error) from error
+            raise objects.problem_for(error, entry.key) from error
         except (Refused, Unreachable) as error:
             if where == "server":
                 raise Problem("unchecked", str(error)) from error

@@ -17,7 +17,7 @@ from sirf_core.aid.rows import place_of
 from sirf_core.container import layout
 from sirf_core.container.checks import Sighting
 from sirf_core.container.container import Container
-from sirf_core.container.objects import examine
+from sirf_core.container.examining import examine
 from sirf_core.errors import SirfError
 from sirf_core.model.entry import Condition, Entry
 from sirf_core.results import Finding
@@ -162,7 +162,7 @@ def tell_of_reading(container: Container, opened_as: str) -> None:
         if container.mark != opened_as:
             met = {key for key, how in container.news.items() if how}
             for entry in list(container.contents.named(met)):
-                finding = examine(container.store, entry) if entry.has_bytes else None
+                finding = examine(container, entry) if entry.has_bytes else None
                 if finding:
                     container.notice([finding])
                 elif not entry.has_bytes or container.store.capabilities.replicas == 1:

@@ -14,10 +14,9 @@ from msgspec.structs import replace
 
 from sirf_core.aid.rows import place_of
 from sirf_core.container.checks import Sighting
-from sirf_core.container.cold import Restorer
+from sirf_core.container.cold import Cold, Restorer
 from sirf_core.container.container import Container, Health
 from sirf_core.container.entry_map import EntryMap
-from sirf_core.container.objects import Cold
 from sirf_core.container.records import Change, is_own_record
 from sirf_core.errors import CatalogError, SirfError, Unreachable
 from sirf_core.execution.progress import Meter, OnProgress

@@ -142,7 +142,7 @@ def _open_warm(store: Store, fresh: bool, indexed: bool, restorer: Restorer) -> 
     try:
         container = _open(store, fresh, indexed)
     except Offline as error:
-        if (restorer.tier or restorer.waits) and restorer.bring_own_account(store):
+        if restorer.is_wanted and restorer.bring_own_account(store):
             return _open(store, fresh, indexed)
         advice = "; ".join(restorer.notes()) or "sirf verify --restore TIER asks for what is needed"
         raise type(error)(f"{name_of(store)} cannot be opened: {error}; {advice}") from error

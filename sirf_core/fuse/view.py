@@ -93,7 +93,8 @@ class CheckedFile:
             if offset + length >= self._size and not self._is_good:
                 self._check()
         except (NotFound, Damaged, Problem) as error:
-            problem = error if isinstance(error, Problem) else objects.problem_for(error)
+            key = self._entry.key
+            problem = error if isinstance(error, Problem) else objects.problem_for(error, key)
             self._tell(problem.finding(self._entry))
             raise
         return data

@@ -7,10 +7,11 @@ from collections.abc import Iterable, Mapping
 from contextlib import AbstractContextManager, suppress
 from typing import Any, NamedTuple
 
-from sirf_core.container import erasure, objects
+from sirf_core.container import erasure
 from sirf_core.container.changes import checked_text
 from sirf_core.container.entry_map import EntryMap
 from sirf_core.container.records import Change
+from sirf_core.container.sinks import LooseSink
 from sirf_core.container.versions import Versions, latest
 from sirf_core.container.writer import Writer
 from sirf_core.digests import DEFAULT, HashingReader, digest, parse_algorithms
@@ -116,7 +117,7 @@ class Commit:
         return versions[-1] if (versions := known.of(name)) else None
 
     def _store(self, entry: Entry, data: bytes | Readable, algorithms: Iterable[str]) -> None:
-        sink = objects.LooseSink(self._writer.store)
+        sink = LooseSink(self._writer.store)
         if isinstance(data, bytes):
             entry.size, entry.digests = len(data), digest(data, list(algorithms))
             retry(lambda: sink.put(entry, data))

@@ -9,6 +9,7 @@ from msgspec import Struct
 
 from sirf_core import digests
 from sirf_core.container import objects
+from sirf_core.container.sinks import Sink
 from sirf_core.execution.batches import store_each
 from sirf_core.execution.progress import Meter
 from sirf_core.execution.workers import Outcome
@@ -44,7 +45,7 @@ def ingest_batch(
 ) -> Ingested:
     outcome = Ingested()
 
-    def send(sink: objects.Sink, job: Job) -> None:
+    def send(sink: Sink, job: Job) -> None:
         entry, stored = job
         supplied = entry.digests
         for tries_left in reversed(range(_TRIES)):
@@ -77,7 +78,7 @@ def _read(
     source: Source,
     entry: Entry,
     algorithms: tuple[str, ...],
-    sink: objects.Sink | None,
+    sink: Sink | None,
     meter: Meter,
 ) -> None:
     file = source.open(entry)

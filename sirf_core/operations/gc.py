@@ -7,6 +7,7 @@ import time
 from msgspec.structs import replace
 
 from sirf_core.container import erasure
+from sirf_core.container.cold import DAYS, Restorer
 from sirf_core.container.container import Health
 from sirf_core.container.entry_map import EntryMap
 from sirf_core.container.leftovers import Leftover, find_leftovers
@@ -22,13 +23,27 @@ from sirf_core.units import count, parse_duration
 
 class GcResult(Result, kw_only=True):
     leftovers: list[Leftover] = []
+    restoring: int = 0
+    """Stored objects that are offline, and being restored."""
 
 
 def gc(
-    location: Location, *, delete: bool = False, grace: str = "1d", dry_run: bool = False
+    location: Location,
+    *,
+    delete: bool = False,
+    grace: str = "1d",
+    dry_run: bool = False,
+    restore: str | None = None,
+    restore_days: int = DAYS,
+    wait: bool = False,
 ) -> GcResult:
     """List stored objects that no entry needs, and with ``delete`` remove those older than
-    ``grace``. What a running writer is about to commit is never removed, whatever the grace."""
+    ``grace``. What a running writer is about to commit is never removed, whatever the grace.
+
+    A pack that is offline stays until it can be looked into. With ``delete``, the options
+    ``restore``, ``restore_days`` and ``wait`` are as for ``get``.
+    """
+    restorer = Restorer(restore, restore_days, wait)
     seconds, result = parse_duration(grace), GcResult()
     # Clocks differ and some keep only seconds, so no grace must mean no test of age at all.
     before = time.time() - seconds if seconds else None
@@ -39,6 +54,8 @@ def gc(
         old = [key for key, item in found.items() if item.status == "removable"]
         try:
             (erasure.require_borne_out if old else erasure.require_certain)(container)
+            if writer and restorer.is_wanted:
+                restorer.bring_if_offline(container.store, erasure.packs_to_read(container, old))
             plan = erasure.plan_erasure(container, old)
         except Refused as refusal:
             if delete:
@@ -65,4 +82,5 @@ def gc(
                 writer.commit(Change(new_event("modification", detail), EntryMap()))
             if not writer.store.capabilities.erases:
                 result.notes.append(erasure.NOT_ERASED)
+    result.restoring = restorer.conclude(result)
     return result

@@ -7,7 +7,14 @@ from collections.abc import Sequence
 from msgspec.structs import replace
 
 from sirf_core.container import locks
-from sirf_core.container.changes import checked_text, commit_policy, live_versions, with_manifests
+from sirf_core.container.changes import (
+    checked_text,
+    commit_policy,
+    live_versions,
+    require_changeable,
+    states_for_policy,
+    with_manifests,
+)
 from sirf_core.container.entry_map import EntryMap
 from sirf_core.container.opening import Location
 from sirf_core.errors import NotFound
@@ -34,13 +41,14 @@ def hold(
     """
     result = PolicyResult()
     placed = Hold(checked_text(id, "a hold's id"), times.precise_now(), operator(), _reason(reason))
-    with writing(location) as writer:
+    with writing(location, states=states_for_policy(lock)) as writer:
         chosen = live_versions(writer, names, version)
         changed = EntryMap(
             replace(entry, holds=union(entry.holds, (placed,)))
             for entry in chosen
             if id not in entry.active_holds
         )
+        require_changeable(writer, changed)
         if lock:
             held = with_manifests(writer, chosen)
             result.locked = locks.lock(writer.container, held, Protection(holds=(id,)), result)

@@ -73,7 +73,7 @@ def repair(
     restorer = Restorer(restore, restore_days, wait)
     if dry_run:
         restorer = Restorer()
-    if restorer.tier or restorer.waits:
+    if restorer.is_wanted:
         with reading(location, restorer=restorer):  # which brings what it takes to open it
             pass
     with visiting(location, dry_run, states) as (container, writer), ExitStack() as stack:
@@ -123,7 +123,10 @@ def repair(
 
 def _conclude(mending: Mending, bad: Mapping[str, Finding], result: RepairResult) -> None:
     result.notes += mending.notes
-    result.findings += mending.findings
+    # What was offline during the check may have been restored and read since.
+    unchecked = [f for f in result.findings if (f.version_id or "") not in mending.refreshed.ids]
+    result.ok += len(result.findings) - len(unchecked)
+    result.findings = unchecked + mending.findings
     for entry in mending.targets:
         if (
             entry.is_lost

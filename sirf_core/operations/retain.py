@@ -12,6 +12,8 @@ from sirf_core.container.changes import (
     ask_if_very_long,
     commit_policy,
     live_versions,
+    require_changeable,
+    states_for_policy,
     summary,
     with_manifests,
 )
@@ -39,12 +41,13 @@ def retain(
     ``lock`` the store enforces it too, and one that cannot is refused.
     """
     end, result = times.retention_end(until), PolicyResult()
-    with writing(location) as writer:
+    with writing(location, states=states_for_policy(lock)) as writer:
         chosen = live_versions(writer, names, version)
         longer = [entry.version_id for entry in chosen if (entry.retain_until or "") > end]
         changed = EntryMap(
             replace(entry, retain_until=end) for entry in chosen if (entry.retain_until or "") < end
         )
+        require_changeable(writer, changed)
         if longer and not changed:
             entry = chosen[longer[0]]
             raise Refused(

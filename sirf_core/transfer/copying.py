@@ -218,6 +218,11 @@ class Copying:
             if not any(entry.version_id in some for some in arrived)
             if not spanning or spanning.lacks(entry)
         )
+        for entry in destination.contents if plan.doomed else ():
+            # It went offline as it was stored, so nobody has seen that it arrived whole.
+            is_unread = entry.has_bytes and entry.checked is None and entry.original is None
+            if is_unread and entry.version_id not in plan.doomed.ids:
+                awaited.add(entry)
         return plan.removal(destination, awaited)
 
     def _removal(

@@ -60,7 +60,8 @@ def dispose(
     _making_room(writer, stones, keys | packs, commit)
     if erases:
         keys |= packs
-    plan = erasure.plan_erasure(container, keys, proven=moved.ids)
+    emptied = {key for key in keys if key in moved.ids or key in stones.ids}
+    plan = erasure.plan_erasure(container, keys, proven=moved.ids, accounted_for=emptied)
     result.findings += erasure.erase(writer, plan)
     for entry in plan.protected:  # only a listing that lagged lets a hold and a removal cross
         why = f"it has a tombstone, but {entry.protection()}; its bytes stay in {entry.key}"
@@ -121,7 +122,7 @@ def _repack(writer: Writer, spent: set[str], doomed: Collection[str]) -> EntryMa
         (entry, unplaced(entry, container.next_commit, entry.moves + 1))
         for entry in map(survivors.__getitem__, order)
     )
-    moved, unread, unwritten = move_now(writer, writer.store, moves, pack=True)
+    moved, unread, unwritten, bad_replicas = move_now(writer, writer.store, moves, pack=True)
     container.notice(unread)
     for finding in (*unread, *unwritten):
         survivor = survivors.get(finding.version_id or "")
@@ -129,6 +130,7 @@ def _repack(writer: Writer, spent: set[str], doomed: Collection[str]) -> EntryMa
             moved.put(_move_remains(writer, survivor))
             continue
         erasure.take_back(writer, moved)
+        container.notice(bad_replicas)  # their pack stays
         advice = "repair it, write it off, or remove it too"
         if not finding.condition:
             advice = "make it readable (sirf verify NAME --restore TIER asks for what is offline)"

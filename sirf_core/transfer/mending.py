@@ -1,7 +1,8 @@
 """Giving entries their bytes back from wherever those are good.
 
 A source's bytes are hashed before anything is replaced, and the new copy is read back. A loose
-object goes back under its own key. A member leaves its pack, and so do the good ones beside it.
+object goes back under its own key, unless that is locked or a bad spot. A member
+leaves its pack, and so do the good ones beside it.
 """
 
 from __future__ import annotations
@@ -13,9 +14,10 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from sirf_core.container import erasure, layout, locks, objects, own_objects
-from sirf_core.container.cold import Restorer
+from sirf_core.container.cold import Cold, Restorer
 from sirf_core.container.container import Container
 from sirf_core.container.entry_map import EntryMap
+from sirf_core.container.examining import examine
 from sirf_core.container.reading_order import in_reading_order
 from sirf_core.container.records import Change, Record, is_own_record, successes
 from sirf_core.container.writer import Writer
@@ -26,6 +28,7 @@ from sirf_core.model import times
 from sirf_core.model.entry import Entry, same_object, tombstone
 from sirf_core.model.events import new_event
 from sirf_core.results import Finding
+from sirf_core.store import Store
 from sirf_core.transfer.moving import Move, move_now
 from sirf_core.units import count, some_of
 
@@ -40,7 +43,7 @@ class _Supply(Struct):
 class _ColdOffer(Struct):
     donor: Container
     entry: Entry
-    cold: objects.Cold
+    cold: Cold
     serves: str
 
 
@@ -56,6 +59,8 @@ class Mending:
         self._wanted -= self._texts.keys()
         self.sources = dict.fromkeys(self._texts, "this program")
         """Where each target can be had. After ``apply``, where each that was mended came from."""
+        self.refreshed = EntryMap()
+        """The good members that ``apply`` has taken out of damaged packs."""
         self.reasons: dict[str, list[str]] = {}
         self.notes: list[str] = []
         self.findings: list[Finding] = []
@@ -111,7 +116,7 @@ class Mending:
                     self.look_in(donor, [offer.entry for offer in theirs])
                     tried.update(offer.serves for offer in theirs)
             offers = [o for o in offers if o.serves in tried and o is not chosen[o.serves]]
-        if restorer.tier or restorer.waits:
+        if restorer.is_wanted:
             leaving = self._leaving(self._in_packs(self.sources))
             restorer.bring_if_offline(self._container.store, sorted({e.key for e in leaving}))
 
@@ -155,8 +160,8 @@ class Mending:
                 event = new_event("recovery", f"{detail}: {reason}" if reason else detail)
                 changes.append(Change(event, arrived))
                 good.update(arrived.ids)
-        spent, refreshed = self._empty_packs(writer, good)
-        if refreshed:
+        spent, self.refreshed = self._empty_packs(writer, good)
+        if refreshed := self.refreshed:
             changes.append(Change(new_event("refreshment", "wrote packs again"), refreshed))
             good.update(refreshed.ids)
         if spent:
@@ -171,7 +176,7 @@ class Mending:
             return
         writer.commit(*changes)
         container.news |= dict.fromkeys(good)
-        plan = erasure.plan_erasure(container, spent.ids, proven=good)
+        plan = erasure.plan_erasure(container, spent.ids, proven=good, accounted_for=spent.ids)
         self.findings += erasure.erase(writer, plan)
 
     def _apply_record(self, key: str) -> list[Change]:
@@ -197,13 +202,13 @@ class Mending:
             self._fail(key, str(error))
             return False
         writer.barrier()
-        if finding := objects.examine(writer.store, entry):
+        if finding := examine(self._container, entry):
             self._fail(key, finding.detail)
         return finding is None
 
     def _bring(self, writer: Writer, donor: Container, moves: list[Move]) -> EntryMap:
         """Return the entries that arrived and read back."""
-        commit = self._container.next_commit
+        store, commit = writer.store, self._container.next_commit
         packed = [
             (a, objects.unplaced(b, commit, b.moves + 1)) for a, b in moves if b.offset is not None
         ]
@@ -213,38 +218,44 @@ class Mending:
             if b.offset is None
         ]
         arrived, troubles = EntryMap(), dict[str | None, str]()
-        earlier = locks.in_force(writer.store, (entry for _, entry in moves))
+        earlier = locks.in_force(store, (entry for _, entry in moves))
 
         def move(some: list[Move], *, pack: bool) -> set[str | None]:
             """Return the entries that the destination did not take."""
-            intact, unread, unwritten = move_now(writer, donor.store, some, pack=pack)
+            intact, unread, unwritten, bad_replicas = move_now(writer, donor.store, some, pack=pack)
             troubles.update((f.version_id, f.detail) for f in (*unread, *unwritten))
             if donor is self._container:
                 donor.notice(f for f in unread if f.version_id not in self.targets.ids)
+                bad_replicas = [f for f in bad_replicas if f.version_id not in intact.ids]
+            donor.notice(bad_replicas)
             for entry in intact:
                 arrived.put(entry)
             return {finding.version_id for finding in unwritten if finding.condition}
 
+        if earlier:  # a member that is left by itself goes under its own key, which may be locked
+            packed = [
+                (a, _elsewhere(store, b) if store.protection(b.key) else b) for a, b in packed
+            ]
         move(packed, pack=True)
+        # Replacing a locked object would leave it unlocked if we died before locking it again.
+        movable = [(a, b) for a, b in loose if not is_own_record(b)]
+        taken: set[str | None] = {b.version_id for _, b in movable if b.version_id in earlier}
+        in_place = [(a, b) for a, b in loose if b.version_id not in taken]
         try:
-            bad_spots = move(loose, pack=False)
+            taken |= move(in_place, pack=False)
         except (Damaged, Refused) as error:
-            bad_spots = {entry.version_id for _, entry in loose}
-            troubles.update(dict.fromkeys(bad_spots, str(error)))
+            taken |= {entry.version_id for _, entry in in_place}
+            troubles.update((entry.version_id, str(error)) for _, entry in in_place)
         move(
-            [
-                (a, _elsewhere(b))
-                for a, b in loose
-                if b.version_id in bad_spots and not is_own_record(b)
-            ],
+            [(a, _elsewhere(store, b)) for a, b in movable if b.version_id in taken],
             pack=False,
         )
         for _, entry in moves:
             if entry.version_id not in arrived.ids:
                 self._fail(entry.version_id, troubles.get(entry.version_id, "it did not arrive"))
-        self.findings += locks.carry_over(writer.store, earlier, arrived)
+        self.findings += locks.carry_over(store, earlier, arrived)
         if earlier.keys() & arrived.ids:
-            self.notes.append("what was replaced stays locked in the store, as the new objects are")
+            self.notes.append("the mended objects are locked as the damaged ones are, which stay")
         return arrived
 
     def _in_packs(self, mended: Collection[str]) -> EntryMap:
@@ -279,8 +290,10 @@ class Mending:
         return EntryMap(replace(p, removed=stone) for p in packs if p.key not in stay), refreshed
 
 
-def _elsewhere(entry: Entry) -> Entry:
+def _elsewhere(store: Store, entry: Entry) -> Entry:
     moves = entry.moves + 1
+    while store.protection(layout.spare_key(entry.version_id, moves)):  # by a run that was cut off
+        moves += 1
     return replace(entry, stored_as=layout.spare_key(entry.version_id, moves), moves=moves)
 
 

@@ -8,6 +8,7 @@ from collections.abc import Iterable
 from contextlib import closing
 from functools import partial
 from operator import itemgetter
+from typing import NamedTuple
 
 from msgspec import Struct
 from msgspec.structs import replace
@@ -17,6 +18,7 @@ from sirf_core.container import erasure, objects
 from sirf_core.container.entry_map import EntryMap
 from sirf_core.container.reading_order import in_reading_order
 from sirf_core.container.rereading import Rereader
+from sirf_core.container.sinks import Sink
 from sirf_core.container.writer import Writer
 from sirf_core.execution import batches
 from sirf_core.execution.progress import Meter, OnProgress
@@ -37,7 +39,7 @@ def move_batch(source: Store, store: Store, pack: bool, batch: list[Move], meter
     outcome = Outcome(bad_replicas=rereader.bad_replicas)
     with closing(objects.Fetcher(source, (theirs for theirs, _ in batch))) as fetcher:
 
-        def send(sink: objects.Sink, move: Move) -> None:
+        def send(sink: Sink, move: Move) -> None:
             theirs, entry = move
             compare = objects.matching(entry)
             # An object that came without a digest gets one, so that the copy can be checked.
@@ -52,11 +54,7 @@ def move_batch(source: Store, store: Store, pack: bool, batch: list[Move], meter
                 data = objects.hashed(stream, entry.size, algorithms, accept, meter.advance)
                 sink.put(entry, data)
 
-            try:
-                rereader.insist(theirs, transfer)
-            except objects.Archived as problem:
-                outcome.offline[entry.version_id] = objects.Cold(theirs.key, problem.under_way)
-                raise
+            rereader.insist(theirs, transfer)
 
         batches.store_each(store, batch, destined, send, outcome, pack=pack)
     return outcome
@@ -124,18 +122,23 @@ def read_back(
     return result
 
 
-def move_now(
-    writer: Writer, source: Store, moves: Iterable[Move], *, pack: bool
-) -> tuple[EntryMap, list[Finding], list[Finding]]:
-    """Move objects one at a time.
+class Moved(NamedTuple):
+    intact: EntryMap
+    unread: list[Finding]
+    """What the source could not give."""
+    unwritten: list[Finding]
+    """What did not read back."""
+    bad_replicas: list[Finding]
 
-    Return those that read back, those that the source could not give, and those that did not.
-    """
-    written, findings = EntryMap(), []
+
+def move_now(writer: Writer, source: Store, moves: Iterable[Move], *, pack: bool) -> Moved:
+    """Move objects one at a time, and read them back."""
+    written, findings, bad_replicas = EntryMap(), [], []
     with Workers([writer.container], 0, 0, jobs=1) as workers:
         for batch in batches.batched(workers, moves, destined, pack=pack):
             outcome = move_batch(source, writer.store, pack, batch, Meter())
             findings += outcome.findings
+            bad_replicas += outcome.bad_replicas
             for entry in outcome.entries:
                 written.put(entry)
             if outcome.error:
@@ -149,4 +152,4 @@ def move_now(
         if entry.role != "pack":
             detail = "it went offline as stored, so it cannot be read back; drop storage_class"
             back.findings.append(Finding(entry.name, entry.version_id, "unchecked", detail))
-    return back.intact, findings, back.findings
+    return Moved(back.intact, findings, back.findings, bad_replicas)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import os
 from collections import Counter
 from collections.abc import Callable, Iterable
@@ -13,7 +14,7 @@ from msgspec.structs import replace
 
 from sirf_core import digests, durability
 from sirf_core.container import objects
-from sirf_core.container.cold import Restorer
+from sirf_core.container.cold import Archived, Cold, Restorer
 from sirf_core.container.container import Container
 from sirf_core.container.entry_map import EntryMap
 from sirf_core.container.reading_order import in_reading_order
@@ -122,9 +123,9 @@ def _write_files(
     workers: Workers,
     meter: Meter,
     result: GetResult,
-) -> dict[str, objects.Cold]:
+) -> dict[str, Cold]:
     """Return those that are offline."""
-    store, offline, bad_replicas = container.store, dict[str, objects.Cold](), []
+    store, offline, bad_replicas = container.store, dict[str, Cold](), []
     batches = workers.batches(map(files.at, in_reading_order(store, files)), size_of)
     for _, done in workers.map(partial(_restore_batch, store, settings), batches, meter, size_of):
         container.notice([*done.findings, *done.bad_replicas])
@@ -190,7 +191,12 @@ def _restore_batch(
 
         def fetch(entry: Entry, again: bool) -> bytes | Readable:
             algorithms, accept = digests.usable(entry.digests), objects.matching(entry)
-            source = fetcher.open(entry, again)
+            try:
+                source: Readable = fetcher.open(entry, again)
+            except Archived:
+                if entry.size != 0:
+                    raise
+                source = io.BytesIO()  # not worth a restore
             return objects.hashed(source, entry.size, algorithms, accept, meter.advance)
 
         def write(entry: Entry, again: bool) -> bool:

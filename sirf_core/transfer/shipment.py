@@ -8,10 +8,10 @@ from itertools import filterfalse
 from msgspec.structs import replace
 
 from sirf_core.container import erasure
-from sirf_core.container.cold import Restorer
+from sirf_core.container.cold import Cold, Restorer
 from sirf_core.container.container import Container
 from sirf_core.container.entry_map import EntryMap
-from sirf_core.container.objects import Cold, unplaced
+from sirf_core.container.objects import unplaced
 from sirf_core.container.own_objects import store_provenance
 from sirf_core.container.reading_order import in_reading_order
 from sirf_core.container.records import Change

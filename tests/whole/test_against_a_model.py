@@ -1,411 +1,31 @@
 """Random sequences of commands and misfortunes keep invariants 11, 12 and 15.
 
-SIRF_MODEL_MINUTES=20 runs further seeds for that long, and SIRF_MODEL_SEED=N starts them at N.
+SIRF_MODEL_MINUTES=20 runs each kind of story for that long, and SIRF_MODEL_SEED=N starts them at N.
 """
 
 import itertools
 import os
-import random
 import shutil
 import time
-from contextlib import ExitStack, suppress
 from copy import copy as shallow
 from functools import cache
 
 import pytest
 
-import sirf_core
 from sirf_core import spill
 from sirf_core.catalog.lines import LineCodec
 from sirf_core.container import description, erasure, layout, opening
-from sirf_core.errors import Damaged, Full, NotFound, Refused, SirfError
 from sirf_core.fixity import plan
 from sirf_core.fixity.verification import Verification
 from sirf_core.operations import rm
-from tests.boxes import content, replace, write
-from tests.core.container.faults import MOMENTS, Crash, FaultyStore
-from tests.misfortune import YEAR, clock_off_by, nearly_full, unreadable
-from tests.whole.world import Version, World
+from tests import cloud
+from tests.whole.cloud_story import CloudStory
+from tests.whole.story import WEIGHTS, Story
 
-NAMES = ["a", "b", "c"]
-PARTS = ["bag/x", "bag/y", "bag/z"]
-STEPS = 40
 REAL_DECODE = LineCodec.decode
-STEPS_BY_WEIGHT = {
-    28: "copy",
-    16: "add rm",
-    14: "rot",
-    10: "gc verify recover",
-    8: "protect read repair",
-    6: "add_bag add_again reinstate",
-    5: "spoil_index",
-    4: "update_catalog add_twin lose bad_sector spoil_catalog spoil_record write_off",
-    1: "finalize spoil_magic",
-}
-WEIGHTS = {name: weight for weight, names in STEPS_BY_WEIGHT.items() for name in names.split()}
 
 
-class Story:
-    """Each method named in ``WEIGHTS`` is one step, on one copy."""
-
-    def __init__(self, root, seed):
-        self.chance, self.told = random.Random(seed), []
-        kinds = self.chance.choices(["folder", "tape"], [5, 1], k=self.chance.choice([2, 3]))
-        self.world = World(root, kinds)
-        self.bags, self.intact_before_forgetting = {}, {}
-
-    def run(self):
-        world, chance = self.world, self.chance
-        first = world.copies[0]
-        with unreadable(world.bad_sectors):
-            sirf_core.init(first.box)
-            self.step("add_bag", first, calm=True)
-            self.step("add", first, calm=True)
-            for copy in world.copies[1:]:
-                sirf_core.copy(first.box, copy.box, pack=chance.random() < 0.5)
-                copy.wanted = set(first.wanted)
-            for copy in world.copies:
-                sirf_core.track(copy.box)
-                world.look(copy)
-            for _ in range(STEPS):
-                copy = chance.choice(world.copies)
-                (name,) = chance.choices([*WEIGHTS], [*WEIGHTS.values()])
-                if copy.bad_catalog and chance.random() < 0.5:
-                    name = "recover"
-                self.step(name, copy)
-
-    def step(self, name, copy, *, calm=False):
-        world = self.world
-        self.told.append(f"\n{name} {copy.path.name}")
-        had, self.calm = world.somewhere(copy), calm
-        is_misfortune = getattr(self, name)(copy) == "misfortune"
-        world.look(copy)
-        world.check_nothing_is_lost(copy, set() if is_misfortune else had)
-        world.check_the_index_changes_no_answer(copy)
-        if not calm:
-            world.check_damage_stays_known(copy)
-            world.check_latest(copy)
-            world.check_there_is_a_way_out(copy)
-
-    def do(self, copy, command, *args, before=(), **options):
-        """Run a command, perhaps with a wrong clock, a full disk or a crash.
-
-        Return its result, or None if it was refused or cut short.
-        """
-        chance, location, self.was_hindered = self.chance, copy.box, False
-        luck = 1 if self.calm else chance.random()
-        self.told.append(f" {command.__name__} {args!s:.100} {options}")
-        with ExitStack() as stack:
-            if luck < 0.15:
-                stack.enter_context(clock_off_by(skew := chance.choice([-YEAR, YEAR])))
-                self.told.append(f" clock{skew:+}")
-            elif luck < 0.23 and not copy.is_tape:
-                stack.enter_context(nearly_full(copy.path, free := chance.randrange(30_000)))
-                self.told.append(f" free={free}")
-                self.was_hindered = True
-            elif luck < 0.31 and not copy.is_tape:
-                point = chance.randrange(1, 40), chance.choice(MOMENTS)
-                location = stack.enter_context(FaultyStore(copy.box, *point))
-                self.told.append(f" crash={point}")
-                self.was_hindered = True
-            if command in (sirf_core.add, sirf_core.copy, sirf_core.verify, sirf_core.repair):
-                options["jobs"] = 1
-            try:
-                result = command(*before, location, *args, **options)
-            except (Refused, NotFound, Damaged, Full, Crash) as error:
-                self.told.append(f" -> {error!r:.150}")
-                return None
-        self.told.append(f" -> {[(f.name, f.status) for f in result.findings]}")
-        return result
-
-    def fresh(self):
-        # Some are large enough that removing them makes room on a full disk.
-        return self.chance.randbytes(16) + bytes(self.chance.choice([0, 0, 0, 30_000]))
-
-    def pick(self, copy, test=lambda entry: entry.has_bytes):
-        entries = [entry for entry in copy.entries.values() if test(entry)]
-        return self.chance.choice(entries) if entries else None
-
-    def note_reports(self, copy, result):
-        for finding in result.findings if result else ():
-            if finding.status in ("damaged", "missing") and finding.version_id in copy.live():
-                copy.reported.add(finding.version_id)
-
-    def take_in(self, copy, files, paths, **options):
-        world, folder = self.world, self.world.root / "in"
-        shutil.rmtree(folder, ignore_errors=True)
-        write(folder, files)
-        before = copy.entries
-        pack = self.chance.random() < 0.5
-        options["defer_catalog"] = self.chance.random() < 0.3
-        if not options.get("composite") and self.chance.random() < 0.15:
-            result = self.do(copy, commit_to_open_container, files)
-        else:
-            result = self.do(copy, sirf_core.add, [folder / p for p in paths], pack=pack, **options)
-        world.look(copy)
-        for key, entry in copy.entries.items():
-            if key not in before and key not in world.versions:
-                last = max([e.version for e in before.values() if e.name == entry.name], default=0)
-                rank = last + 1, entry.created, key
-                world.versions[key] = Version(entry.name, files[entry.name], rank)
-                copy.wanted.add(key)
-        if result and result.exit_code == 0:
-            for name, data in files.items():
-                key = [k for k, entry in copy.live().items() if entry.name == name][-1]
-                assert self.world.versions.get(key, Version(name, data, ())).data == data
-                assert world.is_intact(copy, key) or key not in copy.reported, "not mended"
-
-    def add(self, copy):
-        names = self.chance.sample(NAMES, self.chance.randint(1, 3))
-        self.take_in(copy, {name: self.fresh() for name in names}, names)
-
-    def add_bag(self, copy):
-        changed = self.chance.choice(PARTS)
-        self.bags = {n: self.bags[n] if self.bags and n != changed else self.fresh() for n in PARTS}
-        self.take_in(copy, self.bags, ["bag"], composite=True)
-
-    def add_twin(self, copy):
-        """The same bytes under another name, as after a rename."""
-        if entry := self.pick(copy, self.world.is_true):
-            name = self.chance.choice(NAMES)
-            self.take_in(copy, {name: self.world.versions[entry.version_id].data}, [name])
-
-    def add_again(self, copy):
-        entry = self.pick(copy, lambda entry: entry.version_id in copy.reported)
-        if entry and entry.name in NAMES and self.world.is_true(entry):
-            self.take_in(
-                copy, {entry.name: self.world.versions[entry.version_id].data}, [entry.name]
-            )
-
-    def other(self, copy):
-        return self.chance.choice([other for other in self.world.copies if other is not copy])
-
-    def copy(self, copy):
-        world, source, before = self.world, self.other(copy), copy.entries
-        options = {"pack": self.chance.random() < 0.4, "removals": self.chance.random() < 0.5}
-        self.told.append(f" from {source.path.name}")
-        result = self.do(copy, sirf_core.copy, before=[source.box], merge=True, **options)
-        world.look(copy)
-        is_whole = result and not self.was_hindered
-        for key, theirs in source.entries.items():
-            mine = copy.entries.get(key)
-            if is_whole and mine and mine.has_bytes and not source.has_forgotten:
-                copy.guards.setdefault(key, set()).update(source.guards.get(key, ()))
-            if theirs.removed and mine and mine.removed and key in copy.wanted:
-                assert options["removals"], "removed unasked"
-                assert not copy.is_guarded(key), "removed though protected"
-                self.check_no_successor_is_left_behind(copy, source, key)
-                copy.wanted.remove(key)
-            if mine and mine.has_bytes and world.is_true(mine):
-                copy.wanted.add(key)
-            is_offered = (
-                world.is_intact(source, key) and world.is_true(theirs) and not theirs.is_lost
-            )
-            is_needed = key not in before or (key in copy.reported and world.is_true(mine))
-            if is_whole and is_offered and is_needed:
-                assert world.is_intact(copy, key), "a good file was not copied"
-        for finding in result.findings if result else ():
-            if "was not copied" in finding.detail and finding.status in ("damaged", "missing"):
-                source.reported.add(finding.version_id)
-        world.check_damage_stays_known(source)
-
-    def check_no_successor_is_left_behind(self, copy, source, key):
-        world, data = self.world, self.world.versions[key].data
-        for other in source.live().keys() - copy.entries.keys():
-            if other in world.versions:
-                assert world.versions[other].data != data, "the renamed file's last bytes went"
-
-    def rm(self, copy):
-        world, name = self.world, self.chance.choice([*NAMES, *NAMES, "bag", "bag", "bag/x"])
-        version = self.chance.choice([None, 1, 2])
-        options = {"version": version, "break_composites": self.chance.random() < 0.3}
-        is_sound = not (copy.bad_catalog or copy.bad_record)
-        lacking = set(world.lacking_parts(copy, "bag")) if is_sound else set()
-        before = copy.live()
-        self.do(copy, sirf_core.rm, name, "a test", **options)
-        world.look(copy)
-        for key, entry in before.items():
-            is_asked = f"{entry.name}/".startswith(f"{name}/") and (
-                version in (None, entry.version) or name == "bag"
-            )
-            if key not in copy.live():
-                assert is_asked and not copy.is_guarded(key), "removed unasked"
-                copy.wanted.discard(key)
-            elif is_asked and self.was_hindered and not world.is_intact(copy, key):
-                copy.wanted.discard(key)  # on a full disk the bytes may go first
-        if is_sound:
-            assert set(world.lacking_parts(copy, "bag")) <= lacking, "a composite was gutted"
-
-    def reinstate(self, copy):
-        world, source = self.world, self.other(copy)
-        if entry := self.pick(copy, lambda entry: entry.removed and world.is_true(entry)):
-            key = entry.version_id
-            result = self.do(copy, sirf_core.reinstate, key, source.box)
-            world.look(copy)
-            if key in copy.live():
-                copy.wanted.add(key)
-            if result and not self.was_hindered and world.is_intact(source, key):
-                assert world.is_intact(copy, key) or not world.is_true(source.entries[key])
-
-    def protect(self, copy):
-        if not (entry := self.pick(copy)):
-            return
-        key, guards = entry.version_id, copy.guards.setdefault(entry.version_id, set())
-        if self.chance.random() < 0.2:
-            if self.do(copy, sirf_core.retain, key, "forever"):
-                guards.add("forever")
-        elif entry.active_holds:
-            self.world.released.update((key, hold.placed) for hold in entry.holds)
-            self.do(copy, sirf_core.release, key, "case")
-        elif self.do(copy, sirf_core.hold, key, "case"):
-            self.world.look(copy)
-            (placed,) = (hold.placed for hold in copy.entries[key].holds if not hold.released)
-            guards.add(placed)
-
-    def finalize(self, copy):
-        self.calm = True
-        copy.is_finalized |= bool(self.do(copy, sirf_core.finalize))
-
-    def gc(self, copy):
-        self.do(copy, sirf_core.gc, delete=True, grace="0")
-
-    def verify(self, copy):
-        budget, record = self.chance.choice([None, "1", "50%"]), self.chance.choice([None, False])
-        result = self.do(copy, sirf_core.verify, budget=budget, record=record)
-        self.note_reports(copy, result)
-        if result and not budget:
-            kept = {key for key, entry in copy.live().items() if not entry.is_lost}
-            hurt = {key for key in kept if not self.world.is_intact(copy, key)}
-            assert {f.version_id for f in result.findings} & copy.live().keys() == hurt
-
-    def read(self, copy):
-        if entry := self.pick(copy):
-            try:
-                content(copy.box, entry.version_id)
-            except SirfError:
-                if not self.world.is_intact(copy, entry.version_id):
-                    copy.reported.add(entry.version_id)
-
-    def repair(self, copy):
-        world, source = self.world, self.other(copy)
-        result = self.do(copy, sirf_core.repair, source.box)
-        world.look(copy)
-        self.note_reports(copy, result)
-        for key, entry in copy.live().items() if result and not self.was_hindered else ():
-            if world.is_intact(source, key) and source.entries[key].digests == entry.digests:
-                assert world.is_intact(copy, key) or copy.has_forgotten, "not repaired"
-
-    def recover(self, copy, names=()):
-        world, had = self.world, self.world.somewhere(copy)
-        write_off = bool(names) or self.chance.random() < 0.5
-        before = dict(copy.stored)
-        self.do(copy, sirf_core.recover, names, dry_run=True, write_off=write_off)
-        world.look(copy)
-        assert copy.stored == before, "a dry run wrote"
-        result = self.do(copy, sirf_core.recover, names, write_off=write_off)
-        world.look(copy)
-        if not result:
-            return
-        copy.bad_catalog = False
-        with suppress(SirfError):
-            sirf_core.track(copy.box, accept=True)
-        if copy.has_forgotten:
-            live = {entry.digests["sha256"] for entry in copy.live().values()}
-            for key in had & self.intact_before_forgetting.get(copy.path, set()):
-                assert world.digest(key) in live, "recovery left good bytes for gc"
-            self.begin_afresh(copy)
-        if write_off:
-            copy.bad_record = False
-
-    def begin_afresh(self, copy):
-        copy.wanted = {k for k, e in copy.live().items() if self.world.is_true(e)}
-        copy.guards = {}
-        copy.has_forgotten = copy.is_finalized = False
-
-    def write_off(self, copy):
-        if entry := self.pick(copy, lambda entry: entry.version_id in copy.reported):
-            self.recover(copy, [entry.version_id])
-
-    def spoil(self, copy, key, data):
-        self.told.append(f" {key:.20} {'gone' if data is None else 'changed'}")
-        if copy.is_tape:
-            replace(copy.box, key, data)
-        elif data is None:
-            (copy.path / key).unlink()
-        else:
-            (copy.path / key).write_bytes(data)
-        return "misfortune"
-
-    def flipped(self, data, start=0, length=None):
-        data = bytearray(data)
-        data[start + self.chance.randrange(length or len(data))] ^= 1 << self.chance.randrange(8)
-        return bytes(data)
-
-    def rot(self, copy):
-        if entry := self.pick(copy, lambda entry: self.world.is_intact(copy, entry.version_id)):
-            data = self.flipped(copy.stored[entry.key], entry.offset or 0, min(entry.size, 10))
-            return self.spoil(copy, entry.key, data)
-        return None
-
-    def lose(self, copy):
-        keys = sorted(key for key in copy.stored if not key.startswith(("log/", "cat", "mag", ".")))
-        return self.spoil(copy, self.chance.choice(keys), None) if keys else None
-
-    def bad_sector(self, copy):
-        if not copy.is_tape and (entry := self.pick(copy)):
-            self.told.append(f" {entry.name} v{entry.version}")
-            self.world.bad_sectors.add(str(copy.path / entry.key))
-        return "misfortune"
-
-    def spoil_catalog(self, copy):
-        key, other = ("catalog.xml" if copy.is_tape else "catalog.json"), self.other(copy)
-        if key not in copy.stored:
-            return None
-        data = copy.stored[key]
-        kinds = [None, data[:-500], self.flipped(data), other.stored.get(key)]
-        copy.bad_catalog = True
-        self.note_forgetting(copy)
-        return self.spoil(copy, key, self.chance.choice(kinds))
-
-    def spoil_record(self, copy):
-        if not (keys := sorted(key for key in copy.stored if key.startswith("log/"))[1:]):
-            return None
-        key, copy.bad_record = self.chance.choice(keys), True
-        if key.encode() not in b"".join(v for k, v in copy.stored.items() if k.startswith("cat")):
-            copy.bad_catalog = True  # it lags, after a crash
-        self.note_forgetting(copy)
-        return self.spoil(copy, key, self.chance.choice([None, self.flipped(copy.stored[key])]))
-
-    def note_forgetting(self, copy):
-        if copy.bad_catalog and copy.bad_record and not copy.has_forgotten:
-            copy.has_forgotten = True
-            intact = {key for key in copy.wanted if self.world.is_intact(copy, key)}
-            self.intact_before_forgetting[copy.path] = intact
-
-    def update_catalog(self, copy):
-        self.do(copy, sirf_core.update_catalog)
-
-    def spoil_index(self, copy):
-        """Delete or damage a file of some index, or put another index's in its place."""
-        files = sorted(self.world.home.glob("cache/*/*"))
-        if files:
-            path = self.chance.choice(files)
-            other = self.chance.choice([file for file in files if file.name == path.name])
-            data = self.chance.choice([None, other.read_bytes(), self.flipped(path.read_bytes())])
-            path.unlink() if data is None else path.write_bytes(data)
-
-    def spoil_magic(self, copy):
-        return self.spoil(copy, "magic.json", self.flipped(copy.stored["magic.json"], 0, 200))
-
-
-def commit_to_open_container(location, files):
-    with sirf_core.keep_open(location) as kept, kept.commit() as commit:
-        for name, data in files.items():
-            commit.add(name, data)
-    return sirf_core.Result()
-
-
-def tell(root, seed, monkeypatch):
+def tell(root, seed, monkeypatch, kind=Story):
     shutil.rmtree(root, ignore_errors=True)
     root.mkdir()
     monkeypatch.setenv("SIRF_HOME", str(root / "home"))
@@ -419,7 +39,8 @@ def tell(root, seed, monkeypatch):
     monkeypatch.setattr(plan, "_FEW_OWN", 0 if seed % 2 else 1000)
     monkeypatch.setattr(description, "LISTED", 3 if seed % 2 else 1000)
     monkeypatch.setattr(spill, "IN_MEMORY", 1000 if seed % 3 else 4)
-    story = Story(root, seed)
+    cloud.install(monkeypatch, seed)
+    story = kind(root, seed)
     try:
         story.run()
     except Exception as error:
@@ -432,14 +53,20 @@ def test_a_story(seed, in_memory, monkeypatch):
     tell(in_memory / "world", seed, monkeypatch)
 
 
+@pytest.mark.parametrize("seed", range(2))
+def test_a_story_in_the_clouds(seed, in_memory, monkeypatch):
+    tell(in_memory / "world", seed, monkeypatch, CloudStory)
+
+
 @pytest.mark.slow
 @pytest.mark.timeout(0)
-def test_more_stories(in_memory, monkeypatch):
+@pytest.mark.parametrize(("kind", "at_least"), [(Story, 16), (CloudStory, 8)])
+def test_more_stories(kind, at_least, in_memory, monkeypatch):
     end = time.monotonic() + 60 * float(os.environ.get("SIRF_MODEL_MINUTES", 0))
     first = int(os.environ.get("SIRF_MODEL_SEED", 6))
     for seed in itertools.count(first):
-        tell(in_memory / "world", seed, monkeypatch)
-        if seed >= first + 20 and time.monotonic() > end:
+        tell(in_memory / "world", seed, monkeypatch, kind)
+        if seed >= first + at_least and time.monotonic() > end:
             break
 
 

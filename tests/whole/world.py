@@ -16,6 +16,7 @@ from unittest import mock
 import sirf_core
 from sirf_core.errors import CatalogError, SirfError
 from tests.boxes import content, snapshot
+from tests.cloud import CloudStore
 
 
 @dataclass
@@ -29,7 +30,7 @@ class Version:
 @dataclass
 class Copy:
     path: Path
-    is_tape: bool
+    kind: str
     wanted: set = field(default_factory=set)
     """Versions that no command was entitled to remove."""
     guards: dict = field(default_factory=dict)
@@ -47,7 +48,11 @@ class Copy:
 
     @property
     def box(self):
-        return f"ltfs-image:{self.path}" if self.is_tape else str(self.path)
+        return {"folder": "", "tape": "ltfs-image:", "cloud": "cloud:"}[self.kind] + str(self.path)
+
+    @property
+    def is_tape(self):
+        return self.kind == "tape"
 
     def is_guarded(self, key):
         return bool(self.entries[key].protection())
@@ -59,7 +64,7 @@ class Copy:
 class World:
     def __init__(self, root, kinds):
         self.root, self.home = root, root / "home"
-        self.copies = [Copy(root / f"copy{n}", kind == "tape") for n, kind in enumerate(kinds)]
+        self.copies = [Copy(root / f"copy{n}", kind) for n, kind in enumerate(kinds)]
         self.versions = {}
         self.bad_sectors = set()
         self.released = set()
@@ -83,7 +88,10 @@ class World:
         shutil.rmtree(home, ignore_errors=True)
         if with_aid and self.home.exists():
             shutil.copytree(self.home, home)
-        with mock.patch.dict(os.environ, SIRF_HOME=str(home)):
+        with (
+            mock.patch.dict(os.environ, SIRF_HOME=str(home)),
+            mock.patch.object(CloudStore, "is_kind", True),
+        ):
             yield
 
     def digest(self, key):
@@ -175,7 +183,7 @@ class World:
 
     def check_there_is_a_way_out(self, copy):
         """Invariant 15: what is intact can be restored now, and the manual's steps end well."""
-        target, clone = self.root / "restored", Copy(self.root / "clone", copy.is_tape)
+        target, clone = self.root / "restored", Copy(self.root / "clone", copy.kind)
         for folder in (target, clone.path):
             shutil.rmtree(folder, ignore_errors=True)
         with self.unnoticed(with_aid=False):

@@ -8,13 +8,14 @@ from typing import IO
 from sirf_core import digests
 from sirf_core.catalog.sealed import write_sealed
 from sirf_core.catalog.syntax import syntax_named
-from sirf_core.container import erasure, layout, objects
+from sirf_core.container import erasure, layout
 from sirf_core.container.container import Container
 from sirf_core.container.description import Description
 from sirf_core.container.magic import write_magic
 from sirf_core.container.records import Change
 from sirf_core.container.recovery.diagnosis import CatalogState, Diagnosis
 from sirf_core.container.recovery.plan import Plan
+from sirf_core.container.sinks import LooseSink
 from sirf_core.container.writer import Writer, committing
 from sirf_core.errors import Damaged, Full
 from sirf_core.model import times
@@ -127,7 +128,7 @@ def _keep_old_catalog(container: Container, file: IO[bytes], plan: Plan) -> Entr
 
     def send() -> None:
         file.seek(0)
-        objects.LooseSink(container.store).put(entry, file)
+        LooseSink(container.store).put(entry, file)
 
     retry(send)
     plan.entries.put(entry)

@@ -14,10 +14,11 @@ from msgspec import Struct, field
 from msgspec.structs import replace
 
 from sirf_core.catalog.binding import from_tree
-from sirf_core.container import audit, erasure, layout, objects
+from sirf_core.container import audit, erasure, layout
 from sirf_core.container.container import Container
 from sirf_core.container.description import Description
 from sirf_core.container.entry_map import EntryMap
+from sirf_core.container.examining import examine
 from sirf_core.container.records import Header, is_unapplied, lost_record, remains
 from sirf_core.container.recovery.diagnosis import CatalogState, Diagnosis
 from sirf_core.container.recovery.strays import Strays
@@ -168,7 +169,7 @@ class Planner:
             return listed
         for place in filter(None, (listed, recorded)):
             live = replace(listed, removed=None, stored_as=place.stored_as, offset=place.offset)
-            if objects.examine(self._store, live) is None:
+            if examine(self._container, live) is None:
                 self._result.steps.append(
                     f"keep {listed.name}: its bytes are here, and no record of this container "
                     "removes it"
@@ -312,7 +313,7 @@ class Planner:
         damage = self._plan.damage
         if entry.version_id not in damage:
             unreadable = self._container.unreadable.get(entry.key)
-            finding = unreadable or objects.examine(self._store, entry)
+            finding = unreadable or examine(self._container, entry)
             if not (finding and finding.condition):
                 return None
             damage[entry.version_id] = finding

@@ -12,6 +12,7 @@ from sirf_core.container import layout, objects, packs
 from sirf_core.container.container import Container
 from sirf_core.container.description import Description
 from sirf_core.container.entry_map import EntryMap
+from sirf_core.container.examining import matches
 from sirf_core.container.recovery import salvage
 from sirf_core.errors import Damaged, NotFound, Offline, Refused
 from sirf_core.model.entry import Entry
@@ -61,7 +62,7 @@ class Strays:
             if entry.has_bytes and entry.role in _TRAVELS
             if entry.condition or entry.key not in self._present
         )
-        for entry, place in objects.matches(self._store, astray, self._spare_places()):
+        for entry, place in matches(self._store, astray, self._spare_places()):
             if entry.version_id not in astray.ids:
                 continue
             astray.ids.remove(entry.version_id)

@@ -6,7 +6,7 @@ from urllib.parse import urlsplit
 import pytest
 
 import sirf_core
-from sirf_core.container import cold
+from sirf_core.container import cold, erasure
 from sirf_core.errors import Offline, Refused
 from tests.boxes import content, entry, flip, found, keys, names, noise, write
 from tests.servers import fault_proxy as faults
@@ -218,6 +218,41 @@ def test_a_whole_pack_is_removed_without_a_restore(archive):
         sirf_core.rm(archive.box, "docs/a", "test")
     assert sirf_core.rm(archive.box, ["docs/a", "docs/b", "docs/c"], "test").findings == []
     assert (pack in keys(archive.box), archive.requests) == (False, [])
+
+
+def test_a_dropped_pack_that_is_offline_goes_only_once_it_has_been_looked_into(warm, monkeypatch):
+    old = entry(warm.box, "docs/a").key
+    with monkeypatch.context() as cut_off:
+        cut_off.setattr(erasure, "erase", lambda *_: [])
+        sirf_core.rm(warm.box, "docs/a", "test")
+    flip(warm.box, "docs/b")  # which nobody knows yet
+    warm.freeze(lambda key, _: key == old)
+    gc = ("gc", warm.box, "--delete", "--grace", "0")
+    assert "--restore TIER looks into it" in sirf(*gc).stdout
+    assert sirf_json(*gc, "--restore", "bulk")["restoring"] == 1
+    (left,) = sirf_core.gc(warm.box, delete=True, grace="0", wait=True).leftovers
+    assert "the last good bytes of docs/b" in left.detail
+    sirf("recover", warm.box)
+    assert content(warm.box, "docs/b") == FILES["b"]
+    assert [key for key, *_ in warm.requests] == [old]
+
+
+def test_an_empty_file_is_not_worth_a_restore(warm, tmp_path):
+    sirf_core.add(warm.box, write(tmp_path, {"empty": b""}) / "empty")
+    warm.freeze(by_the_manuals_rule)
+    assert sirf_core.get(warm.box, "empty", to=tmp_path / "out", restore="bulk").files == 1
+    assert warm.requests == []
+
+
+def test_a_renamed_file_stays_until_its_successor_has_been_read_back(warm, source, tmp_path):
+    sirf_core.copy(warm.box, home := tmp_path / "home")
+    sirf_core.add(home, source / "large", name="renamed")
+    sirf_core.rm(home, "docs/large", "renamed")
+    for _ in range(2):
+        result = sirf_core.copy(home, f"{warm.box}?storage_class=GLACIER", removals=True)
+        assert ("docs/large", "conflict") in found(result)
+    assert sirf_core.verify(warm.box, "renamed", restore="bulk", wait=True).ok == 1
+    assert sirf_core.copy(home, warm.box, removals=True).removed == 1
 
 
 def test_a_refused_restore_is_explained(archive, tmp_path, s3, monkeypatch):

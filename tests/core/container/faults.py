@@ -123,6 +123,20 @@ class FaultyStore(Store):
     def set_metadata(self, key, metadata):
         self._call(lambda: self._inner.set_metadata(key, metadata))
 
+    def restore(self, key, **options):
+        self._call(lambda: self._inner.restore(key, **options))
+
+    def protection(self, key):
+        if self._dead:
+            raise Crash
+        return self._inner.protection(key)  # which is no point of its own: most stores ask nobody
+
+    def protect(self, key, wanted):
+        return self._call(lambda: self._inner.protect(key, wanted))
+
+    def lift_holds(self, key):
+        self._call(lambda: self._inner.lift_holds(key))
+
     def close(self):
         self._inner.close()
 
