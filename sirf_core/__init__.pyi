@@ -21,6 +21,8 @@ from .model.entry import Tombstone as Tombstone
 from .model.states import State as State
 from .operations.add import add as add
 from .operations.add import add_stream as add_stream
+from .operations.cartridges import CartridgesResult as CartridgesResult
+from .operations.cartridges import cartridges as cartridges
 from .operations.cat import cat as cat
 from .operations.copy import copy as copy
 from .operations.destroy import destroy as destroy
@@ -59,6 +61,7 @@ from .results import ChangeResult as ChangeResult
 from .results import Finding as Finding
 from .results import Named as Named
 from .results import PolicyResult as PolicyResult
+from .results import Pull as Pull
 from .results import RemoveResult as RemoveResult
 from .results import Result as Result
 from .results import VerifyResult as VerifyResult

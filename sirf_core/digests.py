@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import zlib
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
@@ -24,6 +25,8 @@ CATALOG_NAMES = {
     "xxh3": "XXH3-64",
     "xxh128": "XXH3-128",
     "xxh32": "XXH32",
+    "blake2s": "BLAKE2s-256",
+    "crc32": "CRC-32",
 }
 _XXHASH = {"xxh64": "xxh64", "xxh3": "xxh3_64", "xxh128": "xxh3_128", "xxh32": "xxh32"}
 
@@ -36,6 +39,8 @@ _SPELLINGS = {
     **{_squeezed(written): name for name, written in CATALOG_NAMES.items()},
     **{name: name for name in CATALOG_NAMES},
     **dict.fromkeys(("xxhash", "xxhash64", "xxhash64be"), "xxh64"),
+    "xxhash3": "xxh3",
+    "xxhash128": "xxh128",
 }
 
 
@@ -61,7 +66,20 @@ def usable(digests: Mapping[str, str]) -> list[str]:
     return [name for name in digests if name in CATALOG_NAMES]
 
 
+class _Crc32:
+    def __init__(self, data: bytes) -> None:
+        self._value = zlib.crc32(data)
+
+    def update(self, data: bytes) -> None:
+        self._value = zlib.crc32(data, self._value)
+
+    def hexdigest(self) -> str:
+        return f"{self._value:08x}"
+
+
 def new_hash(name: str, data: bytes = b"") -> Any:
+    if name == "crc32":
+        return _Crc32(data)
     if name in _XXHASH:
         import xxhash
 
@@ -73,6 +91,11 @@ def digest(data: bytes, algorithms: Iterable[str]) -> dict[str, str]:
     return {name: new_hash(name, data).hexdigest() for name in algorithms}
 
 
+def agree(name: str, found: str, wanted: str) -> bool:
+    """Programs differ in which end of a CRC they write first."""
+    return found == wanted or (name == "crc32" and bytes.fromhex(found)[::-1].hex() == wanted)
+
+
 def compare(
     size: int, found: Mapping[str, str], wanted_size: int | None, wanted: Mapping[str, str]
 ) -> None:
@@ -80,7 +103,7 @@ def compare(
     if wanted_size is not None and size != wanted_size:
         raise Damaged(f"it has {size} bytes, not {wanted_size}")
     for name, value in found.items():
-        if wanted.get(name, value) != value:
+        if wanted.get(name, value) != value and not agree(name, value, wanted[name]):
             raise Damaged(f"its {name} is {value}, not {wanted[name]}")
 
 

@@ -71,6 +71,21 @@ class Full(SirfError):
     exit_code = 4
 
 
+class NoScratch(SirfError):
+    """This machine has no room for the work. The store itself may have plenty."""
+
+    exit_code = 3
+
+    @classmethod
+    def of(cls, error: OSError) -> "NoScratch":
+        import tempfile
+
+        return cls(
+            f"scratch space in {tempfile.gettempdir()}: {error.strerror or error}; make room "
+            "there, or set TMPDIR to a larger folder"
+        )
+
+
 def from_os_error(error: OSError, subject: str) -> SirfError:
     """Return the member of the family that an operating-system error on ``subject`` means."""
     message = f"{subject}: {error.strerror or error}"

@@ -93,6 +93,19 @@ class RemoveResult(ChangeResult, kw_only=True):
     """What was removed, or in a dry run would be."""
 
 
+class Pull(Struct, kw_only=True):
+    """A cartridge, and what is wanted from it."""
+
+    label: str
+    site: str
+    span_number: int | None
+    location: str
+    """Where it was last seen."""
+    files: int = 0
+    bytes: int = 0
+    names: list[str] = []
+
+
 class ObjectCheck(Struct, frozen=True):
     name: str
     version_id: str

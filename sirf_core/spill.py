@@ -10,8 +10,11 @@ import marshal
 import os
 from array import array
 from collections.abc import Hashable, Iterable, Iterator, MutableMapping, MutableSet
+from contextlib import suppress
 from itertools import compress, islice
-from typing import Any, TypeVar
+from typing import IO, Any, TypeVar
+
+from sirf_core.errors import NoScratch
 
 T = TypeVar("T", bound=tuple[Any, ...])
 V = TypeVar("V", bound=Hashable)
@@ -36,14 +39,17 @@ class Lines:
         import weakref
 
         self._file = tempfile.TemporaryFile(buffering=_WINDOW)  # noqa: SIM115
-        weakref.finalize(self, self._file.close)
+        weakref.finalize(self, _discard, self._file)
         self._starts = array("Q", [0])
         self._flushed = self._window_start = self._last_read = 0
         self._window = b""
 
     def put(self, line: bytes) -> int:
         starts = self._starts
-        starts.append(starts[-1] + self._file.write(line))
+        try:
+            starts.append(starts[-1] + self._file.write(line))
+        except OSError as error:
+            raise NoScratch.of(error) from error
         return len(starts) - 2
 
     def get(self, number: int) -> bytes:
@@ -51,7 +57,10 @@ class Lines:
         at = self._window_start
         if start < at or end > at + len(self._window):
             if end > self._flushed:
-                self._file.flush()
+                try:
+                    self._file.flush()
+                except OSError as error:
+                    raise NoScratch.of(error) from error
                 self._flushed = self._starts[-1]
             # Most passes go through the items in order, and then one read serves many.
             ahead = _WINDOW if 0 <= start - self._last_read < _WINDOW // 8 else 0
@@ -59,6 +68,11 @@ class Lines:
             self._window_start = at = start
         self._last_read = start
         return self._window[start - at : end - at]
+
+
+def _discard(file: IO[bytes]) -> None:
+    with suppress(OSError):  # nobody will read what it failed to write
+        file.close()
 
 
 class _HashTable:

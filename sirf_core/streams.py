@@ -17,6 +17,10 @@ class Readable(Protocol):
         """Return between 1 and ``size`` bytes, or none at the end."""
 
 
+class Reader(Readable, Protocol):
+    def close(self) -> None: ...
+
+
 def chunks(source: bytes | Readable, size: int = CHUNK) -> Iterator[bytes]:
     """Yield a source's bytes in non-empty pieces; those of a stream are at most ``size`` long."""
     if isinstance(source, bytes):
@@ -41,6 +45,28 @@ class PieceReader:
         return self._piece[self._used - size : self._used]
 
 
+class Gaps:
+    """The parts of a file that could not be read."""
+
+    def __init__(self) -> None:
+        self._spans: list[list[int]] = []
+        self.size, self.cause = 0, ""
+
+    def add(self, start: int, stop: int, cause: str) -> None:
+        if self._spans and self._spans[-1][1] == start:
+            self._spans[-1][1] = stop
+        else:
+            self._spans.append([start, stop])
+        self.size, self.cause = self.size + stop - start, self.cause or cause
+
+    def __bool__(self) -> bool:
+        return bool(self._spans)
+
+    def __str__(self) -> str:
+        spans = ", ".join(f"{start} to {stop - 1}" for start, stop in self._spans)
+        return f"zeros stand for the unreadable bytes {spans}"
+
+
 def read_up_to(source: Readable, limit: int) -> bytes:
     """Return ``limit`` bytes, or fewer only if the stream ends."""
     pieces = []
@@ -56,10 +82,13 @@ def drain(source: Readable) -> None:
 
 
 def scratch_file() -> IO[bytes]:
-    """Return a nameless file that moves from memory to disk once it is no longer small."""
-    from tempfile import SpooledTemporaryFile
+    """Return a nameless file that moves from memory to disk once it is no longer small.
 
-    return SpooledTemporaryFile(SMALL)
+    Trouble with the disk is ``NoScratch``.
+    """
+    from sirf_core.scratch import ScratchFile
+
+    return ScratchFile(SMALL)
 
 
 def spool(source: Readable) -> IO[bytes]:

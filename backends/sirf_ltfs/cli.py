@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import click
 
 from sirf_core.cli.output import json_option, say, say_json, say_table, warn
+from sirf_core.cli.progress_bar import progress_bar
 from sirf_core.units import count, format_size, parse_size
 
 _PATH = click.Path(readable=False)
@@ -93,6 +96,7 @@ def ls(
         size = format_size(entry.size) if entry.kind == "file" else entry.kind
         place = f"{entry.partition}:{entry.startblock}" if entry.partition else "-"
         end = "/" if entry.kind == "folder" else f" -> {entry.target}" if entry.target else ""
+        end += "  (unfinished)" if entry.unfinished else ""
         say(f"{size:>10}  {_time(entry.modified)}  {place:<10} {entry.name}{end}")
     return 1 if listing.damage else 0
 
@@ -110,7 +114,8 @@ def check(image: str, repair: bool, as_json: bool) -> int:
     from sirf_ltfs.format.check import check_image
     from sirf_ltfs.format.repair import REPAIRABLE
 
-    report = check_image(image, repair=repair)
+    with progress_bar() as progress:
+        report = check_image(image, repair=repair, progress=progress)
     if as_json:
         say_json(report)
         return 1 if report.findings else 0
@@ -148,7 +153,10 @@ def extract(
     """Copy files out of IMAGE, with their times and extended attributes."""
     from sirf_ltfs.format.extract import extract_image
 
-    report = extract_image(image, to, names, generation=generation, overwrite=overwrite)
+    with progress_bar() as progress:
+        report = extract_image(
+            image, to, names, generation=generation, overwrite=overwrite, progress=progress
+        )
     if as_json:
         say_json(report)
         return 1 if report.findings else 0
@@ -190,14 +198,15 @@ def unpack(file: str, image: str) -> None:
 @click.argument("folder", metavar="DIR", type=_PATH)
 @click.option("--read-only", is_flag=True, help="Change nothing, and let others write.")
 @_generation
+@click.option(
+    "--imitate", multiple=True, metavar="HABIT", help="Behave as another LTFS or a bad drive does."
+)
 @click.option("-f", "--foreground", is_flag=True, help="Stay until it is unmounted.")
-def mount(
-    image: str, folder: str, read_only: bool, generation: int | None, foreground: bool
-) -> None:
-    """Mount IMAGE on the empty folder DIR. Returns once it is ready."""
+def mount(image: str, folder: str, foreground: bool, **options: Any) -> None:
+    """Mount IMAGE, or a folder of images as a library, on the empty folder DIR."""
     from sirf_ltfs.mount.process import mount_image
 
-    mount_image(image, folder, read_only=read_only, generation=generation, foreground=foreground)
+    mount_image(image, folder, foreground=foreground, **options)
     if not foreground:
         say(f"mounted {image} at {folder}; finish with: sirf tape unmount {folder}")
 

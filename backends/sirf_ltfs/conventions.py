@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import lru_cache
 from urllib.parse import quote
 
 from sirf_core.errors import Refused
-from sirf_core.store import Capabilities, Medium, Space
+from sirf_core.store import Capabilities, Cartridge, Medium, Space
+from sirf_core.units import count
 from sirf_ltfs.format.index import HASH, MAX_VALUE
 
 CAPABILITIES = Capabilities(
@@ -36,14 +37,24 @@ def address(location: str) -> str:
     return path
 
 
-def medium(path: str, serial: str, uuid: str, space: Space, read_only: str | None) -> Medium:
+def medium(
+    path: str | None, cartridge: Cartridge, space: Space | None, read_only: str | None
+) -> Medium:
     return Medium(
         kind="tape",
-        identifier=f"urn:ltfs:{quote(serial, safe='')}:{uuid}",
-        label=serial or None,
+        identifier=f"urn:ltfs:{quote(cartridge.serial, safe='')}:{cartridge.volume}",
+        label=cartridge.serial or None,
         read_only=read_only,
         space=space,
         path=path,
+        cartridge=cartridge,
+    )
+
+
+def is_a_library(scheme: str, path: str, names: Sequence[str]) -> Refused:
+    return Refused(
+        f"{path} is a library of {count(len(names), 'cartridge')}, which only get and copy --span "
+        f"take as a whole; name one, such as {scheme}:{path}/{names[0]}"
     )
 
 

@@ -9,13 +9,15 @@ from typing import TYPE_CHECKING
 
 from msgspec.structs import replace
 
-from sirf_core.errors import Conflict, Damaged, NotFound, Refused
+from sirf_core.errors import Conflict, NotFound, Refused
 from sirf_core.store import Medium, Readable, Reader, Space, Stat, Store, check_key, chunks
 from sirf_ltfs import conventions
 from sirf_ltfs.format import locks, text
 from sirf_ltfs.format.index import MAX_DEPTH, Folder, Node
 from sirf_ltfs.format.room import Room
 from sirf_ltfs.format.volume import Volume
+from sirf_ltfs.indexed_files import IndexedFiles
+from sirf_ltfs.recognise import folders_in, is_image
 
 if TYPE_CHECKING:
     from sirf_ltfs.format.writer import Writer
@@ -36,6 +38,8 @@ class ImageStore(Store):
         """The newest generation, or under the lock the one that is being made."""
         if self._opened is None or (self._writer is None and self._opened.tape.changed()):
             self.close()
+            if names := list(self.cartridges()):
+                raise conventions.is_a_library("ltfs-image", self._path, names)
             self._opened = Volume(self._path)
         return self._opened
 
@@ -46,8 +50,8 @@ class ImageStore(Store):
         space = Space(
             free=room.free, capacity=room.capacity, block=room.block, per_object=room.per_file
         )
-        uuid = volume.label.uuid
-        medium = conventions.medium(self._path, volume.serial, uuid, space, volume.read_only())
+        cartridge = self.plain_files().cartridge()
+        medium = conventions.medium(self._path, cartridge, space, volume.read_only())
         # A writer mends what can be mended before it adds anything.
         damage = () if self._writer else volume.damage
         return replace(medium, faults=tuple(f"{found}; run sirf tape check" for found in damage))
@@ -95,12 +99,24 @@ class ImageStore(Store):
     def open(
         self, key: str, *, offset: int = 0, length: int | None = None, fresh: bool = False
     ) -> Reader:
-        node = self._file(key)
-        if node.target is not None:
-            raise Damaged(f"{self._subject(key)} is a link, not a stored object")
-        stop = node.length if length is None else min(offset + length, node.length)
-        assert self._opened
-        return _FileReader(self._opened, node, self._subject(key), offset, stop, fresh)
+        return self.plain_files().open(check_key(key), offset=offset, length=length, fresh=fresh)
+
+    def plain_files(self) -> IndexedFiles:
+        volume = self._volume
+        return IndexedFiles(volume.index, volume)
+
+    def cartridges(self) -> Mapping[str, Store]:
+        """A folder of images stands for a library."""
+        paths = (
+            [] if is_image(self._path) else [f"{self._path}/{n}" for n in folders_in(self._path)]
+        )
+        return {os.path.basename(p): ImageStore(f"ltfs-image:{p}") for p in paths if is_image(p)}
+
+    def lock_volume(self) -> None:
+        with self.lock():
+            writer = self._writing()
+            writer.index.lock, writer.changed = "locked", True
+            writer.commit()
 
     def stat(self, key: str) -> Stat:
         node = self._file(key)
@@ -193,25 +209,3 @@ class ImageStore(Store):
         if node is None or isinstance(node, Folder):
             raise NotFound(f"there is no {self._subject(key)}")
         return node
-
-
-class _FileReader:
-    __slots__ = ("_fresh", "_node", "_offset", "_stop", "_subject", "_volume")
-
-    def __init__(
-        self, volume: Volume, node: Node, subject: str, offset: int, stop: int, fresh: bool
-    ) -> None:
-        self._volume, self._node, self._subject = volume, node, subject
-        self._offset, self._stop, self._fresh = offset, stop, fresh
-
-    def read(self, size: int, /) -> bytes:
-        size = min(size, self._stop - self._offset)
-        try:
-            data = self._volume.read(self._node, self._offset, size, fresh=self._fresh)
-        except Damaged as error:
-            raise Damaged(f"{self._subject}: {error}") from error
-        self._offset += len(data)
-        return data
-
-    def close(self) -> None:
-        pass

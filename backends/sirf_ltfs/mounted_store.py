@@ -7,74 +7,103 @@ import fcntl
 import logging
 import os
 import stat
+import time
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from functools import cached_property
 
 import xattr
+from msgspec.structs import replace
 
-from sirf_core import durability
-from sirf_core.errors import Damaged, Full, NotFound, Refused, SirfError, Unreachable, from_os_error
+from sirf_core.errors import (
+    Full,
+    NotFound,
+    Refused,
+    Unreachable,
+    Unsupported,
+)
+from sirf_core.model.names import from_os
 from sirf_core.store import Leftover, Medium, Readable, Reader, Stat, Store, check_key, chunks
-from sirf_ltfs import conventions
+from sirf_core.store.retry import timeout
+from sirf_ltfs import conventions, media_health
 from sirf_ltfs.conventions import PARTS
 from sirf_ltfs.format.index import HASH
+from sirf_ltfs.mounted_files import MountedFiles
 from sirf_ltfs.mounted_space import Gauge
-from sirf_ltfs.recognise import USER, mount_point
+from sirf_ltfs.mounted_volume import MountedVolume, failure
+from sirf_ltfs.recognise import USER, folders_in, volume_root
 
 _log = logging.getLogger("sirf")
 _SAFE_WRITE = 128 << 10
 """Some releases silently drop what one write holds beyond this, or beyond a block."""
+_LONGEST_INDEX = 1800
+"""Seconds. An index of millions of files is gigabytes, and the tape may have far to go."""
 
 
 class MountedStore(Store):
-    """Every path is opened from one descriptor of the root, so that nothing reaches the local
-    disk if the mount goes away."""
-
-    capabilities = conventions.CAPABILITIES
+    capabilities = replace(conventions.CAPABILITIES, mounted=True)
 
     def __init__(self, location: str) -> None:
         self._path = self.local_path = os.path.abspath(conventions.address(location))
         self._generation_before: int | None = None
         super().__init__(f"ltfs:{self._path}")
 
+    def _find_root(self) -> str | None:
+        try:
+            return volume_root(self._path)
+        except OSError as error:
+            raise failure(error, self._path) from error
+
     @cached_property
-    def _root(self) -> int:
-        point = mount_point(self._path)
-        if point is None:
+    def _mount(self) -> tuple[MountedVolume, MountedFiles]:
+        if (root := self._find_root()) is None:
+            if names := list(self.cartridges()):
+                raise conventions.is_a_library("ltfs", self._path, names)
             raise Refused(
                 f"no LTFS volume is mounted at {self._path}; mount the tape first "
                 "(an image is written as ltfs-image:PATH)"
             )
-        if point != os.path.realpath(self._path):
-            raise Refused(
-                f"{self._path} is inside the LTFS volume at {point}, and a container takes a "
-                f"whole volume; use ltfs:{point}"
-            )
-        with self._errors(""):
-            return os.open(point, os.O_RDONLY | os.O_DIRECTORY)
+        start = os.path.realpath(self._path).removeprefix(root).strip("/")
+        volume = MountedVolume(root)
+        return volume, MountedFiles(volume, from_os(start))
 
     @cached_property
-    def _block(self) -> int:
-        stated = self._ask(self._root, "volumeBlocksize")
-        return max(4096, int(stated) if stated.isdecimal() else 0)
+    def _volume(self) -> MountedVolume:
+        volume, files = self._mount
+        if files.start:
+            raise Refused(
+                f"{self._path} is inside the LTFS volume at {volume.path}, and a container takes "
+                f"a whole volume; use ltfs:{volume.path}"
+            )
+        return volume
+
+    @property
+    def _root(self) -> int:
+        return self._volume.root
 
     @cached_property
     def _gauge(self) -> Gauge:
-        return Gauge(self._root, self._path, self._block)
+        return Gauge(self._volume)
+
+    def plain_files(self) -> MountedFiles:
+        return self._mount[1]
+
+    def cartridges(self) -> Mapping[str, Store]:
+        names = [] if self._find_root() else folders_in(self._path)
+        stores = {name: MountedStore(f"ltfs:{self._path}/{name}") for name in names}
+        return stores if any(store._find_root() for store in stores.values()) else {}
 
     def describe(self) -> Medium:
-        serial, uuid = (self._ask(self._root, name) for name in ("volumeSerial", "volumeUUID"))
-        with self._errors(""):
+        volume = self._volume
+        with volume.errors(""):
             space = self._gauge.measure()
-        return conventions.medium(self._path, serial, uuid.lower(), space, self._read_only())
+        return conventions.medium(self._path, volume.cartridge(), space, self._read_only())
 
     def _read_only(self) -> str | None:
-        if self._ask(self._root, "volumeLockState").lower().lstrip("0x") not in ("", "unlocked"):
-            return "the volume is locked"
-        with self._errors(""):
+        with self._volume.errors(""):
             mounted_so = os.fstatvfs(self._root).f_flag & os.ST_RDONLY
-        return "the tape is mounted read-only" if mounted_so else None
+        why = media_health.why_read_only(self._volume.lock_state())
+        return why or ("the tape is mounted read-only" if mounted_so else None)
 
     def create(self) -> None:
         self.describe()
@@ -90,7 +119,7 @@ class MountedStore(Store):
         expect: str | None = None,
     ) -> None:
         size = len(source) if isinstance(source, bytes) else size
-        with self._errors(key):
+        with self._changing(key):
             self._check(key)
             self._gauge.admit(size or 0, last=atomic)
             self._note_change()
@@ -101,7 +130,7 @@ class MountedStore(Store):
         try:
             self._write(path, source, size, metadata or {}, last=atomic)
             if not direct:
-                with self._errors(key):
+                with self._changing(key):
                     self._make_folders(key)
                     os.replace(path, key, src_dir_fd=self._root, dst_dir_fd=self._root)
         except BaseException:
@@ -121,15 +150,15 @@ class MountedStore(Store):
         metadata: Mapping[str, str],
         last: bool,
     ) -> None:
-        with self._errors(path):
+        with self._changing(path):
             if path.startswith(f"{PARTS}/"):
                 with suppress(FileNotFoundError):
                     os.unlink(path, dir_fd=self._root)
             fd = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o666, dir_fd=self._root)
-        written, block = 0, self._block
+        written, block = 0, self._volume.block
         try:
             for piece in chunks(source):
-                with self._errors(path):
+                with self._changing(path):
                     rest = memoryview(piece)
                     while rest:
                         if written % block == 0:
@@ -137,10 +166,11 @@ class MountedStore(Store):
                             self._gauge.record(coming, fd, last=last)
                         done = os.write(fd, rest[: min(_SAFE_WRITE, block - written % block)])
                         written, rest = written + done, rest[done:]
-            with self._errors(path):
+            with self._changing(path):
                 # A full tape says so late and only once: here, or not at all.
                 os.fsync(fd)
                 if (found := os.fstat(fd).st_size) != written:
+                    self._volume.require_no_write_error()
                     raise Full(
                         f"the tape at {self._path} took {found} of the {written} bytes of {path}, "
                         "so it is probably full; go on with another tape"
@@ -150,35 +180,26 @@ class MountedStore(Store):
             with suppress(OSError):
                 os.close(fd)
             raise
-        with self._errors(path):
+        with self._changing(path):
             os.close(fd)
 
     def open(
         self, key: str, *, offset: int = 0, length: int | None = None, fresh: bool = False
     ) -> Reader:
-        with self._opened(key) as fd:
-            if stat.S_ISDIR(os.fstat(fd).st_mode):
-                raise NotFound(f"{self._path}/{key} is a folder, not a stored object")
-            if fresh:
-                durability.drop_cache(fd, offset, length or 0)
-            return _TapeReader(os.dup(fd), f"{self._path}/{key}", offset, length)
+        with self._volume.errors(key):
+            self._check(key)
+        return self.plain_files().open(key, offset=offset, length=length, fresh=fresh)
 
     def stat(self, key: str) -> Stat:
         with self._opened(key) as fd:
             found = os.fstat(fd)
             if stat.S_ISDIR(found.st_mode):
                 raise NotFound(f"{self._path}/{key} is a folder, not a stored object")
-            partition, block = self._ask(fd, "partition"), self._ask(fd, "startblock")
-        # Inode numbers are handed out upward, so they order the files that share a record.
-        position = (
-            (ord(partition[0]), int(block), found.st_ino)
-            if partition and block.isdecimal()
-            else None
-        )
+            position = self._volume.position(fd)
         return Stat(size=found.st_size, modified=found.st_mtime, position=position)
 
     def list(self, folder: str = "") -> Iterator[str]:
-        with suppress(NotFound), self._errors(folder):
+        with suppress(NotFound), self._volume.errors(folder):
             self._check(folder + "x")
             fd = os.open(folder or ".", os.O_RDONLY | os.O_DIRECTORY, dir_fd=self._root)
             try:
@@ -191,7 +212,7 @@ class MountedStore(Store):
                 os.close(fd)
 
     def delete(self, key: str) -> None:
-        with self._errors(key):
+        with self._changing(key):
             if self._exists(self._check(key)):
                 self._note_change()
                 os.unlink(key, dir_fd=self._root)
@@ -211,7 +232,7 @@ class MountedStore(Store):
             name: value for name, value in metadata.items() if present.get(name.lower()) != value
         }
         if conventions.to_xattrs(new):
-            with self._opened(key) as fd:
+            with self._opened(key) as fd, self._changing(key or ""):
                 self._note_change()
                 self._set(fd, new)
 
@@ -226,39 +247,68 @@ class MountedStore(Store):
                 xattr.setxattr(fd, USER + key.removeprefix(HASH), value)
 
     def _generation(self) -> int:
-        stated = self._ask(self._root, "indexGeneration")
-        if not stated.isdecimal():
+        if (stated := self._volume.number("indexGeneration")) is None:
             raise Refused(
                 f"the LTFS at {self._path} does not report its index generation, so a commit "
                 "could not be confirmed; mount the tape with a release that does"
             )
-        return int(stated)
+        return stated
 
     def _note_change(self) -> None:
         """Before every change, since LTFS also writes indexes of its own accord."""
         self._generation_before = self._generation()
 
     def sync(self) -> None:
-        before = self._generation_before
-        if before is None and self._read_only():
+        if self._generation_before is None and self._read_only():
             return
-        try:
+        # An index that LTFS wrote of its own accord may lack the last change, and must not be
+        # taken for ours. One more change makes sure that another is due.
+        while self._generation_before not in (None, self._generation()):
+            self._note_change()
+            with self._changing(""):
+                os.utime(self._root)
+        with self._changing("the index"):
             xattr.setxattr(self._root, f"{USER}ltfs.sync", b"1")
-        except OSError as error:
-            raise _failure(error, f"the index of {self._path}") from error
-        if before is not None and self._generation() <= before:
-            raise Unreachable(
-                f"the tape at {self._path} was asked for an index but wrote none, so the changes "
-                "are not safe yet; see the LTFS log, then run the command again"
-            )
+        if self._generation_before is not None:
+            self._await_index(self._generation_before)
         self._generation_before = None
         self._gauge.forget()
+
+    def _await_index(self, before: int) -> None:
+        """HPE's LTFS answers the request at once, and writes the index afterwards."""
+        deadline, pause = time.monotonic() + timeout(_LONGEST_INDEX), 0.01
+        while self._generation() <= before:
+            self._volume.require_no_write_error()
+            if time.monotonic() > deadline:
+                raise Unreachable(
+                    f"the tape at {self._path} was asked for an index but wrote none, so the "
+                    "changes are not safe yet; see the LTFS log, then run the command again"
+                )
+            time.sleep(pause := min(2 * pause, 1))
+        self._volume.require_no_write_error()
+
+    def lock_volume(self) -> None:
+        root = self._volume.path
+        self.close()  # LTFS refuses while anything is open, and hears of a close a moment later
+        for pause in (0.05, 0.5, 2, 0):
+            try:
+                xattr.setxattr(root, f"{USER}ltfs.volumeLockState", b"1")
+                break
+            except OSError as error:
+                if error.errno != errno.EIO or not pause:
+                    raise Refused(
+                        f"{root} could not be locked ({error.strerror}); close whatever has a file "
+                        "or folder open on it, and run the command again"
+                    ) from error
+            time.sleep(pause)
+        if not self._volume.lock_state().lock:
+            raise Unsupported(f"the LTFS at {self._path} has not locked the volume")
 
     @contextmanager
     def lock(self) -> Iterator[None]:
         if reason := self._read_only():
             raise Refused(f"{self._path} cannot be written: {reason}")
-        with self._errors(""):
+        with self._volume.errors(""):
             try:
                 fcntl.flock(self._root, fcntl.LOCK_EX | fcntl.LOCK_NB)
             except BlockingIOError:
@@ -269,7 +319,7 @@ class MountedStore(Store):
             self.sync()
             yield
         finally:
-            if "_root" in vars(self):
+            if "_volume" in vars(self):
                 fcntl.flock(self._root, fcntl.LOCK_UN)
 
     def sweep(self, before: float, *, remove: bool) -> Iterator[Leftover]:
@@ -282,19 +332,9 @@ class MountedStore(Store):
 
     def close(self) -> None:
         vars(self).pop("_gauge", None)
-        vars(self).pop("_block", None)
-        if (root := vars(self).pop("_root", None)) is not None:
-            os.close(root)
-
-    def _ask(self, fd: int, name: str) -> str:
-        """Return a virtual attribute, or nothing if this LTFS does not have it."""
-        try:
-            value: bytes = xattr.getxattr(fd, f"{USER}ltfs.{name}")
-        except OSError as error:
-            if error.errno in (errno.EIO, errno.ENOTCONN, errno.ECONNABORTED):
-                raise _failure(error, self._path) from error
-            return ""
-        return value.decode(errors="replace").strip(" \0\n")
+        vars(self).pop("_volume", None)
+        if mount := vars(self).pop("_mount", None):
+            mount[0].close()
 
     def _exists(self, key: str) -> bool:
         try:
@@ -317,56 +357,9 @@ class MountedStore(Store):
                 raise Refused(f"{self._path}/{folder} is a link, which a container never holds")
         return key
 
-    @contextmanager
-    def _opened(self, key: str | None) -> Iterator[int]:
-        with self._errors(key or ""):
-            path = "." if key is None else self._check(key)
-            try:
-                fd = os.open(path, os.O_RDONLY | os.O_NOFOLLOW, dir_fd=self._root)
-            except OSError as error:
-                if key is None or error.errno != errno.EIO:
-                    raise
-                raise Damaged(f"{self._path}/{key} cannot be read from the tape") from error
-            try:
-                yield fd
-            finally:
-                os.close(fd)
+    def _opened(self, key: str | None) -> AbstractContextManager[int]:
+        with self._volume.errors(key or ""):
+            return self.plain_files().opened("" if key is None else self._check(key))
 
-    @contextmanager
-    def _errors(self, key: str) -> Iterator[None]:
-        key = key.removeprefix(f"{PARTS}/")
-        try:
-            yield
-        except OSError as error:
-            raise _failure(error, f"{self._path}/{key}".rstrip("/")) from error
-
-
-def _failure(error: OSError, subject: str) -> SirfError:
-    if error.errno == errno.ENOSPC:
-        return Full(f"{subject}: the tape is full; go on with another tape")
-    if error.errno == errno.ELOOP:
-        return Damaged(f"{subject} is a link, not a stored object")
-    if error.errno in (errno.ENOTCONN, errno.ECONNABORTED):
-        return Unreachable(f"{subject}: the LTFS process has ended; mount the tape again")
-    return from_os_error(error, subject)
-
-
-class _TapeReader:
-    def __init__(self, fd: int, path: str, offset: int, length: int | None) -> None:
-        self._file = open(fd, "rb", buffering=0)  # noqa: SIM115
-        self._file.seek(offset)
-        self._path, self._left = path, length
-
-    def read(self, size: int, /) -> bytes:
-        try:
-            data = self._file.read(size if self._left is None else min(size, self._left))
-        except OSError as error:
-            if error.errno == errno.EIO:
-                raise Damaged(f"{self._path} cannot be read from the tape") from error
-            raise _failure(error, self._path) from error
-        if self._left is not None:
-            self._left -= len(data)
-        return data
-
-    def close(self) -> None:
-        self._file.close()
+    def _changing(self, key: str) -> AbstractContextManager[None]:
+        return self._volume.errors(key, writing=True)

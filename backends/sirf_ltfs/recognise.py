@@ -1,7 +1,12 @@
 """Tells a plain path that is a tape from one that is a folder. Runs for every plain path."""
 
+import errno
 import os
+import re
 import sys
+import time
+from collections.abc import Iterator
+from contextlib import suppress
 
 USER = "" if sys.platform == "darwin" else "user."
 """What the system puts before the name of an LTFS extended attribute."""
@@ -10,27 +15,105 @@ UNFINISHED = ".ltfs-formatting"
 """A file that is in an image only until its formatting is complete."""
 
 _SIGNS = ("0_0_R", "1_0_R", "0_2_R", "1_2_R", UNFINISHED)
+_ABSENT = (
+    *("ENODATA", "ENOATTR", "ENOTSUP", "EOPNOTSUPP", "ENOSYS", "EINVAL", "EACCES", "EPERM"),
+    *("ENOENT", "ENOTDIR", "ELOOP", "ENAMETOOLONG"),
+)
 
 
-def mount_point(path: str) -> str | None:
-    """Return the root of the LTFS mount that holds ``path``, which need not exist."""
-    root = os.path.realpath(path)
-    while not os.path.ismount(root) and root != "/":
-        root = os.path.dirname(root)
+def attribute(file: str | int, name: str) -> str:
+    """Return a virtual attribute, or nothing if there is none. Any other trouble is raised."""
     if sys.platform == "linux":
         getxattr = os.getxattr
     else:
         from xattr import getxattr
-    try:
-        getxattr(root, f"{USER}ltfs.volumeUUID")
-    except OSError:
-        return None
-    return root
+    for pause in (0.01, 0.1, 1, 3, 0):
+        try:
+            return getxattr(file, f"{USER}ltfs.{name}").decode(errors="replace").strip(" \0\n")
+        except OSError as error:
+            if errno.errorcode.get(error.errno or 0) in _ABSENT:
+                break
+            if error.errno not in (errno.EAGAIN, errno.EBUSY) or not pause:
+                raise
+            time.sleep(pause)
+    return ""
+
+
+def volume_root(path: str) -> str | None:
+    """Return the root of the LTFS volume that holds ``path``, which need not exist.
+
+    That is its highest ancestor with the same UUID: a library mounts many volumes as one.
+    """
+    at, root, uuid = os.path.realpath(path), None, ""
+    while True:
+        if (found := attribute(at, "volumeUUID")) and uuid in ("", found):
+            root, uuid = at, found
+        elif root:
+            return root
+        if at == "/" or os.path.ismount(at):
+            return root
+        at = os.path.dirname(at)
+
+
+def folders_in(path: str) -> list[str]:
+    with suppress(OSError), os.scandir(path) as found:
+        return sorted(item.name for item in found if item.is_dir(follow_symlinks=False))
+    return []
+
+
+def _is_under_fuse(path: str) -> bool:
+    if sys.platform != "linux":
+        return True
+    kinds = {point: kind for point, kind, _, _ in mount_table()}
+    at = os.path.realpath(path)
+    while at not in kinds and at != "/":
+        at = os.path.dirname(at)
+    return kinds.get(at, "").startswith("fuse")
+
+
+def mount_table() -> Iterator[tuple[str, str, str, bool]]:
+    """Yield each mount's point, type and source, and whether it is writable."""
+    with suppress(OSError), open("/proc/self/mountinfo", "rb") as table:
+        for line in table:
+            before, _, after = line.partition(b" - ")
+            fields, (kind, source) = before.split(b" "), after.split(b" ")[:2]
+            yield _unescape(fields[4]), kind.decode(), _unescape(source), fields[5][:2] == b"rw"
+
+
+def _unescape(field: bytes) -> str:
+    return os.fsdecode(re.sub(rb"\\([0-3][0-7]{2})", lambda code: bytes([int(code[1], 8)]), field))
 
 
 def is_mounted(path: str) -> bool:
-    """Say whether ``path`` is on a mounted tape, at its root or below."""
-    return mount_point(path) is not None and not is_image(path)
+    """Say whether ``path`` is a library, or is on a mounted tape, at its root or below."""
+    try:
+        if (root := volume_root(path)) is None:
+            return _is_a_library(path)
+    except OSError as error:
+        # A tape that is in trouble must not be written to as if it were a folder.
+        if error.errno != errno.ENOTCONN:
+            return _is_under_fuse(path)
+        whole = f"{os.path.realpath(path)}/"
+        points = (point for point, _, source, _ in mount_table() if source.startswith("ltfs"))
+        return any(whole.startswith(f"{point}/") for point in points)
+    # A copy of a tape on some disk may have kept the attribute.
+    return (os.path.ismount(root) or _is_under_fuse(root)) and not is_image(path)
+
+
+def _is_a_library(path: str) -> bool:
+    if not os.path.ismount(path) or os.path.lexists(f"{path}/magic.json"):
+        return False
+    first = folders_in(path)[:1] if _is_under_fuse(path) else []
+    return any(attribute(f"{path}/{name}", "volumeUUID") for name in first)
+
+
+def is_index(path: str) -> bool:
+    """Say whether ``path`` is an index that was saved as a file."""
+    if os.path.isfile(path):
+        with suppress(OSError), open(path, "rb") as file:
+            start = file.read(4096).replace(b"\0", b"")  # which leaves ASCII of UTF-16
+            return b"<ltfsindex" in start and not start.startswith(b"VOL1")
+    return False
 
 
 def is_image(path: str) -> bool:

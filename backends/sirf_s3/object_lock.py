@@ -1,10 +1,14 @@
-"""S3's Object Lock: a retention and a legal hold on the current version of an object."""
+"""S3's Object Lock: a retention and a legal hold on the versions of an object."""
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import suppress
 from datetime import datetime
 from functools import cached_property
 from typing import Any
+
+from msgspec.structs import replace
 
 from sirf_core.errors import NotFound, Refused, Unsupported
 from sirf_core.model import times
@@ -38,13 +42,30 @@ class ObjectLock:
         return str(rule.get("DefaultRetention", {}).get("Mode", "")).lower()
 
     def of(self, key: str) -> Protection:
-        try:
-            return Protection() if self._is_off else self._of(key)
-        except NotFound:
-            return Protection()
+        """Earlier versions count, since a program may put another over one that is locked."""
+        found = [] if self._is_off else [protection for _, protection in self._versions(key)]
+        longest = max(found, key=lambda protection: protection.until or "", default=Protection())
+        return replace(longest, holds=max((protection.holds for protection in found), default=()))
 
-    def _of(self, key: str) -> Protection:
-        found = self._bucket.ask("head_object", "ETag", Key=key)
+    def _versions(self, key: str) -> Iterator[tuple[dict[str, str], Protection]]:
+        versions: list[dict[str, str]] = [{}]
+        # Where even the bucket's setting is not shown, nothing suggests that it has locks.
+        with suppress(Declined, Denied, NotFound, Unsupported):
+            if self._configuration:
+                markers = {"KeyMarker": "NextKeyMarker", "VersionIdMarker": "NextVersionIdMarker"}
+                pages = self._bucket.pages("list_object_versions", markers, Prefix=key)
+                listed = (version for page in pages for version in page.get("Versions", ()))
+                versions += [
+                    {"VersionId": v["VersionId"]}
+                    for v in listed
+                    if v["Key"] == key and not v["IsLatest"]
+                ]
+        for version in versions:
+            with suppress(NotFound):
+                yield version, self._of(key, **version)
+
+    def _of(self, key: str, **version: str) -> Protection:
+        found = self._bucket.ask("head_object", "ETag", Key=key, **version)
         end = found.get("ObjectLockRetainUntilDate")
         until = times.stamp(end) if end and times.stamp(end) >= times.now() else None
         return Protection(
@@ -86,8 +107,10 @@ class ObjectLock:
         return after
 
     def lift_hold(self, key: str) -> None:
-        self._change("put_object_legal_hold", key, LegalHold={"Status": "OFF"})
-        if self._of(key).holds:
+        for version, protection in list(self._versions(key)):
+            if protection.holds:
+                self._change("put_object_legal_hold", key, LegalHold={"Status": "OFF"}, **version)
+        if self.of(key).holds:
             raise Refused(f"{self._bucket.subject(key)} still shows its legal hold")
 
     def _change(self, operation: str, key: str, **request: Any) -> None:

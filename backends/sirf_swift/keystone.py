@@ -5,13 +5,14 @@ from __future__ import annotations
 import os
 from collections.abc import Mapping
 from contextlib import closing
+from itertools import islice
 from typing import Any
 
 from keystoneauth1 import exceptions, session
 from keystoneauth1.identity import v3
 from msgspec import Struct
 
-from sirf_core.errors import Refused, Transient, Unreachable, missing_extra
+from sirf_core.errors import Refused, SirfError, Transient, Unreachable, missing_extra
 from sirf_core.store.retry import timeout
 from sirf_swift.transport import check_url, failure, is_passing
 
@@ -45,6 +46,8 @@ def log_in(env: Mapping[str, str], tls: dict[str, Any]) -> tuple[str, str]:
         redirect=False,
     )
     url, check = given.url, given.check + given.warning
+    if isinstance(given.identity, v3.ApplicationCredential):
+        check += ", and whether it has expired"
     try:
         with closing(link.session):
             access = given.identity.get_access(link)
@@ -56,9 +59,16 @@ def log_in(env: Mapping[str, str], tls: dict[str, Any]) -> tuple[str, str]:
     except (exceptions.Unauthorized, exceptions.Forbidden):
         raise TurnedAway(f"{url} rejected the login of {given.who}; check {check}") from None
     except exceptions.CatalogException:
+        offered = access.service_catalog.get_endpoints_data(service_type=given.service_type)
+        regions = sorted({str(e.region_name) for found in offered.values() for e in found})
+        where = (
+            f" in the region {given.region}, only in {', '.join(regions)}"
+            if given.region and regions
+            else ""
+        )
         raise TurnedAway(
-            f"{url} lists no object store for {given.who}; check the project and the region, "
-            "or set OS_STORAGE_URL"
+            f"{url} lists no object store for {given.who}{where}; check the project and the "
+            "region, or set OS_STORAGE_URL"
         ) from None
     except exceptions.ConnectionError as error:
         raise failure(error, f"logging in at {url}") from None
@@ -67,6 +77,8 @@ def log_in(env: Mapping[str, str], tls: dict[str, Any]) -> tuple[str, str]:
         if error.http_status == 404:  # which is also its answer to a token that it does not know
             by_token = isinstance(given.identity, v3.Token)
             check = check if by_token else f"the address of Keystone v3{given.warning}"
+        if error.http_status == 400:
+            check += f", which gives {given.who}"
         raise kind(f"{url} answered {error.http_status}; check {check}") from None
     except (exceptions.ClientException, LookupError, TypeError, ValueError):
         raise Transient(f"{url} gave no token; check that address, and {check}") from None
@@ -111,6 +123,7 @@ def _from_variables(env: Mapping[str, str]) -> _Settings:
         raise Refused(
             "Keystone needs OS_USERNAME and OS_PASSWORD, or OS_TOKEN, "
             "or OS_APPLICATION_CREDENTIAL_ID and OS_APPLICATION_CREDENTIAL_SECRET"
+            + ("; OS_CLOUD is ignored while OS_AUTH_URL is set" if "OS_CLOUD" in env else "")
         )
     return _Settings(
         identity=kind(url, **auth),
@@ -171,29 +184,48 @@ def _cloud(name: str, env: Mapping[str, str]) -> Any:
         )
         if variable in env
     }
-    # As with the openstack command, a file may leave the password to the environment.
-    more: dict[str, Any] = (
-        {"auth": {"password": env["OS_PASSWORD"]}} if "OS_PASSWORD" in env else {}
-    )
-    if "OS_REGION_NAME" in env:
-        more["region_name"] = env["OS_REGION_NAME"]
+    for path in (paths[0] for paths in files.values() if not os.path.exists(paths[0])):
+        raise Refused(f"{path}, which should describe the cloud {name}, does not exist")
     try:
-        config = OpenStackConfig(load_envvars=False, **files)
-        if name not in config.get_cloud_names():
-            for path in filter(os.path.exists, files.get("config_files", loader.CONFIG_FILES)):
+        usual = {"config_files": loader.CONFIG_FILES, "secure_files": loader.SECURE_FILES}
+        for paths in (usual | files).values():
+            for path in islice((p for p in paths if os.access(p, os.R_OK)), 1):
                 with open(path, "rb") as file:  # the library passes over a bad file in silence
                     safe_load(file)
+        config = OpenStackConfig(load_envvars=False, **files)
+        if name not in config.get_cloud_names():
             looked_at = config.config_filename or "any clouds.yaml"
             raise Refused(f"OS_CLOUD names the cloud {name}, which is not in {looked_at}")
-        return config.get_one(name, **more)
+        return config.get_one(name, **_beyond(config.cloud_config["clouds"][name], name, env))
     except YAMLError as error:  # whose text quotes the file, and so maybe a password
         mark = getattr(error, "problem_mark", None)
         place = f"{mark.name}, line {mark.line + 1}," if mark else "clouds.yaml"
         raise Refused(f"{place} is not valid YAML") from None
     except (SDKException, exceptions.ClientException, OSError) as error:
         raise Refused(f"the cloud {name} in clouds.yaml: {error}".splitlines()[0]) from None
-    except (AttributeError, LookupError, TypeError, ValueError):
+    except SirfError:
+        raise
+    except Exception:  # the library raises bare ones too
         raise Refused(f"clouds.yaml does not describe the cloud {name} in the usual form") from None
+
+
+def _beyond(cloud: Mapping[str, Any], name: str, env: Mapping[str, str]) -> dict[str, Any]:
+    """Return what the files leave to the environment, or to the usual defaults."""
+    auth, more = cloud.get("auth") or {}, dict[str, Any]()
+    if "OS_REGION_NAME" in env:
+        more["region_name"] = env["OS_REGION_NAME"]
+    if "application_credential_secret" in auth:
+        return {"auth_type": "v3applicationcredential"} | more
+    if not str(cloud.get("auth_type", "password")).endswith("password") or "token" in auth:
+        return more
+    if "OS_PASSWORD" not in env and "password" not in auth and "password" not in cloud:
+        raise Refused(
+            f"the cloud {name} has no password; set OS_PASSWORD, or put it in secure.yaml"
+        )
+    given = {"password": env["OS_PASSWORD"]} if "OS_PASSWORD" in env else {}
+    if "profile" not in cloud and not any("domain" in key for key in (*auth, *cloud)):
+        given |= {"user_domain_id": "default", "project_domain_id": "default"}
+    return {"auth": given} | more
 
 
 def _who(auth: Mapping[str, Any]) -> str:

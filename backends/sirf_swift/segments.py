@@ -158,7 +158,7 @@ def orphans(account: Account, container: str, before: float) -> Iterator[Leftove
             needed = _needed(account, container, key)
             for item in found if needed is not None else ():
                 if f"{container}/{item.name}" not in (needed or ()):
-                    yield Leftover(name=item.name, size=item.bytes, modified=item.modified)
+                    yield Leftover(name=item.name, size=item.bytes, modified=item.modified, of=key)
 
 
 def _needed(account: Account, container: str, key: str) -> set[str] | None:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import logging
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
 from email.utils import parsedate_to_datetime
 
@@ -152,6 +152,10 @@ class SwiftStore(Store):
             except Transient:
                 segments.check(self._account, path)
                 raise
+            except NotFound:
+                if span:  # which is Ceph's answer for a range that begins in a lost segment
+                    segments.check(self._account, path)
+                raise
             if reply.status == 416:
                 reply.close()
                 return None
@@ -216,11 +220,17 @@ class SwiftStore(Store):
         return self.storlet.hash(self._path(key), algorithms)
 
     def sweep(self, before: float, *, remove: bool) -> Iterator[Leftover]:
-        with suppress(NotFound):
-            for orphan in segments.orphans(self._account, self._container, before):
-                if remove:
-                    segments.remove(self._account, [self._path(orphan.name)])
+        return self.sweep_except(before, ()) if remove else self._orphans(before)
+
+    def sweep_except(self, before: float, keys: Collection[str]) -> Iterator[Leftover]:
+        for orphan in self._orphans(before):
+            if orphan.of not in keys:
+                segments.remove(self._account, [self._path(orphan.name)])
                 yield orphan
+
+    def _orphans(self, before: float) -> Iterator[Leftover]:
+        with suppress(NotFound):
+            yield from segments.orphans(self._account, self._container, before)
 
     def close(self) -> None:
         self._account.close()

@@ -172,6 +172,43 @@ class FindingAid:
         )
         return ((row[0], Holding(*row[1:])) for row in rows)
 
+    # Cartridges
+
+    def files_on(self, copies: Sequence[Copy]) -> Iterator[Holding]:
+        """Yield each version that any of these has or had, as a tombstone if none has it now."""
+        rows = self._db.execute(
+            f"SELECT min(removed AND NOT vanished), {', '.join(Holding._fields)} FROM holdings"
+            f" WHERE copy IN ({_ids(copies)}) AND role = 'content' GROUP BY version_id"
+        )
+        return (Holding(*row[1:])._replace(removed=row[0]) for row in rows)
+
+    def good_holders(self, version_id: str) -> list[int]:
+        rows = self._db.execute(
+            "SELECT copy FROM holdings JOIN copies ON copy = id WHERE version_id = ?"
+            " AND NOT removed AND condition IS NULL AND alert IS NULL",
+            [names.readable(version_id)],
+        )
+        return [row[0] for row in rows]
+
+    def only_on(self, copy: Copy, others: Sequence[Copy]) -> int:
+        """Return how many of a copy's files none of the others has, or has removed."""
+        (number,) = self._db.execute(
+            f"SELECT count(*) FROM holdings AS o WHERE copy = ? AND {_FILES} AND NOT removed"
+            " AND NOT EXISTS (SELECT 1 FROM holdings WHERE version_id = o.version_id"
+            f" AND copy IN ({_ids(others)}) AND NOT vanished)",
+            [copy.id],
+        ).fetchone()
+        return int(number)
+
+    def learned(self, volume: str) -> dict[str, str]:
+        statement = "SELECT version_id, sha256 FROM learned WHERE volume = ?"
+        return dict(self._db.execute(statement, [volume]))
+
+    def learn(self, volume: str, digests: Iterable[tuple[str, str]]) -> None:
+        """A digest that was learned once is never replaced."""
+        rows = ((volume, *pair) for pair in digests)
+        self._db.executemany("INSERT OR IGNORE INTO learned VALUES (?, ?, ?)", rows)
+
     # What is known of any container, tracked or not
 
     def sightings(self, place: bytes, container_id: str) -> dict[str, Sighting]:
@@ -270,6 +307,10 @@ class FindingAid:
             " (SELECT media_type, max(format_id) AS format_id, size FROM holdings"
             f" WHERE {_FILES} AND NOT removed GROUP BY version_id) GROUP BY 1, 2"
         ).fetchall()
+
+
+def _ids(copies: Iterable[Copy]) -> str:
+    return ", ".join(str(copy.id) for copy in copies)
 
 
 def _current(copy: Copy) -> tuple[str, str]:

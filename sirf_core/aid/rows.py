@@ -13,7 +13,7 @@ from sirf_core.model.entry import Entry
 
 
 class Copy(Struct):
-    """A tracked container."""
+    """A tracked container, or a plain tape."""
 
     id: int
     place: bytes
@@ -34,6 +34,12 @@ class Copy(Struct):
     read_at: str
     twin: int
     turns: int
+    serial: str
+    volume: str
+    namesakes: str
+    reformatted: int
+    plain: int
+    health: str
 
     @property
     def online(self) -> bool | None:
@@ -122,6 +128,8 @@ def fold(text: str) -> str:
 
 def place_of(container: Container) -> bytes:
     medium = container.medium
+    if container.is_plain:  # whose saved index does not give its serial
+        return f"volume:{container.description.id}".encode()
     return place_at(container.store.location, medium.path, medium.identifier)
 
 

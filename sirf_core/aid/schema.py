@@ -82,7 +82,27 @@ _SECOND = (
             * (mark LIKE 'log/%'), condition
         FROM holdings JOIN copies ON copy = id WHERE condition IS NOT NULL AND NOT removed""",
 )
-_STEPS = (_FIRST, _SECOND)
+_THIRD = (
+    "ALTER TABLE copies ADD COLUMN serial TEXT NOT NULL DEFAULT ''",
+    "ALTER TABLE copies ADD COLUMN volume TEXT NOT NULL DEFAULT ''",
+    # The other volumes that have been seen with its serial.
+    "ALTER TABLE copies ADD COLUMN namesakes TEXT NOT NULL DEFAULT ''",
+    "ALTER TABLE copies ADD COLUMN reformatted INTEGER NOT NULL DEFAULT 0",
+    "ALTER TABLE copies ADD COLUMN plain INTEGER NOT NULL DEFAULT 0",
+    # The worst that any drive has said of the cartridge, as JSON.
+    "ALTER TABLE copies ADD COLUMN health TEXT NOT NULL DEFAULT ''",
+    # Such a place is urn:ltfs:SERIAL:UUID.
+    """UPDATE copies SET volume = substr(CAST(place AS TEXT), -36),
+        serial = substr(CAST(place AS TEXT), 10, length(place) - 46)
+        WHERE CAST(place AS TEXT) LIKE 'urn:ltfs:%'""",
+    """CREATE TABLE learned (        -- the first digests of plain files that state none
+        volume TEXT NOT NULL,
+        version_id TEXT NOT NULL,
+        sha256 TEXT NOT NULL,
+        PRIMARY KEY (volume, version_id)
+    ) WITHOUT ROWID""",
+)
+_STEPS = (_FIRST, _SECOND, _THIRD)
 VERSION = len(_STEPS)
 
 

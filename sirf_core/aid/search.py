@@ -11,6 +11,7 @@ from msgspec import Struct
 
 from sirf_core.aid.database import FindingAid, Test
 from sirf_core.aid.rows import Copy, Holding, as_time, fold
+from sirf_core.container.versions import as_list
 from sirf_core.errors import Refused
 from sirf_core.model import names, times
 
@@ -69,6 +70,13 @@ def hits(aid: FindingAid, words: Sequence[Sequence[Test]]) -> Iterator[Hit]:
             )
 
 
+def query_for(query: Sequence[str] | str, by: Field | None) -> list[list[Test]]:
+    words = as_list(query)
+    if not words or not all(word.strip() for word in words):
+        raise Refused("give something to search for; '*' finds everything")
+    return [tests_for(word, by) for word in words]
+
+
 def tests_for(word: str, by: Field | None) -> list[Test]:
     """Return the ways in which a holding can match a word."""
     text = fold(word)
@@ -100,5 +108,6 @@ def _holder(copy: Copy, held: Holding) -> Holder:
         location=names.from_bytes(copy.location),
         online=copy.online,
         last_check=as_time(held.checked),
-        condition=held.condition or ("suspect" if copy.alert else None),
+        condition=held.condition
+        or ("reformatted" if copy.reformatted else "suspect" if copy.alert else None),
     )

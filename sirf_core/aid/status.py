@@ -4,10 +4,12 @@ from __future__ import annotations
 
 from msgspec import Struct
 
+from sirf_core.aid.cartridges import health_of, loss_by_formatting, why_replace
 from sirf_core.aid.database import FindingAid
 from sirf_core.aid.rows import Copy
 from sirf_core.model import names
 from sirf_core.results import Finding, Result
+from sirf_core.store import MediaHealth
 from sirf_core.units import count
 
 
@@ -32,12 +34,19 @@ class CopyStatus(Struct, kw_only=True):
     alert: str | None
     last_trouble: Finding | None = None
     """What the last check found apart from damaged and missing objects."""
+    health: MediaHealth | None = None
+    """What drives have said of a cartridge."""
+    replace: str | None = None
+    """Why the cartridge should be replaced."""
+    reformatted: bool = False
 
     @property
     def summary(self) -> str:
         trouble = self.last_trouble
         marks = {
-            "suspect": self.alert,
+            "reformatted": self.reformatted,
+            "suspect": self.alert and not self.reformatted,
+            "to be replaced": self.replace,
             "damaged": self.damaged or (trouble and trouble.condition),
             "objects lost": self.missing,
             "overdue": self.overdue,
@@ -72,8 +81,8 @@ class CollectionStatus(Struct, kw_only=True):
 
 
 class StatusResult(Result, kw_only=True):
-    """A finding's status is ``short``, ``overdue``, ``damaged``, ``missing``, ``suspect`` or
-    ``unchecked``."""
+    """A finding's status is ``short``, ``overdue``, ``damaged``, ``missing``, ``suspect``,
+    ``replace`` or ``unchecked``."""
 
     required_copies: int
     collections: list[CollectionStatus] = []
@@ -83,6 +92,10 @@ def survey(aid: FindingAid, required: int) -> StatusResult:
     result = StatusResult(required_copies=required)
     collections: dict[str, CollectionStatus] = {}
     for copy in aid.copies():
+        if copy.reformatted:
+            copy.alert = loss_by_formatting(aid, copy)
+            if not copy.alert:  # it has been made good
+                continue
         collection = CollectionStatus(name=copy.collection, id=copy.collection_id)
         collections.setdefault(collection.id, collection).copies.append(_copy(aid, copy))
     result.collections = list(collections.values())
@@ -99,13 +112,16 @@ def survey(aid: FindingAid, required: int) -> StatusResult:
 
 def _copy(aid: FindingAid, copy: Copy) -> CopyStatus:
     plain = ("label", "container_id", "medium", "site", "state", "span_number", "alert", "online")
-    verdict = aid.verdict(copy.place)
+    verdict, health = aid.verdict(copy.place), None if copy.reformatted else health_of(copy)
     return CopyStatus(
         **{name: getattr(copy, name) for name in plain},
         **aid.totals(copy)._asdict(),
         location=names.from_bytes(copy.location),
         interval_seconds=copy.interval,
         last_trouble=verdict and Finding(copy.label, None, *verdict),
+        health=health,
+        replace=why_replace(health) if health else None,
+        reformatted=bool(copy.reformatted),
     )
 
 
@@ -131,6 +147,11 @@ def _findings(collection: CollectionStatus, required: int) -> list[Finding]:
     for copy in collection.copies:
         if copy.alert:
             found.append(Finding(copy.label, None, "suspect", copy.alert))
+        if copy.reformatted:
+            continue
+        if copy.replace:
+            detail = f"copy it to a new cartridge, since {copy.replace}"
+            found.append(Finding(copy.label, None, "replace", detail))
         for what, number in (("damaged", copy.damaged), ("missing", copy.missing)):
             if number:
                 found.append(Finding(copy.label, None, what, f"{count(number, 'object')} {what}"))

@@ -8,6 +8,7 @@ from sirf_core.aid.database import FindingAid
 from sirf_core.aid.rows import Copy, holding, is_present, place_at, place_of
 from sirf_core.container import layout
 from sirf_core.container.container import Container, name_of
+from sirf_core.container.plain import generation_of
 from sirf_core.model import names
 from sirf_core.model.states import State
 from sirf_core.store import Store
@@ -36,12 +37,13 @@ def enter(aid: FindingAid, container: Container) -> Copy:
     medium, container_id, place = container.medium, container.description.id, place_of(container)
     if copy := aid.copy_at(place):
         return copy
-    namesakes = aid.copies(container_id=container_id)
+    namesakes = [] if container.is_plain else aid.copies(container_id=container_id)
     for copy in namesakes:
         if copy.path and not medium.identifier and not os.path.exists(copy.path):
             aid.change_copy(copy, place=place)  # it was moved, and must not be counted twice
             return copy
-    label = medium.label or os.path.basename(container.name.partition("?")[0].rstrip("/"))
+    label = medium.label or (medium.cartridge and medium.cartridge.name)
+    label = label or os.path.basename(container.name.partition("?")[0].rstrip("/"))
     aid.add_copy(
         place=place,
         location=b"",
@@ -50,6 +52,8 @@ def enter(aid: FindingAid, container: Container) -> Copy:
         interval=DEFAULT_INTERVAL,
         container_id=container_id,
         twin=bool(namesakes),
+        plain=container.is_plain,
+        volume=medium.cartridge.volume if medium.cartridge else "",
     )
     return aid.copies(place=place)[0]
 
@@ -57,6 +61,11 @@ def enter(aid: FindingAid, container: Container) -> Copy:
 def suspicion(copy: Copy, container: Container) -> str | None:
     """Say how a container fails to be the one that was last seen in its place, or a later one."""
     description = container.description
+    if container.is_plain:  # which other programs may add to
+        seen, now = generation_of(copy.mark), generation_of(container.mark)
+        return (
+            f"it was rolled back: it is at generation {now}, not {seen}" if 0 < now < seen else None
+        )
     marks = copy.mark.split()
     records = list(filter(layout.RECORD.fullmatch, marks))
     if copy.container_id != description.id:
@@ -87,20 +96,27 @@ def update(aid: FindingAid, copy: Copy, container: Container) -> str | None:
             holding(e, checked_here=e.checked_in >= own_from or bool(e.condition)) for e in entries
         )
         aid.put_holdings(copy, holdings, whole=whole)
-    description, path = container.description, container.medium.path
+    description, medium, path = container.description, container.medium, container.medium.path
     span = description.storage.span
+    if medium.cartridge and medium.label and not copy.serial:
+        # Until now it may have gone by the name in its saved index.
+        label = medium.label if copy.plain and copy.label == copy.collection else copy.label
+        aid.change_copy(copy, serial=medium.label, label=names.readable(label))
     aid.change_copy(
         copy,
         location=names.to_bytes(container.name),
         path=path and os.fsencode(path),
         container_id=description.id,
         collection_id=description.collection_id,
-        collection=names.readable(description.collection_name),
+        collection=copy.serial
+        if copy.plain and copy.serial
+        else names.readable(description.collection_name),
         state=description.state.name,
         mark=container.mark,
         read_at=container.mark,
         span_set=span and span.set_id,
         span_number=description.span_number,
         alert=None,
+        reformatted=0,
     )
     return None

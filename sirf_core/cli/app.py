@@ -71,13 +71,19 @@ def sirf() -> None:
 
     \b
     Exit codes: 0 all is well; 1 findings; 2 wrong usage or refused;
-    3 unreachable or not checked; 4 the medium is full and work remains.
+    3 unreachable or not checked; 4 work remains for another medium.
     """
 
 
 class _ToStandardError(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         warn(record.getMessage())
+
+
+def _interrupt(*_: object) -> None:
+    if retry := sys.modules.get("sirf_core.store.retry"):  # or else nothing is being tried
+        retry.interrupted.set()
+    raise KeyboardInterrupt
 
 
 def run() -> None:
@@ -87,7 +93,9 @@ def run() -> None:
     logging.getLogger("sirf").addHandler(_ToStandardError(logging.WARNING))
     # Libraries log requests, which may hold secrets, to the handler of last resort.
     logging.getLogger().addHandler(logging.NullHandler())
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    signal.signal(signal.SIGTERM, _interrupt)
+    if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
+        signal.signal(signal.SIGINT, _interrupt)
     try:
         code = sirf.main(prog_name="sirf", standalone_mode=False)
         sys.stdout.flush()

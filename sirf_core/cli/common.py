@@ -18,7 +18,7 @@ from sirf_core.units import count, format_size
 if TYPE_CHECKING:
     from concurrent.futures import Executor
 
-    from sirf_core.results import Named, Result
+    from sirf_core.results import Named, Pull, Result
     from sirf_core.store import Store
 
 F = TypeVar("F", bound=Callable[..., object])
@@ -101,6 +101,12 @@ def conclude(result: Result, as_json: bool, *summary: str, on_stdout: bool = Fal
 def things(files: int, folders: int, links: int, size: int) -> str:
     others = [count(n, noun) for n, noun in ((folders, "folder"), (links, "link")) if n]
     return f"{', '.join([count(files, 'file'), *others])} ({format_size(size)})"
+
+
+def cartridge(pull: Pull) -> str:
+    facts = filter(None, (pull.span_number and f"tape {pull.span_number} of its set", pull.site))
+    about = f" ({text})" if (text := ", ".join(map(str, facts))) else ""
+    return f"{pull.label}{about}: {count(pull.files, 'file')}, {format_size(pull.bytes)}"
 
 
 def confirm(question: str) -> bool:

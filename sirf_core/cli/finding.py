@@ -26,7 +26,7 @@ _SHOWN_SHORT = 1000
 @click.option("--accept", is_flag=True, help="Take a swapped or rolled-back one as it now is.")
 @json_option
 def track(location: str, as_json: bool, **options: Any) -> int:
-    """Enter a container in the finding aid."""
+    """Enter a container, plain tape or saved index in the finding aid."""
     result = sirf_core.track(location, **options)
     summary = f"tracking {result.label}: {count(result.objects, 'object')} of {result.collection}"
     return common.conclude(result, as_json, summary)
@@ -46,9 +46,12 @@ def untrack(which: str) -> None:
     type=click.Choice(["name", "digest", "identifier", "format", "date"]),
     help="Search only this field.",
 )
+@click.option("--cartridges", is_flag=True, help="List the fewest tapes that hold the files.")
 @json_option
-def find(query: tuple[str, ...], by: Any, as_json: bool) -> None:
+def find(query: tuple[str, ...], by: Any, cartridges: bool, as_json: bool) -> int:
     """Search all tracked containers, and say which hold each hit."""
+    if cartridges:
+        return _say_cartridges(sirf_core.cartridges(query, by=by), as_json)
     hit = None
     for hit in sirf_core.find(query, by=by):
         if as_json:
@@ -58,6 +61,19 @@ def find(query: tuple[str, ...], by: Any, as_json: bool) -> None:
             say(f"{hit.name}  v{hit.version}  {what}  on {', '.join(map(_where, hit.copies))}")
     if hit is None:
         warn("nothing matches")
+    return 0
+
+
+def _say_cartridges(result: sirf_core.CartridgesResult, as_json: bool) -> int:
+    groups = [(common.cartridge(pull), pull.names) for pull in result.cartridges]
+    if result.elsewhere:
+        groups.append(("on no cartridge, but on a disk or server:", result.elsewhere))
+    for heading, names in () if as_json else groups:
+        say(heading)
+        for name in names:
+            say(f"  {name}")
+    summary = f"{count(len(result.cartridges), 'cartridge')} to pull"
+    return common.conclude(result, as_json, summary, on_stdout=True)
 
 
 def _where(holder: Holder) -> str:

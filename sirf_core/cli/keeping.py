@@ -154,11 +154,12 @@ def reinstate(location: str, names: tuple[str, ...], as_json: bool, **options: A
 
 @click.command()
 @common.location_argument
+@click.option("--lock", is_flag=True, help="Lock a tape's volume against every program too.")
 @common.yes_option
 @json_option
-def finalize(location: str, yes: bool, as_json: bool) -> int:
+def finalize(location: str, lock: bool, yes: bool, as_json: bool) -> int:
     """Close a container, so that nothing can be added."""
-    result = sirf_core.finalize(location, confirm=None if yes else common.confirm)
+    result = sirf_core.finalize(location, lock=lock, confirm=None if yes else common.confirm)
     return common.conclude(result, as_json, f"finalized {location}")
 
 

@@ -107,7 +107,14 @@ def get(location: str, names: tuple[str, ...], as_json: bool, **options: Any) ->
         result = sirf_core.get(place, names, progress=progress, **options)
     what = common.things(result.files, result.folders, result.links, result.bytes_restored)
     there = f"; {result.already_there:,} already there" if result.already_there else ""
-    return common.conclude(result, as_json, f"restored {what}{there}")
+    lines = [f"restored {what}{there}"]
+    if result.remaining:
+        lines.append(
+            f"not complete: {result.remaining:,} more on other tapes; run the same command on each"
+        )
+    for number, pull in enumerate(result.cartridges):
+        lines.append(f"{'then' if number else 'next'}: {common.cartridge(pull)}")
+    return common.conclude(result, as_json, *lines)
 
 
 @click.command()

@@ -176,7 +176,9 @@ def copy(
         (result.updated, "with new metadata"),
         (result.removed, "to remove" if dry_run else "removed"),
     )
-    if result.span_number:
+    if result.cartridges:
+        parts.append(f"on {', '.join(result.cartridges)}")
+    elif result.span_number:
         parts.append(f"tape {result.span_number} of its set")
     if not as_json:
         common.say_removals(result.removals, dry_run)

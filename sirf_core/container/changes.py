@@ -120,8 +120,11 @@ def states_for_policy(lock: bool) -> tuple[State, ...]:
 
 
 def require_changeable(writer: Writer, changed: EntryMap) -> None:
-    if changed:
-        writer.container.require_state([State.ACTIVE])
+    if changed and writer.container.state is State.FINALIZED:
+        raise Refused(
+            f"{writer.container.name} is finalized, so --lock can only enforce a hold that it has, "
+            "or a retention up to the date that sirf ls --json shows, given with --until"
+        )
 
 
 def commit_policy(writer: Writer, detail: str, changed: EntryMap, result: ChangeResult) -> None:

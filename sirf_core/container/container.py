@@ -51,6 +51,8 @@ class Container:
         """Why the finding aid doubts that this is the container it last saw here."""
         self.unsealed = False
         """The catalog is from elsewhere, so records do not account for all of it."""
+        self.is_plain = False
+        """It only stands for the files of a volume, and nothing of it is stored."""
         self.catalog_is_offline = False
         """All that is known comes from the records, so their last could be lost unnoticed."""
         self.behind = False
@@ -167,6 +169,11 @@ class Container:
     def require_readable(self) -> None:
         if self.description.state is State.DESTROYED:
             raise Refused(f"{self.name} has been destroyed; sirf log still shows its history")
+
+    def require_bytes(self) -> None:
+        self.require_readable()
+        if self.medium.cartridge and not self.medium.cartridge.is_present:
+            raise Refused(f"{self.name} is only an index; give the cartridge or its image")
 
     def notice(self, findings: Iterable[Finding]) -> None:
         """Keep the damage that was met in this container's objects.

@@ -395,7 +395,20 @@ def drop_catalog(writer: Writer) -> None:
     writer.store.delete(writer.container.magic.catalog_key)
 
 
-def sweep(writer: Writer, before: float) -> list[Leftover]:
-    """Remove the debris of interrupted puts, which was never an object."""
+def plan_sweep(container: Container, before: float) -> tuple[list[Leftover], dict[str, str]]:
+    """Return the debris of interrupted puts, and by key why that of some objects stays."""
+    debris, kept = list(container.store.sweep(before, remove=False)), {}
+    keys = {item.of for item in debris if item.of}
+    for entry in list(container.contents.find(sorted(keys))) if keys else ():
+        is_whole_object = entry.key in keys and entry.has_bytes and entry.offset is None
+        if is_whole_object and (finding := examine(container, entry)):
+            container.notice([finding])
+            kept[entry.key] = f"it may hold the last good bytes of {entry.name}"
+    return debris, kept
+
+
+def sweep(writer: Writer, before: float, kept: Collection[str]) -> list[Leftover]:
+    """Remove the debris that ``plan_sweep`` has not kept."""
     writer.note_change()
-    return list(writer.store.sweep(before, remove=True))
+    store = writer.store
+    return list(store.sweep_except(before, kept) if kept else store.sweep(before, remove=True))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import heapq
 from bisect import bisect_left, bisect_right
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing
 from typing import Any
 
@@ -17,7 +17,7 @@ from sirf_core.container.entry_map import EntryMap
 from sirf_core.container.objects import problem_for
 from sirf_core.container.reading_order import in_reading_order
 from sirf_core.container.records import Record, is_own_record
-from sirf_core.container.versions import Selection, Versions
+from sirf_core.container.versions import Selection
 from sirf_core.errors import Damaged, NotFound, Offline, Refused
 from sirf_core.model.entry import Entry
 from sirf_core.model.events import Agent, Event
@@ -71,25 +71,25 @@ def history_of(container: Container, wanted: Sequence[str], *, links: bool) -> H
     return history
 
 
-def versions_heard_of(container: Container, wanted: Collection[str], result: Result) -> Versions:
-    """Return the versions of these names that a container has, or that its history tells of."""
-    versions = Versions()
-    for record, _ in _records(container, result):
+def heard_of(container: Container, result: Result) -> Iterator[Entry]:
+    """Yield the files, folders and links in the history that a container has from others.
+
+    None is a tombstone, since only the container's own removals count.
+    """
+    for record, _ in _records(container, result, own=False):
         with closing(record):
             for item in record.items():
-                if isinstance(item, Entry) and item.name in wanted and item.role == "content":
-                    versions.add(
-                        replace(item, removed=None)
-                    )  # only this container's removals count
-    for entry in container.contents.find((), list(wanted)):
-        if entry.name in wanted and entry.role == "content":
-            versions.add(entry)
-    return versions
+                if isinstance(item, Entry) and item.role == "content":
+                    yield replace(item, removed=None, condition=None)
 
 
-def _records(container: Container, history: Result) -> Iterator[tuple[Record, bool]]:
+def _records(
+    container: Container, history: Result, *, own: bool = True
+) -> Iterator[tuple[Record, bool]]:
     found = container.contents.find(["log"])  # which is also how the role is written
-    logs = EntryMap(e for e in found if e.role == "log" and not e.removed)
+    logs = EntryMap(
+        e for e in found if e.role == "log" and not e.removed and (own or not is_own_record(e))
+    )
     for entry in map(logs.at, in_reading_order(container.store, logs)):
         if not layout.RECORD.fullmatch(entry.version_id):
             history.notes.append(f"sirf cat shows the audit log {entry.name}, of another form")

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+
+from msgspec.structs import replace
 
 from sirf_core.container import layout
 from sirf_core.container.container import Container
@@ -114,11 +116,23 @@ def _former_keys(container: Container, moved: list[Entry]) -> dict[str, Entry]:
     return keys
 
 
-def in_force(store: Store, entries: Iterable[Entry]) -> dict[str, Protection]:
-    """Return by version what the store enforces on entries that are about to be written again."""
-    keys = {entry.version_id: entry.key for entry in entries}
-    found = locked(store, keys.values())
-    return {version_id: found[key] for version_id, key in keys.items() if key in found}
+def in_force(container: Container, entries: Sequence[Entry]) -> dict[str, Protection]:
+    """Return by version what the store enforces on entries that are about to be written again.
+
+    A pack that was held for some of its members passes the hold on to those alone.
+    """
+    found = locked(container.store, (entry.key for entry in entries))
+    held = sorted(key for key, protection in found.items() if protection.holds)
+    members = container.contents.find(held) if held else ()
+    for_others = {entry.key for entry in members if entry.has_bytes and entry.active_holds}
+    earlier = {}
+    for entry in (entry for entry in entries if entry.key in found):
+        protection = found[entry.key]
+        if entry.key in for_others and not entry.active_holds:
+            protection = replace(protection, holds=())
+        if protection:
+            earlier[entry.version_id] = protection
+    return earlier
 
 
 def carry_over(

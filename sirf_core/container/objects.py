@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import io
+import logging
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import closing, suppress
 from functools import partial
@@ -64,6 +66,15 @@ class Fetcher:
     def open(self, entry: Entry, again: bool = False) -> Self:
         """Move to an entry. Reading then gives its bytes, ``again`` from the newest replica."""
         key = self._key = entry.key
+        try:
+            return self._open(entry, key, again)
+        except Archived:
+            if entry.size != 0 or self._fresh:
+                raise
+        self._reader, self._left = io.BytesIO(), 0  # only a check needs an empty file restored
+        return self
+
+    def _open(self, entry: Entry, key: str, again: bool) -> Self:
         if self._offline and self._offline.key == key:  # a pack is asked for only once
             raise Archived(self._offline)
         try:
@@ -258,6 +269,7 @@ def checked_bytes(store: Store, entry: Entry, tell: Callable[[Finding], None]) -
             data = rereader.insist(entry, read)
             for finding in rereader.bad_replicas:
                 tell(finding)
+                logging.getLogger("sirf").warning("%s: %s", finding.name, finding.detail)
             yield from chunks(data)
         except Problem as problem:
             tell(problem.finding(entry))

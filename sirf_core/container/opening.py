@@ -20,7 +20,7 @@ from sirf_core.container.magic import Magic, damaged_magic, is_torn, read_magic
 from sirf_core.container.records import Record
 from sirf_core.container.rereading import rereads
 from sirf_core.digests import hash_stream
-from sirf_core.errors import CatalogError, Conflict, Damaged, NotFound, Offline
+from sirf_core.errors import CatalogError, Conflict, Damaged, NotFound, Offline, SirfError
 from sirf_core.model.entry import Entry
 from sirf_core.results import Finding
 from sirf_core.store import Store, open_store
@@ -41,6 +41,12 @@ def store_at(location: Location) -> Iterator[Store]:
 
 
 def no_container(store: Store, why: str = "") -> NotFound:
+    with suppress(SirfError):
+        if (files := store.plain_files()) and any(files.walk()):
+            return NotFound(
+                f"there is no SIRF container at {name_of(store)}, only plain files; ls, track, "
+                "verify and get read those, and sirf add takes them into a container"
+            )
     return NotFound(f"there is no SIRF container at {name_of(store)}{why}; check the location")
 
 

@@ -124,7 +124,10 @@ def _walk(key: str, reader: Readable, listing: Listing) -> None:
             raise CatalogError("a header gives an impossible size")
         if member.name == INDEX:
             for line in compact.lines_of(_pieces(reader, member.size)):
-                listing.entries.put(compact.within_range(compact.decode_entry(line)))
+                try:
+                    listing.entries.put(compact.within_range(compact.decode_entry(line)))
+                except CatalogError:
+                    listing.fault = "a line of its index is damaged"
             return
         listing.places[member.name] = Place(key, member.name, at, member.size)
         at += sum(map(len, _pieces(reader, member.size + -member.size % _BLOCK)))

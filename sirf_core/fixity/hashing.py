@@ -33,6 +33,8 @@ class Method(Struct, frozen=True, kw_only=True):
     where: Where = "auto"
     add: tuple[str, ...] = ()
     """Further algorithms to compute for the entries that lack them."""
+    only_first: bool = False
+    """They are computed only for entries that have no digest at all."""
     deadline: float | None = None
     first: str | None = None
     """An entry that is checked even after the deadline, so that every job gets somewhere."""
@@ -132,7 +134,7 @@ class _Checker:
         add = [n for n in self._method.add if n not in algorithms] if self._method.add else []
         accept = compare = objects.matching(entry)
         self._used = READ
-        if add and entry.role == "content":
+        if add and entry.role == "content" and not (algorithms and self._method.only_first):
             algorithms += add
 
             def accept(size: int, found: dict[str, str]) -> None:
@@ -177,8 +179,10 @@ class _Checker:
         is_own = entry.role not in ("content", "pack") and entry.original is None
         if is_own and (entry.size or 0) < self._remote_from:
             return False
-        # xxHash is not in the standard library, and a stronger digest makes it needless.
-        asked = [n for n in algorithms if not n.startswith("xxh") or n not in entry.digests]
+        # These are not in hashlib, and a stronger digest makes them needless.
+        asked = [
+            n for n in algorithms if not n.startswith(("xxh", "crc")) or n not in entry.digests
+        ]
         asked = asked if set(asked) & set(entry.digests) else algorithms
         try:
             if entry.offset is not None:

@@ -99,7 +99,7 @@ def share(
 
 
 @contextmanager
-def _trouble_is_a_warning() -> Iterator[None]:
+def trouble_is_a_warning() -> Iterator[None]:
     """The finding aid must never stand in the way of work on a container."""
     try:
         yield
@@ -112,7 +112,7 @@ def consult_aid(container: Container) -> None:
     if aid_exists():
         from sirf_core.aid.database import open_aid
 
-        with _trouble_is_a_warning(), open_aid() as aid:
+        with trouble_is_a_warning(), open_aid() as aid:
             recall(aid, container)
             share(aid, container)
 
@@ -122,7 +122,7 @@ def recall_damage(container: Container) -> None:
     if aid_exists():
         from sirf_core.aid.database import open_aid
 
-        with _trouble_is_a_warning(), open_aid() as aid:
+        with trouble_is_a_warning(), open_aid() as aid:
             known = aid.sightings(place_of(container), container.description.id)
             container.contents.sightings = {k: seen for k, seen in known.items() if seen.condition}
 
@@ -143,7 +143,7 @@ def tell_aid(
     from sirf_core.aid import tracking
     from sirf_core.aid.database import open_aid
 
-    with _trouble_is_a_warning():
+    with trouble_is_a_warning():
         with open_aid(create=needed) as aid:
             if enter:
                 tracking.enter(aid, container)
@@ -181,7 +181,7 @@ def tell_verdict(place: bytes, findings: Sequence[Finding], *, replace: bool = T
     if worst := max(findings, key=lambda finding: finding.condition is not None, default=None):
         more = f" (and {count(len(findings) - 1, 'more finding')})" if findings[1:] else ""
         verdict = worst.status, f"the last check found: {worst.name}: {worst.detail}{more}"
-    with _trouble_is_a_warning(), open_aid(create=bool(findings)) as aid:
+    with trouble_is_a_warning(), open_aid(create=bool(findings)) as aid:
         if replace or not aid.verdict(place):
             aid.put_verdict(place, verdict)
 
@@ -191,7 +191,7 @@ def has_verdict(place: bytes) -> bool:
     if aid_exists():
         from sirf_core.aid.database import open_aid
 
-        with _trouble_is_a_warning(), open_aid() as aid:
+        with trouble_is_a_warning(), open_aid() as aid:
             return aid.verdict(place) is not None
     return False
 
@@ -201,6 +201,6 @@ def turns_in_aid(container: Container) -> Iterator[tuple[str, int, int, str]]:
     if aid_exists():
         from sirf_core.aid.database import open_aid
 
-        with _trouble_is_a_warning(), open_aid() as aid:
+        with trouble_is_a_warning(), open_aid() as aid:
             if copy := aid.copy_at(place_of(container)):
                 yield from aid.turns(copy)

@@ -67,7 +67,7 @@ class CheckPlan:
                 (self.lost if entry.is_lost else self.hurt).add(key)
             if self.chosen is not None and key not in self.chosen:
                 continue
-            if entry.offset is not None and not self._singly and self._is_stored(entry.key):
+            if entry.offset is not None and not self._singly and self._vouches(entry.key):
                 self.members[entry.key].append(number)
             elif entry.role in ("content", "pack"):
                 self.waiting.append(number)
@@ -76,10 +76,14 @@ class CheckPlan:
                 if layout.RECORD.fullmatch(key):
                     self.records.append(key)
 
-    def _is_stored(self, pack: str) -> bool:
+    def _vouches(self, pack: str) -> bool:
+        """Say whether a good digest of a pack shows that its members are good."""
         if pack not in self._packs:
             entry = self.entries.get(pack)
-            self._packs[pack] = entry is not None and entry.has_bytes and not entry.is_lost
+            # Recovery may have taken its digest from bytes that had rotted already.
+            self._packs[pack] = bool(
+                entry and entry.has_bytes and not entry.is_lost and entry.revision >= 0
+            )
         return self._packs[pack]
 
     def first_round(self, budget: Budget | None, *, own_may_wait: bool) -> array[int]:

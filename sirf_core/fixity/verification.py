@@ -21,7 +21,7 @@ from sirf_core.container.records import Change, is_own_record
 from sirf_core.errors import CatalogError, SirfError, Unreachable
 from sirf_core.execution.progress import Meter, OnProgress
 from sirf_core.execution.workers import Checkpoints, Workers
-from sirf_core.fixity import health
+from sirf_core.fixity import health, media
 from sirf_core.fixity.budget import Budget
 from sirf_core.fixity.chain import ChainCheck
 from sirf_core.fixity.hashing import Checked, Method, Unit, check_batch, unit_size
@@ -308,12 +308,19 @@ class Verification:
             found.mark(number, None)
         found.update(failed)
         kept = health.tell_aid(container, found, enter=self._has_budget)
+        self._keep_first_digests()
         if last and not kept and self._result.deferred:
             detail = (
                 "how far this check came could be kept neither in the container nor in the "
                 "finding aid, so the next would take the same objects again"
             )
             self.doubts.append(Finding(container.name, None, "unchecked", detail))
+
+    def _keep_first_digests(self) -> None:
+        """A plain tape cannot be given them, so the finding aid is."""
+        added, self._digests_added = self._digests_added, EntryMap()
+        if added and self._container.is_plain and media.keep_digests(self._container, added):
+            self._result.digests_added += len(added)
 
     def _hold_back_records(self, good: Marks[str]) -> Marks[str]:
         """Keep good records out of checkpoints, and return them once the catalog is audited.

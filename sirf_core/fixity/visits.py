@@ -16,6 +16,7 @@ from sirf_core.container.indexed import open_indexed, read_from_store
 from sirf_core.container.opening import Location, open_container, store_at
 from sirf_core.errors import CatalogError, NotFound, Offline, Refused, SirfError
 from sirf_core.fixity.health import consult_aid, tell_aid, tell_of_reading
+from sirf_core.fixity.media import open_as_plain, watching
 from sirf_core.model.states import State
 from sirf_core.results import Finding
 from sirf_core.store import Store
@@ -33,20 +34,25 @@ def reading(
     *,
     fresh: bool = False,
     indexed: bool = False,
+    plain: bool = False,
     restorer: Restorer | None = None,
 ) -> Iterator[Container]:
     """Open a container as far as it can be read, adding what is wrong with it to ``findings``.
 
     ``indexed`` is for work that does not judge the catalog, and erases nothing on its word.
+    With ``plain``, a tape that holds files and no container is opened as if it were one.
     """
     with (
         store_at(location) as store,
-        closing(_open_warm(store, fresh, indexed, restorer or Restorer())) as container,
+        watching(store),
+        closing(_open_any(store, fresh, indexed, plain, restorer or Restorer())) as container,
     ):
         if container.catalog_is_offline and not fresh:
             message = "%s: its catalog is offline, so this is what the commit records hold"
             _log.warning(message, container.name)
-        consult_aid(container)
+        cartridge = container.medium.cartridge
+        if not cartridge or cartridge.is_present:  # a saved index may be years old
+            consult_aid(container)
         if findings is not None:
             faults = list(container.faults)
             if faults:
@@ -71,7 +77,7 @@ def writing(location: Location, *, create: bool = False, **options: Any) -> Iter
     """Open a container for writing. ``options`` are those of ``open_writer``."""
     from sirf_core.container.creation import open_writer
 
-    with store_at(location) as store, _telling_of_faults(store):
+    with store_at(location) as store, watching(store), _telling_of_faults(store):
         if create:
             refuse_to_replace(store)
         with open_writer(store, create=create, **options) as writer:
@@ -136,6 +142,18 @@ def refuse_to_replace(store: Store) -> None:
             f"the tracked container {copy.label} is not at {name_of(store)}; check that its disk "
             f"is mounted, or if it is gone for good, run sirf untrack {name_of(store)}"
         )
+
+
+def _open_any(
+    store: Store, fresh: bool, indexed: bool, plain: bool, restorer: Restorer
+) -> Container:
+    try:
+        return _open_warm(store, fresh, indexed, restorer)
+    except NotFound:
+        with suppress(NotFound):
+            if plain and (container := open_as_plain(store)):
+                return container
+        raise
 
 
 def _open_warm(store: Store, fresh: bool, indexed: bool, restorer: Restorer) -> Container:

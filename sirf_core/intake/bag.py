@@ -12,11 +12,11 @@ from typing import NoReturn
 from sirf_core import digests
 from sirf_core.errors import NotFound, Refused
 from sirf_core.intake import limits
-from sirf_core.intake.file_tree import FileTree
 from sirf_core.intake.lines import decoded, reason, split_lines, text_encoding, with_line_feeds
 from sirf_core.intake.name_index import NameIndex
 from sirf_core.intake.source import Source
 from sirf_core.intake.supplied import Supplied
+from sirf_core.intake.tape import open_source
 from sirf_core.model import names
 from sirf_core.results import Finding, Problem, Result
 from sirf_core.store import CHUNK
@@ -40,7 +40,7 @@ def open_bag(
     if not os.path.exists(path):
         raise NotFound(f"{path}: there is no such bag")
     if os.path.isdir(path):
-        source = FileTree([os.path.join(path, "")], name=name, follow_links=follow_links)
+        source = open_source([os.path.join(path, "")], name=name, follow_links=follow_links)
     else:
         from sirf_core.intake.archive import Archive
 

@@ -38,7 +38,7 @@ class FileTree(Source):
     ) -> None:
         self._exclude, self._follow = tuple(exclude), follow_links
         self._allow_changing = allow_changing
-        self._roots: dict[str, bytes] = {}
+        self.roots: dict[str, bytes] = {}
         if not paths:
             raise Refused("give at least one file or folder to add")
         if name is not None and len(paths) > 1:
@@ -49,10 +49,10 @@ class FileTree(Source):
             top = checked_name(names.from_os(name or os.path.basename(os.path.abspath(path))))
             # Not normalised: "link/" and "link/.." mean what the system says they mean.
             whole = os.fsencode(os.path.join(os.getcwd(), path))
-            if os.path.abspath(self._roots.setdefault(top, whole)) != os.path.abspath(whole):
+            if os.path.abspath(self.roots.setdefault(top, whole)) != os.path.abspath(whole):
                 raise Refused(f"two paths would both be stored as {top}; add one with --name")
-        self.tops = list(self._roots)
-        if not any(map(os.path.lexists, self._roots.values())):
+        self.tops = list(self.roots)
+        if not any(map(os.path.lexists, self.roots.values())):
             try:
                 os.lstat(paths[0])
             except OSError as error:
@@ -64,11 +64,11 @@ class FileTree(Source):
         if avoid:
             container = (os.stat(avoid).st_dev, os.stat(avoid).st_ino)
             inside = os.fsencode(os.path.realpath(avoid)) + b"/"
-            for top, root in self._roots.items():
+            for top, root in self.roots.items():
                 if (os.path.realpath(root) + b"/").startswith(inside):
                     raise Refused(f"{top} is the container or part of it, so it cannot be added")
         waiting: list[tuple[str, bytes, tuple[_Inode, ...]]]
-        waiting = [(top, root, ()) for top, root in reversed(self._roots.items())]
+        waiting = [(top, root, ()) for top, root in reversed(self.roots.items())]
         while waiting:
             name, path, above = waiting.pop()
             try:
@@ -112,7 +112,7 @@ class FileTree(Source):
 
     def _path(self, name: str) -> bytes:
         top = self.tops[0] if len(self.tops) == 1 else name.partition("/")[0]
-        return self._roots[top] + names.to_bytes(name[len(top) :])
+        return self.roots[top] + names.to_bytes(name[len(top) :])
 
     def open(self, entry: Entry) -> Opened:
         # O_NONBLOCK, in case the file has become a FIFO since it was found.

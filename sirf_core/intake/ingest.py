@@ -99,6 +99,7 @@ class Ingest:
                 entry.media_type = guess_media_type(entry.name)
             guessed = entry.media_type
             self._describer.describe(entry, last)
+            stated = entry.digests  # by the source itself
             if prepare:
                 prepare(entry)
             # Only a new version settles a fork.
@@ -109,7 +110,7 @@ class Ingest:
                 self._require_nothing_beneath(entry)
             if rival and entry.media_type == guessed:
                 entry.media_type = rival.media_type
-            if rival and not self._must_read(entry, rival):
+            if rival and not self._must_read(entry, rival, stated):
                 self._refresh(entry, rival)
                 continue
             entry.logical_id = last.logical_id if last else next(new_ids)
@@ -141,7 +142,7 @@ class Ingest:
         else:
             self._stage(entry)
 
-    def _must_read(self, entry: Entry, stored: Entry) -> bool:
+    def _must_read(self, entry: Entry, stored: Entry, stated: dict[str, str]) -> bool:
         """The fingerprint gives away another file, or one rewritten with its date set back."""
         settings = self._settings
         return entry.kind == "file" and (
@@ -149,7 +150,8 @@ class Ingest:
             or stored.condition is not None
             or entry.fingerprint is None
             or (entry.mtime_ns, entry.fingerprint) != (stored.mtime_ns, stored.fingerprint)
-            or bool(entry.digests)
+            or entry.digests is not stated
+            or not stated.items() <= stored.digests.items()
             or any(name not in stored.digests for name in settings.algorithms)
             or (settings.identify and not stored.format_id)
         )
@@ -224,7 +226,8 @@ class Ingest:
         store, settings = self._writer.store, replace(self._settings, pack=pack)
         size, self._done = sum(entry.size or 0 for entry in entries), 0
         rivals = self._rivals if entries is self._doubtful else EntryMap()
-        jobs = ((entry, rivals.get(entry.parent_id or "")) for entry in entries)
+        ordered = self._source.in_order(entries)
+        jobs = ((entry, rivals.get(entry.parent_id or "")) for entry in ordered)
         with Workers(
             [self._writer.container],
             len(entries),
@@ -355,6 +358,7 @@ class Ingest:
             mending.apply(self._writer)
             self.result.mended = sum(key in mending.sources for key in targets.ids)
             self.result.findings += mending.findings
+            self.result.notes += mending.notes
             for entry in targets:
                 if entry.version_id not in mending.sources:
                     why = f"it could not be mended: {mending.why_not(entry.version_id)}"

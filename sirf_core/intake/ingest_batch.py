@@ -97,7 +97,7 @@ def _read(
 def _accept(file: Opened, entry: Entry, size: int, found: dict[str, str]) -> None:
     file.confirm(size)
     for name, value in entry.digests.items():
-        if found[name] != value:
+        if not digests.agree(name, found[name], value):
             who = dict(entry.originators).get(name, "the list")
             raise Problem("damaged", f"its {name} is {found[name]}, but {who} says {value}")
     entry.size, entry.digests = size, found

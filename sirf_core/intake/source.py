@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from sirf_core.container.entry_map import EntryMap
 from sirf_core.model.entry import Entry
 from sirf_core.results import Problem, Result
 from sirf_core.store import Readable
@@ -53,6 +54,10 @@ class Source(ABC):
     @abstractmethod
     def open(self, entry: Entry) -> Opened:
         """Open a file, and set the entry's size, times and mode to those it has now."""
+
+    def in_order(self, entries: EntryMap) -> Iterable[Entry]:
+        """Return files that ``walk`` gave in the order that they are best read in."""
+        return entries
 
     @contextmanager
     def local_path(self, entry: Entry) -> Iterator[str]:

@@ -22,5 +22,6 @@ class Supplied(Struct, kw_only=True):
 
     def attach(self, entry: Entry) -> None:
         if entry.kind == "file" and (found := self.digests.get(entry.name)):
-            entry.digests = dict(found)
-            entry.originators = tuple((name, self.originator) for name in sorted(found))
+            entry.digests = entry.digests | found
+            who = dict(entry.originators) | dict.fromkeys(found, self.originator)
+            entry.originators = tuple(sorted(who.items()))

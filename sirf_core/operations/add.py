@@ -15,12 +15,13 @@ from sirf_core.errors import Refused
 from sirf_core.execution.progress import OnProgress
 from sirf_core.fixity.visits import writing
 from sirf_core.intake import formats
-from sirf_core.intake.file_tree import FileTree, checked_name
+from sirf_core.intake.file_tree import checked_name
 from sirf_core.intake.ingest import AddResult, Ingest
 from sirf_core.intake.ingest_batch import Settings
 from sirf_core.intake.metadata import Describer, Metadata
 from sirf_core.intake.source import Source, StreamSource
 from sirf_core.intake.supplied import Supplied
+from sirf_core.intake.tape import open_source
 from sirf_core.model import times
 from sirf_core.model.events import new_event
 from sirf_core.store import Readable
@@ -54,6 +55,9 @@ def add(
 ) -> AddResult:
     """Store files and trees, each under its last path part, creating the container if need be.
 
+    A path may be a tape's location. What lies on a tape is read in the tape's order, and held
+    against the digests that the tape has.
+
     On return everything counted as stored is durable. An input that fails becomes a finding and
     the rest is stored, except that ``bag``, ``composite`` and ``checksums`` commit all or nothing.
     ``confirm`` is asked about a retention of over 25 years. ``defer_catalog`` leaves the catalog
@@ -76,7 +80,7 @@ def add(
     else:
         if composite and os.path.lexists(given[0]) and not os.path.isdir(given[0]):
             raise Refused(f"{os.fspath(given[0])} is not a folder, so it cannot be a composite")
-        source = FileTree(
+        source = open_source(
             [os.path.join(given[0], "")] if composite else given,
             name=name,
             exclude=exclude,

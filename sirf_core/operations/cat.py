@@ -19,8 +19,8 @@ from sirf_core.model.entry import OWN_ROLES, Entry
 
 def cat(location: Location, name: str, *, version: int | None = None) -> Iterator[bytes]:
     """Yield a file's bytes. If they are damaged this raises ``Damaged`` before the last piece."""
-    with reading(location, indexed=True) as container:
-        container.require_readable()
+    with reading(location, indexed=True, plain=True) as container:
+        container.require_bytes()
         entry = _one_file(container, name, version)
         if not digests.usable(entry.digests):
             logging.getLogger("sirf").warning("%s has no digest, so it is not checked", entry.name)

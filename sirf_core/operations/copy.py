@@ -17,7 +17,7 @@ from sirf_core.results import Finding
 from sirf_core.store import Store
 from sirf_core.transfer.copying import Copying
 from sirf_core.transfer.plan import CopyResult
-from sirf_core.transfer.spanning import Spanning
+from sirf_core.transfer.spanning import Spanning, set_id
 
 if TYPE_CHECKING:
     from concurrent.futures import Executor
@@ -47,7 +47,8 @@ def copy(
     Each object is checked in flight and read back before it is committed, and the source is only
     read. Nothing is removed from the destination without ``removals``. Another collection's names
     are not shadowed without ``merge``. With ``span`` this writes what fits of what the other
-    containers of the set lack. ``confirm`` is asked before removing, and before joining
+    containers of the set lack, and in a library goes on until nothing is left.
+    ``confirm`` is asked before removing, and before joining
     another collection. ``restore``, ``restore_days`` and ``wait`` are as for ``get``.
     """
     doubts: list[Finding] = []
@@ -64,16 +65,26 @@ def copy(
         _require_apart(origin, store)
         if executor is not None:  # before anything is created
             require_shareable([origin.store, store])
-        spanning = Spanning(origin, span_set, pack=pack) if span else None
-        job = Copying(origin, spanning, restorer, pack=pack, removals=removals, merge=merge)
-        result = (
-            job.preview(store) if dry_run else job.run(store, confirm, jobs, executor, progress)
-        )
+
+        def copy_to(store: Store) -> CopyResult:
+            spanning = Spanning(origin, span_set, pack=pack) if span else None
+            job = Copying(origin, spanning, restorer, pack=pack, removals=removals, merge=merge)
+            result = (
+                job.preview(store) if dry_run else job.run(store, confirm, jobs, executor, progress)
+            )
+            if spanning:
+                result.findings += spanning.findings
+                result.notes += spanning.notes
+            return result
+
+        if span and (library := store.cartridges()):
+            from sirf_core.transfer.library import span_over
+
+            result = span_over(library, set_id(origin, span_set), copy_to, visit_all=removals)
+        else:
+            result = copy_to(store)
     result.findings[:0] = doubts
     result.restoring = restorer.conclude(result)
-    if spanning:
-        result.findings += spanning.findings
-        result.notes += spanning.notes
     return result
 
 

@@ -56,8 +56,10 @@ def export(
     if os.path.lexists(target) and not (bag and os.path.isdir(target) and not os.listdir(target)):
         raise Refused(f"{target} is already there; choose a new name")
     wanted = as_list(names)
-    with reading(location, result.findings, indexed=True) as container:
-        container.require_readable()
+    with reading(location, result.findings, indexed=True, plain=True) as container:
+        container.require_bytes()
+        if number := container.description.span_number:
+            result.notes.append(f"this is tape {number} of a set, and only its own files are given")
         entries = chosen_versions(container, wanted, None, result)
         try:
             if bag:

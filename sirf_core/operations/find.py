@@ -5,8 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 
 from sirf_core.aid.database import open_aid
-from sirf_core.aid.search import Field, Hit, hits, tests_for
-from sirf_core.container.versions import as_list
+from sirf_core.aid.search import Field, Hit, hits, query_for
 from sirf_core.errors import Refused
 
 
@@ -16,10 +15,7 @@ def find(query: Sequence[str] | str, *, by: Field | None = None) -> Iterator[Hit
     A word is part of a name or a pattern for it, a digest or its first eight digits or more, an
     identifier, a media type or PRONOM identifier, or a date or ``FROM..TO``. ``by`` picks one.
     """
-    words = as_list(query)
-    if not words or not all(word.strip() for word in words):
-        raise Refused("give something to search for; '*' finds everything")
-    tests = [tests_for(word, by) for word in words]
+    tests = query_for(query, by)
     with open_aid() as aid:
         if not aid.copies():
             raise Refused("the finding aid is empty; enter containers with sirf track")

@@ -66,16 +66,24 @@ def gc(
         if writer:
             result.findings += erasure.erase(writer, plan)
             plan.kept |= {finding.name: "the store refused" for finding in result.findings}
-            debris = erasure.sweep(writer, debris_before)
-        else:
-            debris = list(container.store.sweep(debris_before, remove=False))
+        debris, spared = erasure.plan_sweep(container, debris_before)
+        staying = [Leftover(d.name, d.size, "kept", spared[d.of]) for d in debris if d.of in spared]
+        debris = [item for item in debris if item.of not in spared]
+        if writer and debris:
+            debris = erasure.sweep(writer, debris_before, spared)
         done = "removed" if writer else "removable"
         for key in old:
             why = plan.kept.get(key)
+            if restorer.is_restoring(container.store, key):
+                why = "it is being restored"
             found[key] = replace(
                 found[key], status="kept" if why else done, detail=why or found[key].detail
             )
-        result.leftovers = [*found.values(), *(Leftover(d.name, d.size, done) for d in debris)]
+        result.leftovers = [
+            *found.values(),
+            *(Leftover(d.name, d.size, done) for d in debris),
+            *staying,
+        ]
         if writer and (removed := sum(item.status == done for item in result.leftovers)):
             if container.state is State.ACTIVE and container.health is Health.SOUND:
                 detail = f"cleaned up {count(removed, 'leftover')} of interrupted runs"

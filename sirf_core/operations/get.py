@@ -6,15 +6,17 @@ import os
 from collections.abc import Sequence
 
 from sirf_core.container.cold import DAYS, Restorer
-from sirf_core.container.opening import Location
+from sirf_core.container.manifests import composites_named
+from sirf_core.container.opening import Location, store_at
 from sirf_core.container.versions import as_list
 from sirf_core.errors import (
     Refused,
 )
 from sirf_core.execution.progress import OnProgress
 from sirf_core.fixity.visits import reading
-from sirf_core.transfer.choice import chosen_versions, composite_parts, without_outdated
-from sirf_core.transfer.restoring import GetResult, write_out
+from sirf_core.transfer.choice import chosen_versions, composite_parts
+from sirf_core.transfer.request import Request
+from sirf_core.transfer.restoring import GetResult
 
 
 def get(
@@ -37,6 +39,9 @@ def get(
     Nothing is replaced without ``overwrite``, and no damaged file is left under its real name.
     With ``composite`` each name is a bag or composite, restored as its manifest lists it.
 
+    From one tape of a set, ``remaining`` and ``cartridges`` say what is still to be had from the
+    others. A library's cartridges are gone through one at a time.
+
     What is offline is left for a later call. ``restore`` names the tier at which to ask the store
     for it, for ``restore_days``, and may cost money. ``wait`` stays until what is being restored
     can be read.
@@ -44,17 +49,33 @@ def get(
     result, wanted = GetResult(), as_list(names)
     if (version is not None or composite) and not wanted:
         raise Refused("name what to restore when asking for a version or a composite")
-    restorer = Restorer(restore, restore_days, wait)
-    with reading(location, result.findings, indexed=True, restorer=restorer) as container:
-        container.require_readable()
-        if (number := container.description.span_number) and not wanted:
-            result.notes.append(
-                f"this is tape {number} of a set; get the others into the same folder"
-            )
-        choose = composite_parts if composite else chosen_versions
-        entries = choose(container, wanted, version, result)
-        wants_latest = version is None and not composite and entries.ids.isdisjoint(wanted)
-        if number and overwrite and wants_latest:
-            entries = without_outdated(container, entries, os.fspath(to), result)
-        write_out(container, entries, to, result, overwrite, keep_damaged, jobs, progress, restorer)
+    request = Request(
+        names=wanted,
+        to=os.fspath(to),
+        version=version,
+        composite=composite,
+        overwrite=overwrite,
+        keep_damaged=keep_damaged,
+        restorer=Restorer(restore, restore_days, wait),
+        jobs=jobs,
+        progress=progress,
+    )
+    with store_at(location) as store:
+        if library := store.cartridges():
+            from sirf_core.transfer.getting import from_a_library
+
+            return from_a_library(store, library, request)
+        visit = reading(store, result.findings, indexed=True, plain=True, restorer=request.restorer)
+        with visit as container:
+            container.require_bytes()
+            # A manifest names its parts, so those that are elsewhere are findings.
+            by_manifest = composite or (version is not None and composites_named(container, wanted))
+            if container.description.span_number and not by_manifest:
+                from sirf_core.transfer.getting import from_one_of_a_set
+
+                from_one_of_a_set(container, request, result)
+            else:
+                choose = composite_parts if composite else chosen_versions
+                entries = choose(container, wanted, version, result)
+                request.write(container, entries, result, overwrite=overwrite)
     return result

@@ -22,6 +22,7 @@ from sirf_core.fixity.visits import writing
 from sirf_core.model import times
 from sirf_core.model.entry import Hold, union
 from sirf_core.model.events import operator
+from sirf_core.model.states import State
 from sirf_core.results import PolicyResult
 from sirf_core.store import Protection
 
@@ -52,6 +53,8 @@ def hold(
         if lock:
             held = with_manifests(writer, chosen)
             result.locked = locks.lock(writer.container, held, Protection(holds=(id,)), result)
+        if result.locked and writer.container.state is State.FINALIZED:
+            result.notes.append("the container is finalized, so sirf can never release this hold")
         commit_policy(writer, _because(f"placed hold {id}", reason), changed, result)
     return result
 

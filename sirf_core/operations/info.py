@@ -11,7 +11,9 @@ from sirf_core.results import Finding
 def info(location: Location) -> ContainerInfo:
     """Describe a container and count what it holds."""
     findings: list[Finding] = []
-    with reading(location, findings, indexed=True) as container:
+    with reading(location, findings, indexed=True, plain=True) as container:
         result = describe(container)
+        if container.is_plain:
+            result.notes.append("this is a plain tape: it holds files, and no container")
     result.findings = findings
     return result

@@ -26,7 +26,7 @@ def ls(
     then raises ``CatalogError``.
     """
     wanted = as_list(patterns)
-    with reading(location, indexed=True) as container:
+    with reading(location, indexed=True, plain=True) as container:
         container.require_readable()
         selection = Selection(container, wanted, roles=("content", "manifest"))
         for picked in selection:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
+from functools import partial
 from itertools import chain
 
 from msgspec import Struct
@@ -16,7 +17,6 @@ from sirf_core.container.cold import DAYS, Restorer
 from sirf_core.container.entry_map import EntryMap
 from sirf_core.container.magic import fault_in_either_form, write_magic
 from sirf_core.container.opening import Location
-from sirf_core.container.records import successes
 from sirf_core.errors import NotFound, Refused, Unreachable
 from sirf_core.execution.progress import OnProgress
 from sirf_core.fixity import health
@@ -69,13 +69,34 @@ def repair(
     ``restore``, ``restore_days`` and ``wait`` are as for ``get``, and bring only what is needed.
     """
     given = [sources] if isinstance(sources, str | os.PathLike | Store) else sources
-    result, states = RepairResult(dry_run=dry_run), (State.ACTIVE, State.FINALIZED)
     restorer = Restorer(restore, restore_days, wait)
     if dry_run:
         restorer = Restorer()
     if restorer.is_wanted:
         with reading(location, restorer=restorer):  # which brings what it takes to open it
             pass
+    once = partial(_repair, location, given, dry_run, restorer, jobs, progress)
+    result, knows_more = once()
+    if knows_more:
+        first, (result, _) = result, once()
+        result.repaired[:0] = first.repaired
+        result.notes[:0] = (note for note in first.notes if note not in result.notes)
+        entered = (f for f in first.findings if f.status == "failed")
+        result.findings += (f for f in entered if f not in result.findings)
+    result.restoring = restorer.conclude(result)
+    return result
+
+
+def _repair(
+    location: Location,
+    given: Sequence[Location],
+    dry_run: bool,
+    restorer: Restorer,
+    jobs: int | None,
+    progress: OnProgress | None,
+) -> tuple[RepairResult, bool]:
+    """Also say whether records that came back have shown further damage."""
+    result, states = RepairResult(dry_run=dry_run), (State.ACTIVE, State.FINALIZED)
     with visiting(location, dry_run, states) as (container, writer), ExitStack() as stack:
         checked, was_doubted = VerifyResult(), health.has_verdict(place_of(container))
         job = Verification(container, checked, Method(), recording=False)
@@ -112,13 +133,10 @@ def repair(
         mending.look_in(container, chain(good, map(job.entries.__getitem__, sorted(job.readable))))
         mending.bring_what_is_offline(restorer)
         if writer:
-            # What was known to be damaged and is not, so that every machine learns of it.
-            cleared = [(key, key) for key in sorted(job.cleared)]
-            mending.apply(writer, *successes(cleared, container.next_commit, "good again, by read"))
+            mending.apply(writer, cleared=job.cleared)
             health.tell_verdict(place_of(container), trouble)
         _conclude(mending, bad, result)
-    result.restoring = restorer.conclude(result)
-    return result
+    return result, bool(mending.refuted)
 
 
 def _conclude(mending: Mending, bad: Mapping[str, Finding], result: RepairResult) -> None:

@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
-from contextlib import closing
+from contextlib import closing, suppress
 
 from sirf_core.aid import tracking
 from sirf_core.aid.database import open_aid
+from sirf_core.container import layout
+from sirf_core.container.container import Container
 from sirf_core.container.opening import Location, open_container, store_at
-from sirf_core.errors import Refused
+from sirf_core.errors import NotFound, Refused
 from sirf_core.fixity import health
+from sirf_core.fixity.media import open_as_plain, watching
 from sirf_core.model import names
 from sirf_core.results import Finding, Result
+from sirf_core.store import Store
 from sirf_core.units import parse_duration
 
 
@@ -30,10 +34,12 @@ def track(
     interval: str | None = None,
     accept: bool = False,
 ) -> TrackResult:
-    """Enter a container in the finding aid, or change how it is entered. It is only read.
+    """Enter a container, a plain tape or a tape's saved index in the finding aid, or change how
+    it is entered. It is only read.
 
     Objects that its store does not have are findings. So is a container that was swapped or
-    rolled back, until ``accept`` takes it as it now is, without whatever it has lost.
+    rolled back, until ``accept`` takes it as it now is, without whatever it has lost. That
+    also forgets what drives have said of a cartridge before.
     """
     seconds = None if interval is None else parse_duration(interval)
     if seconds is not None and seconds <= 0:
@@ -43,12 +49,15 @@ def track(
         "site": site and names.readable(site),
         "interval": seconds,
     }
-    with store_at(location) as store, closing(open_container(store)) as container:
+    with store_at(location) as store, watching(store), closing(_open(store)) as container:
         container.require_sound()
         absent = list(health.absent_objects(container))
         with open_aid(create=True) as aid:
             copy = tracking.enter(aid, container)
-            if accept and tracking.suspicion(copy, container):
+            cartridge, doubt = container.medium.cartridge, tracking.suspicion(copy, container)
+            if doubt and cartridge and not cartridge.is_present and not accept:
+                raise Refused(f"{copy.label} is known in a later state than this index has")
+            if accept and doubt:
                 aid.drop_holdings(copy, only_vanished=False)
                 aid.change_copy(copy, container_id=container.description.id, mark="", read_at="")
             aid.change_copy(copy, **{k: value for k, value in given.items() if value is not None})
@@ -56,6 +65,7 @@ def track(
             container.notice(absent)
             health.share(aid, container)
             if accept:
+                aid.change_copy(copy, health="")
                 aid.drop_holdings(copy, only_vanished=True)
             copy = tracking.enter(aid, container)
             result = TrackResult(
@@ -74,3 +84,18 @@ def track(
             "counts as a copy only as far as sirf verify has checked it"
         )
     return result
+
+
+def _open(store: Store) -> Container:
+    try:
+        return open_container(store)
+    except NotFound:
+        with suppress(NotFound):
+            if container := open_as_plain(store):
+                if any(entry.name == layout.MAGIC for entry in container.contents):
+                    raise Refused(
+                        f"{container.name} is the index of a tape that holds a container, whose "
+                        "catalog it lacks; track the cartridge itself"
+                    ) from None
+                return container
+        raise

@@ -26,5 +26,10 @@ def untrack(which: str | os.PathLike[str]) -> None:
         if not found:
             raise NotFound(f"the finding aid has no container {text}; sirf status lists them")
         if len(found) > 1:
-            raise Refused(f"{text} fits {len(found)} containers; give a label or identifier of one")
+            some = ", ".join(
+                f"{c.container_id} ({'reformatted' if c.reformatted else c.label})" for c in found
+            )
+            raise Refused(
+                f"{text} fits {len(found)} containers; give the identifier of one: {some}"
+            )
         aid.drop_copy(found[0])

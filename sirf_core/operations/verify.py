@@ -7,12 +7,14 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from typing import TYPE_CHECKING
 
+from msgspec.structs import replace
+
 from sirf_core.aid.rows import place_at
 from sirf_core.container.cold import DAYS, Restorer
 from sirf_core.container.container import name_of
 from sirf_core.container.opening import Location, store_at
 from sirf_core.container.versions import as_list
-from sirf_core.digests import parse_algorithms
+from sirf_core.digests import DEFAULT, parse_algorithms
 from sirf_core.errors import Refused, SirfError, Unreachable
 from sirf_core.execution.progress import OnProgress
 from sirf_core.fixity import health, recording
@@ -64,9 +66,11 @@ def verify(
     with store_at(location) as store, ExitStack() as stack:
         with _remembering_silence(store):
             indexed = bool(names or limit) and not method.add
-            visit = reading(store, result.findings, fresh=True, indexed=indexed, restorer=restorer)
+            visit = reading(
+                store, result.findings, fresh=True, indexed=indexed, plain=True, restorer=restorer
+            )
             container = stack.enter_context(visit)
-        container.require_readable()
+        container.require_bytes()
         if report is not None:
             from sirf_core.reports.page import require_writable
 
@@ -76,6 +80,8 @@ def verify(
         why_not = recording.why_not_recorded(container, True if method.add else record)
         if why_not and (method.add or record):
             raise Refused(f"nothing can be recorded in {container.name}: {why_not}")
+        if container.is_plain:
+            method = replace(method, add=(DEFAULT,), only_first=True)
         job = Verification(
             container, result, method, as_list(names), recording=not why_not, restorer=restorer
         )

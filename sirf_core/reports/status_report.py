@@ -12,10 +12,14 @@ from sirf_core.units import count, format_size
 _ACTIONS = {
     "suspect": (
         "Copies that are not what they were",
-        "Find out who replaced or changed the copy. Until then it is not counted.",
+        "Find out who replaced, changed or formatted the copy. Until then it is not counted.",
     ),
     "damaged": ("Copies with damaged files", "Mend each from another copy with sirf repair."),
     "missing": ("Copies that have lost files", "Restore each from another copy with sirf repair."),
+    "replace": (
+        "Cartridges to replace",
+        "Copy each to a new cartridge, verify that, and take the old one out with sirf untrack.",
+    ),
     "unchecked": (
         "Copies whose last check was incomplete",
         "Remove the cause given, and run sirf verify again.",

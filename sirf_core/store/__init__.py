@@ -1,5 +1,6 @@
 """What a back end implements, and how one is found for a location."""
 
+from sirf_core.store.cartridges import Cartridge, MediaHealth, PlainFile, PlainFiles
 from sirf_core.store.interface import (
     ABSENT,
     Capabilities,
@@ -20,8 +21,12 @@ __all__ = [
     "ABSENT",
     "CHUNK",
     "Capabilities",
+    "Cartridge",
     "Leftover",
+    "MediaHealth",
     "Medium",
+    "PlainFile",
+    "PlainFiles",
     "Protection",
     "Readable",
     "Reader",

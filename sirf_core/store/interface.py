@@ -6,20 +6,18 @@ import os
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, closing, nullcontext
-from typing import IO, Any, Protocol, Self
+from typing import IO, Any, Self
 
 from msgspec import Struct
 
 from sirf_core.errors import Refused, Unsupported
+from sirf_core.store.cartridges import Cartridge, PlainFiles
 from sirf_core.store.registry import connect, worker_store
 from sirf_core.streams import Readable, spool
+from sirf_core.streams import Reader as Reader
 
 ABSENT = ""
 """The ``expect`` value of a put that must not replace anything."""
-
-
-class Reader(Readable, Protocol):
-    def close(self) -> None: ...
 
 
 class Capabilities(Struct, frozen=True, kw_only=True):
@@ -49,6 +47,8 @@ class Capabilities(Struct, frozen=True, kw_only=True):
     """The medium's own records are XML, so documents written for it should be too."""
     travels: bool = True
     """Another process can work with a pickled copy."""
+    mounted: bool = False
+    """Its ``plain_files`` are the very files that lie at its path."""
     replicas: int = 1
     """How many copies a read may come from. Above 1, a good read does not vouch for the others."""
 
@@ -93,6 +93,8 @@ class Medium(Struct, frozen=True, kw_only=True):
     """The local file or folder that holds the store, if one does."""
     faults: tuple[str, ...] = ()
     """Damage to the medium's own records that it can still be read around."""
+    cartridge: Cartridge | None = None
+    """For a removable volume."""
 
 
 class RemoteHash(Struct, frozen=True, kw_only=True):
@@ -112,6 +114,8 @@ class Leftover(Struct, frozen=True, kw_only=True):
     name: str
     size: int
     modified: float
+    of: str | None = None
+    """The key whose bytes it may hold. A store that gives this has ``sweep_except``."""
 
 
 class Protection(Struct, frozen=True, kw_only=True):
@@ -267,7 +271,7 @@ class Store(ABC):
         raise Unsupported(f"{self.location} cannot be asked to restore objects")
 
     def protection(self, key: str) -> Protection:
-        """Return what is in force on an object now. An absent one has nothing."""
+        """Return what is in force on an object now, or on earlier versions that the store keeps."""
         return Protection()
 
     def protect(self, key: str, wanted: Protection) -> Protection:
@@ -281,8 +285,27 @@ class Store(ABC):
         """Take the store's own holds off an object."""
         raise Unsupported(f"{self.location} cannot lift a hold of its own")
 
+    def plain_files(self) -> PlainFiles | None:
+        """Return the volume as a file system, if it is one that other programs fill too."""
+        return None
+
+    def cartridges(self) -> Mapping[str, Store]:
+        """If this location is a library, return its volumes by name. None is loaded for that."""
+        return {}
+
+    def lock_volume(self) -> None:
+        """Have the medium itself refuse every later write, until a person unlocks it.
+
+        The caller does not hold ``lock``.
+        """
+        raise Unsupported(f"{self.location} is no volume that can be locked")
+
     def sweep(self, before: float, *, remove: bool) -> Iterator[Leftover]:
         """Yield the store's own debris last changed before that time, removing it if asked."""
+        return iter(())
+
+    def sweep_except(self, before: float, keys: Collection[str]) -> Iterator[Leftover]:
+        """Remove and yield the debris that ``sweep`` would, apart from that ``of`` these keys."""
         return iter(())
 
     def close(self) -> None:  # noqa: B027

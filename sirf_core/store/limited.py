@@ -5,13 +5,14 @@ from __future__ import annotations
 import os
 import threading
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager
 from typing import Any
 
 from msgspec.structs import replace
 
 from sirf_core.errors import Refused
+from sirf_core.store.cartridges import Cartridge, PlainFile, PlainFiles
 from sirf_core.store.interface import (
     Capabilities,
     Leftover,
@@ -78,6 +79,23 @@ class _PacedReader(_PacedSource):
 
     def close(self) -> None:
         self._reader.close()
+
+
+class _LimitedFiles(PlainFiles):
+    def __init__(self, inner: PlainFiles, pace: _Pace) -> None:
+        self._inner, self._pace, self.start = inner, pace, inner.start
+
+    def cartridge(self) -> Cartridge:
+        return self._inner.cartridge()
+
+    def find(self, name: str) -> PlainFile | None:
+        return self._inner.find(name)
+
+    def walk(self, folder: str = "") -> Iterator[PlainFile]:
+        return self._inner.walk(folder)
+
+    def open(self, name: str, **options: Any) -> Reader:
+        return _PacedReader(self._inner.open(name, **options), self._pace)
 
 
 class _LimitedStore(Store):
@@ -148,8 +166,22 @@ class _LimitedStore(Store):
     def lift_holds(self, key: str) -> None:
         self._inner.lift_holds(key)
 
+    def plain_files(self) -> PlainFiles | None:
+        files = self._inner.plain_files()
+        return files and _LimitedFiles(files, self._pace)
+
+    def cartridges(self) -> Mapping[str, Store]:
+        found = self._inner.cartridges()
+        return {name: _LimitedStore(store, self._pace) for name, store in found.items()}
+
+    def lock_volume(self) -> None:
+        self._inner.lock_volume()
+
     def sweep(self, before: float, *, remove: bool) -> Iterator[Leftover]:
         return self._inner.sweep(before, remove=remove)
+
+    def sweep_except(self, before: float, keys: Collection[str]) -> Iterator[Leftover]:
+        return self._inner.sweep_except(before, keys)
 
     def close(self) -> None:
         self._inner.close()

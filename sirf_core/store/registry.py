@@ -38,6 +38,14 @@ def connect(location: str | os.PathLike[str]) -> Any:
     return load(backends[scheme])(f"{scheme}:{address}")
 
 
+def has_scheme(text: str) -> bool:
+    """Say whether a text is a location of some back end, and not the name of a file."""
+    match = _SCHEME.match(text)
+    return bool(
+        match and match[1].lower() in plugins("sirf.backends") and not os.path.lexists(text)
+    )
+
+
 def worker_store(location: str) -> Any:
     """Return this process's store for a location, so that batches share its connections."""
     return _store_of_process(location, os.getpid())

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import threading
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -11,10 +12,13 @@ from sirf_core.store.interface import Reader
 
 T = TypeVar("T")
 
+interrupted = threading.Event()
+"""The program has been told to end, so no failed request is tried again."""
 
-def timeout() -> float:
-    """Seconds that a server may stay silent: ``SIRF_TIMEOUT``, 60 by default."""
-    return _setting("SIRF_TIMEOUT", 60)
+
+def timeout(default: float = 60) -> float:
+    """Seconds that a server or drive may stay silent: ``SIRF_TIMEOUT``."""
+    return _setting("SIRF_TIMEOUT", default)
 
 
 def retry(action: Callable[[], T]) -> T:
@@ -34,12 +38,18 @@ def retry(action: Callable[[], T]) -> T:
             raise unreported.pop()
         return action()
 
-    from tenacity import Retrying, retry_if_exception_type, stop_after_attempt, wait_exponential
+    from tenacity import (
+        Retrying,
+        retry_if_exception_type,
+        stop_after_attempt,
+        stop_when_event_set,
+        wait_exponential,
+    )
 
     tries = int(_setting("SIRF_RETRIES", 6)) + 1
     policy = Retrying(
         retry=retry_if_exception_type(Transient),
-        stop=stop_after_attempt(tries),
+        stop=stop_after_attempt(tries) | stop_when_event_set(interrupted),
         wait=wait_exponential(multiplier=0.25, max=30),
         reraise=True,
     )

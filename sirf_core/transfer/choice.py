@@ -2,14 +2,10 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Sequence
-from contextlib import suppress
 
-from sirf_core import digests
 from sirf_core.container.container import Container
 from sirf_core.container.entry_map import EntryMap
-from sirf_core.container.history import versions_heard_of
 from sirf_core.container.manifests import composites_named, read_parts
 from sirf_core.container.versions import Selection, pick
 from sirf_core.errors import (
@@ -73,44 +69,6 @@ def chosen_versions(
             "file or link, and can be restored by name"
         )
     return chosen
-
-
-def without_outdated(container: Container, chosen: EntryMap, to: str, result: Result) -> EntryMap:
-    """Leave out the files of which the folder has a later version, from another tape of the set.
-
-    A later tape can have an earlier version, such as one that replaces a lost tape.
-    """
-    paths = {e.name: naming.to_bytes(f"{to}/{e.name}") for e in chosen if e.kind == "file"}
-    paths = {name: path for name, path in paths.items() if os.path.isfile(path)}
-    if not paths:
-        return chosen
-    known = versions_heard_of(container, paths, result)
-    kept, outdated = list[str](), list[str]()
-    for entry in (entry for entry in chosen if entry.name in paths):
-        versions = known.of(entry.name)
-        place = [version.version_id for version in versions].index(entry.version_id)
-        if later := [version for version in versions[place + 1 :] if not version.removed]:
-            is_there = any(_holds(paths[entry.name], version) for version in later)
-            (kept if is_there else outdated).append(entry.name)
-    for names, what in (
-        (kept, "were left as they are, since they are later than this tape's"),
-        (outdated, "have a later version that this tape lacks"),
-    ):
-        if names:
-            result.notes.append(f"these {what}: {some_of(names, 20)}")
-    left_out = set(kept)
-    return EntryMap(entry for entry in chosen if entry.name not in left_out)
-
-
-def _holds(path: bytes, version: Entry) -> bool:
-    with suppress(OSError), open(path, "rb") as file:
-        for name in digests.usable(version.digests)[:1]:
-            is_as_long = version.size in (None, os.fstat(file.fileno()).st_size)
-            return (
-                is_as_long
-                and digests.hash_stream(file, name).digests[name] == version.digests[name]
-            )
-    return False
 
 
 def composite_parts(

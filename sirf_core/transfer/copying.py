@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
-from contextlib import closing
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import closing, contextmanager, suppress
 from itertools import chain
 from typing import TYPE_CHECKING
 
@@ -19,10 +19,11 @@ from sirf_core.container.opening import open_container
 from sirf_core.container.room import Room
 from sirf_core.container.versions import numbered
 from sirf_core.container.writer import Writer
-from sirf_core.errors import NotFound
+from sirf_core.errors import NotFound, SirfError
 from sirf_core.execution.progress import OnProgress
 from sirf_core.execution.workers import Workers
 from sirf_core.fixity import health
+from sirf_core.fixity.media import watching
 from sirf_core.fixity.visits import refuse_to_replace, writing
 from sirf_core.results import Finding
 from sirf_core.store import Medium, Store
@@ -70,7 +71,7 @@ class Copying:
 
     def preview(self, store: Store) -> CopyResult:
         """Return what a copy would do, writing nothing."""
-        with closing(_look_at(store)) as destination:
+        with watching(store), closing(_look_at(store)) as destination:
             plan = self._plan(destination)
             result = plan.result
             if self._spanning:
@@ -101,13 +102,16 @@ class Copying:
         is_blank = spanning is not None and not is_claimed(store)
         if spanning and is_blank and (untouched := self._without_a_new_tape(store, spanning)):
             return untouched
-        with writing(
-            store,
-            create=True,
-            like=origin.description,
-            alone=self._removals,
-            indexed=not self._removals,
-        ) as writer:
+        with (
+            writing(
+                store,
+                create=True,
+                like=origin.description,
+                alone=self._removals,
+                indexed=not self._removals,
+            ) as writer,
+            self._entering_the_set(writer),
+        ):
             destination = writer.container
             plan = self._plan(destination)
             result = plan.result
@@ -137,15 +141,29 @@ class Copying:
                 erasure.require_certain(destination)
                 detail = f"followed removals in {named(origin)}"
                 dispose(writer, stones, detail, result, earlier=earlier)
-            if spanning and destination.description.span_number:
-                writer.finish()
-                health.tell_aid(destination, enter=True)
             writer.deferring = destination.lag_is_harmless()
         return result
 
+    @contextmanager
+    def _entering_the_set(self, writer: Writer) -> Iterator[None]:
+        """What a tape has taken, the next must not repeat, however this run ends."""
+        container, first = writer.container, writer.container.next_commit
+        try:
+            yield
+            if self._spanning and container.description.span_number:
+                writer.finish()
+                health.tell_aid(container, enter=True)
+        except (SirfError, KeyboardInterrupt):
+            if self._spanning and container.next_commit > first:
+                with suppress(SirfError):
+                    writer.finish()
+                if writer.is_durable:
+                    health.tell_aid(container, enter=True)
+            raise
+
     def _without_a_new_tape(self, store: Store, spanning: Spanning) -> CopyResult | None:
         """Return the result if a blank tape is not needed or takes nothing, so it stays blank."""
-        with closing(_look_at(store)) as blank:
+        with watching(store), closing(_look_at(store)) as blank:
             spanning.survey(blank)
         if spanning.complete:
             return CopyResult(notes=[_NOT_NEEDED])

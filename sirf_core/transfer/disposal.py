@@ -132,7 +132,9 @@ def _repack(writer: Writer, spent: set[str], doomed: Collection[str]) -> EntryMa
         erasure.take_back(writer, moved)
         container.notice(bad_replicas)  # their pack stays
         advice = "repair it, write it off, or remove it too"
-        if not finding.condition:
+        if finding in unwritten:
+            advice = "nothing was removed"
+        elif not finding.condition:
             advice = "make it readable (sirf verify NAME --restore TIER asks for what is offline)"
         raise Refused(
             f"{finding.name} shares a pack with what is to be removed, but {finding.detail}; "

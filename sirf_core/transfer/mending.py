@@ -8,7 +8,6 @@ leaves its pack, and so do the good ones beside it.
 from __future__ import annotations
 
 from collections.abc import Collection, Iterable
-from contextlib import closing
 
 from msgspec import Struct
 from msgspec.structs import replace
@@ -19,7 +18,7 @@ from sirf_core.container.container import Container
 from sirf_core.container.entry_map import EntryMap
 from sirf_core.container.examining import examine
 from sirf_core.container.reading_order import in_reading_order
-from sirf_core.container.records import Change, Record, is_own_record, successes
+from sirf_core.container.records import Change, is_own_record, successes
 from sirf_core.container.writer import Writer
 from sirf_core.errors import Damaged, Refused
 from sirf_core.execution.progress import Meter
@@ -30,7 +29,10 @@ from sirf_core.model.events import new_event
 from sirf_core.results import Finding
 from sirf_core.store import Store
 from sirf_core.transfer.moving import Move, move_now
-from sirf_core.units import count, some_of
+from sirf_core.transfer.taken_records import TakenRecords
+from sirf_core.units import count
+
+_LOCKED = "the mended objects are locked as the damaged ones are, which stay"
 
 
 class _Supply(Struct):
@@ -59,6 +61,8 @@ class Mending:
         self._wanted -= self._texts.keys()
         self.sources = dict.fromkeys(self._texts, "this program")
         """Where each target can be had. After ``apply``, where each that was mended came from."""
+        self.refuted: set[str] = set()
+        """What the records that were mended show to be damaged."""
         self.refreshed = EntryMap()
         """The good members that ``apply`` has taken out of damaged packs."""
         self.reasons: dict[str, list[str]] = {}
@@ -147,9 +151,17 @@ class Mending:
         return "; ".join(self.reasons.get(key, ())) or "no source holds it"
 
     def apply(
-        self, writer: Writer, *more: Change, verb: str = "repaired", reason: str = ""
+        self,
+        writer: Writer,
+        *more: Change,
+        cleared: Collection[str] = (),
+        verb: str = "repaired",
+        reason: str = "",
     ) -> None:
-        """Bring what was found, and commit it with any further changes."""
+        """Bring what was found, and commit it with any further changes.
+
+        ``cleared`` were known to be damaged, and have just been found good.
+        """
         container, as_of = self._container, self._container.next_commit
         good = {key for key, text in self._texts.items() if self._put_text(writer, key, text)}
         changes = []
@@ -167,9 +179,17 @@ class Mending:
         if spent:
             changes.append(Change(new_event("deletion", "dropped damaged packs"), spent))
             self.sources |= {key: "its members" for key in spent.ids if key in self.targets.ids}
-        for key in sorted(good & self.targets.ids):
-            if is_own_record(self.targets[key]):
-                changes += self._apply_record(key)
+        if records := sorted(
+            key for key in good & self.targets.ids if is_own_record(self.targets[key])
+        ):
+            arrived = EntryMap(entry for change in changes for entry in change.entries)
+            taken = TakenRecords(container, records, arrived)
+            changes += taken.changes
+            self.refuted = taken.refuted
+            good -= taken.refuted
+            self.findings += taken.findings
+            self.notes += taken.notes
+        good |= set(cleared) - self.refuted
         detail = f"{count(len(good), 'stored object')} good, by read"
         changes += (*more, *successes([(key, key) for key in sorted(good)], as_of, detail))
         if not changes:
@@ -178,21 +198,6 @@ class Mending:
         container.news |= dict.fromkeys(good)
         plan = erasure.plan_erasure(container, spent.ids, proven=good, accounted_for=spent.ids)
         self.findings += erasure.erase(writer, plan)
-
-    def _apply_record(self, key: str) -> list[Change]:
-        """A record that was lost may never have been applied, or may be that of a twin."""
-        container = self._container
-        with closing(Record.fetch(container.store, key)) as record:
-            container.apply(record, record.items())
-            stones = {e.version_id for e in record.items() if isinstance(e, Entry) and e.removed}
-        kept = EntryMap(erasure.contradicted(container, list(container.contents.named(stones))))
-        if not kept:
-            return []
-        self.notes.append(
-            "a record that was taken from a copy removes files whose bytes are still here, so "
-            f"they stay; remove them again if they should go: {some_of([e.name for e in kept])}"
-        )
-        return [Change(new_event("recovery", "kept what a restored record would remove"), kept)]
 
     def _put_text(self, writer: Writer, key: str, text: bytes) -> bool:
         entry = self.targets[key]
@@ -218,7 +223,7 @@ class Mending:
             if b.offset is None
         ]
         arrived, troubles = EntryMap(), dict[str | None, str]()
-        earlier = locks.in_force(store, (entry for _, entry in moves))
+        earlier = locks.in_force(self._container, [entry for _, entry in moves])
 
         def move(some: list[Move], *, pack: bool) -> set[str | None]:
             """Return the entries that the destination did not take."""
@@ -254,8 +259,8 @@ class Mending:
             if entry.version_id not in arrived.ids:
                 self._fail(entry.version_id, troubles.get(entry.version_id, "it did not arrive"))
         self.findings += locks.carry_over(store, earlier, arrived)
-        if earlier.keys() & arrived.ids:
-            self.notes.append("the mended objects are locked as the damaged ones are, which stay")
+        if earlier.keys() & arrived.ids and _LOCKED not in self.notes:
+            self.notes.append(_LOCKED)
         return arrived
 
     def _in_packs(self, mended: Collection[str]) -> EntryMap:

@@ -53,6 +53,8 @@ class CopyResult(WriteResult, kw_only=True):
     restoring: int = 0
     """Stored objects that are offline, and being restored."""
     span_number: int | None = None
+    cartridges: list[str] = []
+    """In a library, those that were written."""
     tapes_needed: int | None = None
     """In a dry run of spanning: this medium, and as many empty ones like it as it takes."""
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import io
 import os
 from collections import Counter
 from collections.abc import Callable, Iterable
@@ -14,7 +13,7 @@ from msgspec.structs import replace
 
 from sirf_core import digests, durability
 from sirf_core.container import objects
-from sirf_core.container.cold import Archived, Cold, Restorer
+from sirf_core.container.cold import Cold, Restorer
 from sirf_core.container.container import Container
 from sirf_core.container.entry_map import EntryMap
 from sirf_core.container.reading_order import in_reading_order
@@ -22,6 +21,7 @@ from sirf_core.container.rereading import Rereader, note_bad_replicas
 from sirf_core.errors import (
     Refused,
     SirfError,
+    Unreachable,
     from_os_error,
 )
 from sirf_core.execution.batches import size_of
@@ -29,8 +29,10 @@ from sirf_core.execution.progress import Meter, OnProgress
 from sirf_core.execution.workers import Outcome, Workers
 from sirf_core.model import names as naming
 from sirf_core.model.entry import Entry
-from sirf_core.results import Problem, Result
+from sirf_core.results import Problem, Pull, Result
 from sirf_core.store import Readable, Store
+from sirf_core.streams import Gaps, PieceReader
+from sirf_core.transfer.remains import remains
 from sirf_core.transfer.target_folder import TargetFolder
 from sirf_core.units import some_of
 
@@ -43,6 +45,14 @@ class GetResult(Result, kw_only=True):
     bytes_restored: int = 0
     restoring: int = 0
     """Stored objects that are offline, and being restored."""
+    remaining: int = 0
+    """What was asked for, is on other tapes, and is not in the folder yet."""
+    cartridges: list[Pull] = []
+    """The tapes to go on with."""
+
+    @property
+    def exit_code(self) -> int:
+        return super().exit_code or (4 if self.remaining else 0)
 
 
 class _Settings(Struct, frozen=True):
@@ -182,6 +192,16 @@ def _noting(result: Result, entry: Entry, action: Callable[[Entry], bool | None]
         return None
 
 
+def _keep(store: Store, target: TargetFolder, entry: Entry, problem: Problem) -> Problem:
+    """Keep what there is of a damaged file under another name. Return what to say of it."""
+    aside, gaps = replace(entry, name=entry.name + ".damaged"), Gaps()
+    with suppress(Problem, Unreachable):
+        target.write_file(aside, lambda: PieceReader(remains(store, entry, gaps)))
+        kept = f"kept as {aside.name}" + (f", in which {gaps}" if gaps else "")
+        return Problem("damaged", f"{problem}; {kept}")
+    return problem
+
+
 def _restore_batch(
     store: Store, settings: _Settings, batch: list[Entry], meter: Meter
 ) -> _Restored:
@@ -191,12 +211,7 @@ def _restore_batch(
 
         def fetch(entry: Entry, again: bool) -> bytes | Readable:
             algorithms, accept = digests.usable(entry.digests), objects.matching(entry)
-            try:
-                source: Readable = fetcher.open(entry, again)
-            except Archived:
-                if entry.size != 0:
-                    raise
-                source = io.BytesIO()  # not worth a restore
+            source = fetcher.open(entry, again)
             return objects.hashed(source, entry.size, algorithms, accept, meter.advance)
 
         def write(entry: Entry, again: bool) -> bool:
@@ -217,10 +232,7 @@ def _restore_batch(
                     )
             except Problem as problem:
                 if problem.status == "damaged" and settings.keep_damaged:
-                    aside = replace(entry, name=entry.name + ".damaged")
-                    with suppress(Problem):
-                        target.write_file(aside, partial(fetcher.open, entry))
-                        problem = Problem("damaged", f"{problem}; kept as {aside.name}")
+                    problem = _keep(store, target, entry, problem)
                 done.fail(entry, problem)
             except SirfError as error:
                 done.error = error

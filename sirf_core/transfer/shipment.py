@@ -83,7 +83,8 @@ class Shipment:
         self._commit(False)
         if self._offline:
             detail = (
-                f"{count(self._offline, 'object')} went offline as stored, and cannot be read back"
+                f"{count(self._offline, 'object')} went offline as stored, and cannot be read "
+                "back; sirf verify --restore TIER checks that later"
             )
             self._result.findings.append(
                 Finding(self._writer.container.name, None, "unchecked", detail)

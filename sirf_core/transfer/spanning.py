@@ -27,12 +27,14 @@ _SHARED_OUT = ("content", "manifest")
 _Group = tuple[int, list[str]]
 
 
+def set_id(origin: Container, name: str | None) -> str:
+    return origin.description.collection_id + (f"/{names.readable(name)}" if name else "")
+
+
 class Spanning:
     def __init__(self, origin: Container, name: str | None, *, pack: bool) -> None:
         self._origin, self._pack = origin, pack
-        self.set_id = origin.description.collection_id + (
-            f"/{names.readable(name)}" if name else ""
-        )
+        self.set_id = set_id(origin, name)
         self._members: dict[int, str] = {}
         self._held: set[str] = set()
         self.findings: list[Finding] = []

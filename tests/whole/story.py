@@ -6,6 +6,7 @@ from contextlib import ExitStack, suppress
 
 import sirf_core
 from sirf_core.errors import Damaged, Full, NotFound, Offline, Refused, SirfError
+from tests.backends.ltfs.images import plain
 from tests.boxes import content, replace, write
 from tests.core.container.faults import MOMENTS, Crash, FaultyStore
 from tests.misfortune import YEAR, clock_off_by, nearly_full, unreadable
@@ -127,6 +128,10 @@ class Story:
         options["defer_catalog"] = self.chance.random() < 0.3
         if not options.get("composite") and self.chance.random() < 0.15:
             result = self.do(copy, commit_to_open_container, files)
+        elif paths == ["bag"] and self.chance.random() < 0.3:
+            parts = {name.removeprefix("bag/"): data for name, data in files.items()}
+            tape = f"ltfs-image:{plain(folder / 'tape', parts)}"
+            result = self.do(copy, sirf_core.add, tape, name="bag", pack=pack, **options)
         else:
             result = self.do(copy, sirf_core.add, [folder / p for p in paths], pack=pack, **options)
         world.look(copy)
@@ -302,7 +307,7 @@ class Story:
         with suppress(SirfError):
             sirf_core.track(copy.box, accept=True)
         if copy.has_forgotten:
-            live = {entry.digests["sha256"] for entry in copy.live().values()}
+            live = {entry.digests.get("sha256") for entry in copy.live().values()}
             for key in had & self.intact_before_forgetting.get(copy.path, set()):
                 assert world.digest(key) in live, "recovery left good bytes for gc"
             self.begin_afresh(copy)

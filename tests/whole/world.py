@@ -109,7 +109,7 @@ class World:
             return False
         data = copy.stored[entry.key]
         data = data if entry.offset is None else data[entry.offset :][: entry.size]
-        return hashlib.sha256(data).hexdigest() == entry.digests["sha256"]
+        return hashlib.sha256(data).hexdigest() == entry.digests.get("sha256")
 
     def somewhere(self, copy):
         """Return the versions whose good bytes are in any stored object of a copy."""

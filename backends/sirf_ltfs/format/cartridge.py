@@ -12,6 +12,7 @@ from sirf_ltfs.format.tape import Tape
 CHANGES, COHERENCY, LOCK = 0x9, 0x80C, 0x1623
 KNOWN = (CHANGES, 0x800, 0x801, 0x802, 0x803, 0x805, 0x806, 0x808, 0x80B, COHERENCY, LOCK)
 LOCK_BYTES = {"unlocked": 0, "locked": 1, "permlocked": 3}
+_LOCK_STATES = {0: 0, 1: 0x01, 2: 0x20, 3: 0x02, 4: 0x60, 5: 0xA0, 6: 0xE0}
 
 _BINARY, _ASCII, _TEXT = range(3)
 _HEADER = struct.Struct(">HBH")
@@ -66,5 +67,12 @@ def last_generation(tape: Tape, partition: int, uuid: str) -> int | None:
     return int(generation) if owner[:36].lower() == uuid.encode() and generation < 1 << 62 else None
 
 
-def is_locked(tape: Tape) -> bool:
-    return any(_value(tape, 0, LOCK))
+def lock_state(tape: Tape) -> int:
+    """Return the bits of ``ltfs.volumeLockState`` that the cartridge itself remembers."""
+    byte = _value(tape, 0, LOCK)[:1]
+    return _LOCK_STATES.get(int.from_bytes(byte), 1)
+
+
+def write_error() -> Items:
+    """Return the item that says that writing to the data partition has failed for good."""
+    return {(0, LOCK): _item(LOCK, bytes([4]))}

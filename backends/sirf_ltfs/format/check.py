@@ -10,12 +10,15 @@ from contextlib import ExitStack
 from msgspec import Struct
 
 from sirf_core.errors import Damaged
+from sirf_core.execution.progress import Meter, OnProgress
 from sirf_ltfs.format import locks
 from sirf_ltfs.format.digests import Digests
 from sirf_ltfs.format.index import Finding, Folder, Node
 from sirf_ltfs.format.repair import REPAIRABLE, refuse_unwritable, repair_volume
 from sirf_ltfs.format.survey import INTERRUPTED, LOST
 from sirf_ltfs.format.volume import Volume
+
+UNFINISHED = "it was still being written when the index was made, so its end may be missing"
 
 
 class CheckReport(Struct, kw_only=True):
@@ -32,7 +35,9 @@ class CheckReport(Struct, kw_only=True):
     """What the repair did."""
 
 
-def check_image(path: str | os.PathLike[str], *, repair: bool = False) -> CheckReport:
+def check_image(
+    path: str | os.PathLike[str], *, repair: bool = False, progress: OnProgress | None = None
+) -> CheckReport:
     """Read every label, index and file of an image. Only ``repair`` writes, and erases nothing."""
     repaired: list[Finding] = []
     actions: list[str] = []
@@ -60,7 +65,7 @@ def check_image(path: str | os.PathLike[str], *, repair: bool = False) -> CheckR
             report.findings = [found for found in report.findings if found.code != INTERRUPTED]
             message = "%s is mounted or being written; only its last index is checked"
             logging.getLogger("sirf").warning(message, volume.path)
-        _files(volume, report)
+        _files(volume, report, progress)
     return report
 
 
@@ -107,28 +112,37 @@ def _history(volume: Volume) -> Iterator[Finding]:
             yield Finding("history", f"{detail}: {error}")
 
 
-def _files(volume: Volume, report: CheckReport) -> None:
+def _files(volume: Volume, report: CheckReport, progress: OnProgress | None) -> None:
     root = volume.index.root
-    order = [(node.position, path) for path, node in root.walk() if not isinstance(node, Folder)]
+    files = (pair for pair in root.walk() if not isinstance(pair[1], Folder))
+    order = sorted((node.position, path, node.length) for path, node in files)
     report.files = len(order)
-    for _, path in sorted(order):
+    meter = Meter(progress, "checking", sum(length for *_, length in order), len(order))
+    for _, path, _ in order:
         node = root.find(path)
         assert node is not None
-        if fault := extent_fault(volume, node):
-            report.findings.append(Finding("extent", fault, path))
-            continue
-        digests = Digests(node)
-        spans = [(0, node.length)] if digests else [(e.offset, e.stop) for e in node.extents]
-        try:
-            for start, stop in spans:
-                for piece in volume.stream(node, start, stop):
-                    digests.update(piece)
-        except Damaged as error:
-            report.findings.append(Finding("data", str(error), path))
-            continue
-        report.hashed += bool(digests)
-        if fault := digests.mismatch():
-            report.findings.append(Finding("digest", fault, path))
+        if found := _file(volume, node, report, meter):
+            report.findings.append(Finding(*found, path))
+        meter.advance(0, 1)
+
+
+def _file(volume: Volume, node: Node, report: CheckReport, meter: Meter) -> tuple[str, str] | None:
+    """Return the code and detail of what is wrong with a file."""
+    if fault := extent_fault(volume, node):
+        return "extent", fault
+    digests = Digests(node)
+    spans = [(0, node.length)] if digests else [(e.offset, e.stop) for e in node.extents]
+    try:
+        for start, stop in spans:
+            for piece in volume.stream(node, start, stop):
+                digests.update(piece)
+                meter.advance(len(piece))
+    except Damaged as error:
+        return "data", str(error)
+    report.hashed += bool(digests)
+    if fault := digests.mismatch():
+        return "digest", fault
+    return ("unfinished", UNFINISHED) if node.unfinished and not digests else None
 
 
 def extent_fault(volume: Volume, node: Node) -> str | None:

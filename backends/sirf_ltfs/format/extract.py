@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import stat
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 
 import xattr
@@ -12,7 +12,9 @@ from msgspec import Struct
 
 from sirf_core import durability
 from sirf_core.errors import Damaged, Full, Refused, from_os_error
-from sirf_ltfs.format.check import extent_fault
+from sirf_core.execution.progress import Meter, OnProgress
+from sirf_core.streams import Gaps
+from sirf_ltfs.format.check import UNFINISHED, extent_fault
 from sirf_ltfs.format.digests import Digests
 from sirf_ltfs.format.index import Finding, Folder, Node
 from sirf_ltfs.format.listing import folders_above, select
@@ -37,34 +39,40 @@ def extract_image(
     *,
     generation: int | None = None,
     overwrite: bool = False,
+    progress: OnProgress | None = None,
 ) -> ExtractReport:
     """Restore bytes, holes, links, times, read-only flags and extended attributes, durably.
 
-    A file that fails is a finding, and is never left under its own name.
+    A file that fails is a finding, and is never left under its own name. What can be read of it
+    is kept as ``NAME.damaged``.
     """
     target = os.path.abspath(to)
     with Volume(path, generation) as volume:
         if f"{os.path.realpath(target)}/".startswith(f"{os.path.realpath(volume.path)}/"):
             raise Refused(f"{target} is inside the image; extract to another folder")
-        folders, files = {}, []
+        folders, files, size = {}, [], 0
         for name, node in select(volume.index.root, names):
             if isinstance(node, Folder):
                 folders[name] = node
             else:
                 files.append((node.position, name))
+                size += node.length
+        meter = Meter(progress, "extracting", size, len(files))
         with os_errors(target):
             durability.make_folders(target)
             with durability.folder_fd(target) as fd:
-                extraction = _Extraction(volume, target, overwrite)
+                extraction = _Extraction(volume, target, overwrite, meter)
                 for name in [*folders, *(name for _, name in sorted(files)), *reversed(folders)]:
                     extraction.restore(name)
+                    meter.advance(0, name not in folders)
                 extraction.sync(fd)
     return extraction.report
 
 
 class _Extraction:
-    def __init__(self, volume: Volume, target: str, overwrite: bool) -> None:
+    def __init__(self, volume: Volume, target: str, overwrite: bool, meter: Meter) -> None:
         self._volume, self._target, self._overwrite = volume, target, overwrite
+        self._meter = meter
         self._at_once = durability.can_sync_at_once(target)
         self._scratch = f".extracting-{os.urandom(6).hex()}"
         self._folders = {""}
@@ -121,33 +129,53 @@ class _Extraction:
                 if self._volume.index.root.find(f"{name}.damaged") or os.path.lexists(kept):
                     raise Damaged(fault)
                 os.rename(scratch, kept)
-                raise Damaged(f"{fault}; they are kept as {kept}")
+                raise Damaged(f"{fault}; it is kept as {kept}")
             os.replace(scratch, path)
         finally:
             with suppress(FileNotFoundError):
                 os.unlink(scratch)
+        if node.unfinished and not Digests(node):
+            self.report.findings.append(Finding("unfinished", UNFINISHED, name))
         self.report.files += 1
         self.report.size += node.length
 
     def _write(self, path: str, node: Node) -> str | None:
-        digests, reached = Digests(node), 0
+        digests, reached, gaps = Digests(node), 0, Gaps()
         with open(path, "xb") as file:
             spans = [(extent.offset, extent.stop) for extent in node.extents]
             for start, stop in [*spans, (node.length, node.length)]:
                 if digests:
                     for zeros in self._volume.stream(node, reached, start):
                         digests.update(zeros)
-                file.seek(start)
-                for piece in self._volume.stream(node, start, stop):
+                for at, piece in self._readable(node, start, stop, gaps):
                     digests.update(piece)
+                    file.seek(at)
                     file.write(piece)
+                    self._meter.advance(len(piece))
                 reached = stop
             file.truncate(node.length)
             self._describe(path, node)
             _protect(path, node)
             if not self._at_once:
                 os.fsync(file.fileno())
-        return digests.mismatch()
+        if gaps and gaps.size == sum(extent.size for extent in node.extents):
+            raise Damaged(gaps.cause)
+        return f"{gaps.cause}; {gaps}" if gaps else digests.mismatch()
+
+    def _readable(self, node: Node, at: int, stop: int, gaps: Gaps) -> Iterator[tuple[int, bytes]]:
+        """Yield the pieces of one extent with their places, passing over bad records."""
+        block = self._volume.label.block_size
+        skip = next((e.skip - e.offset for e in node.extents if e.offset == at), 0)
+        while at < stop:
+            try:
+                piece = self._volume.read(node, at, stop - at)
+            except Damaged as error:
+                end = min(stop, at + block - (at + skip) % block)
+                gaps.add(at, end, str(error))
+                at = end
+            else:
+                yield at, piece
+                at += len(piece)
 
     def _describe(self, path: str, node: Node) -> None:
         if node.target is None:

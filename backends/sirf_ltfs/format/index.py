@@ -6,7 +6,7 @@ import re
 import zlib
 from collections.abc import Iterator
 from functools import lru_cache
-from typing import Self
+from typing import Literal, Self
 
 from msgspec import Struct, field, msgpack
 
@@ -20,6 +20,9 @@ LOCKS = ("unlocked", "locked", "permlocked")
 """The states of a volume, by the number that stands for each."""
 HASH = "ltfs.hash."
 """What the names of attributes that hold a file's digests start with."""
+_OPEN = re.compile(rb"<openforwrite>\s*(?:true|1)\s*<")
+
+Kind = Literal["file", "folder", "link"]
 
 
 class Location(Struct, frozen=True, order=True):
@@ -77,8 +80,13 @@ class Node(Struct, array_like=True, eq=False):
         return cls(uid, now, now, now, now, now)
 
     @property
-    def kind(self) -> str:
+    def kind(self) -> Kind:
         return "file" if self.target is None else "link"
+
+    @property
+    def unfinished(self) -> bool:
+        """It was still open for writing when the index was made."""
+        return bool(self.unknown and _OPEN.search(self.unknown.get("", b"")))
 
     @property
     def position(self) -> tuple[int, int, int]:
@@ -110,7 +118,7 @@ class Folder(Node):
     pages: list[bytes | list[bytes]] = []
 
     @property
-    def kind(self) -> str:
+    def kind(self) -> Kind:
         return "folder"
 
     def get(self, name: str) -> Node | None:

@@ -12,7 +12,7 @@ from msgspec import Struct
 
 from sirf_core.errors import Damaged, NotFound, Refused
 from sirf_ltfs.format import text
-from sirf_ltfs.format.index import Finding, Folder, Node
+from sirf_ltfs.format.index import Finding, Folder, Index, Node
 from sirf_ltfs.format.index_reader import read_index
 from sirf_ltfs.format.survey import Survey
 from sirf_ltfs.format.tape import os_errors
@@ -33,6 +33,8 @@ class Entry(Struct, frozen=True, kw_only=True):
     startblock: int | None
     target: str | None
     xattrs: dict[str, bytes]
+    unfinished: bool = False
+    """It was still open for writing when the index was made."""
 
 
 class Generation(Struct, frozen=True, kw_only=True):
@@ -62,6 +64,17 @@ def generations(path: str | os.PathLike[str]) -> list[Generation]:
     ]
 
 
+def read_saved_index(path: str) -> Index:
+    try:
+        with os_errors(path), open(path, "rb") as file:
+            index = read_index(iter(partial(file.read, 1 << 16), b""))
+    except ValueError as error:
+        raise Damaged(f"{path} is neither a tape image nor an index: {error}") from error
+    for finding in index.mended:
+        logging.getLogger("sirf").warning("%s: %s", path, finding)
+    return index
+
+
 class Listing:
     """The entries at or below some paths, in name order."""
 
@@ -75,16 +88,10 @@ class Listing:
         path = os.fspath(path)
         self._names = names
         if os.path.isfile(path) and not is_image(path):
-            try:
-                with os_errors(path), open(path, "rb") as file:
-                    index = read_index(iter(partial(file.read, 1 << 16), b""))
-            except ValueError as error:
-                raise Damaged(f"{path} is neither a tape image nor an index: {error}") from error
+            index = read_saved_index(path)
             if generation not in (None, index.head.generation):
                 raise Refused(f"{path} holds only generation {index.head.generation}")
             damage = index.mended
-            for finding in damage:
-                logging.getLogger("sirf").warning("%s: %s", path, finding)
         else:
             with Volume(path, generation) as volume:
                 index, damage = volume.index, volume.damage
@@ -108,6 +115,7 @@ class Listing:
                 startblock=first.block if first else None,
                 target=node.target,
                 xattrs=node.xattrs,
+                unfinished=node.unfinished,
             )
 
 

@@ -6,7 +6,6 @@ import errno
 import fcntl
 import logging
 import os
-import re
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -14,6 +13,7 @@ from contextlib import contextmanager, suppress
 from sirf_core import durability
 from sirf_core.errors import Conflict
 from sirf_ltfs.format.tape import os_errors
+from sirf_ltfs.recognise import mount_table
 
 WRITER, MOUNT = ".writer-lock", ".mount-lock"
 
@@ -35,7 +35,9 @@ def writing(image: str, *, wait: bool) -> Iterator[None]:
     """Be the image's one writer. A mount is never waited for, since it may last for days."""
     await_unmount(image)
     for point, (source, writable) in mounts().items():
-        if writable and source == os.path.realpath(image) and _is_alive(point):
+        real = os.path.realpath(image)
+        if writable and source in (real, os.path.dirname(real)) and _is_alive(point):
+            point += real.removeprefix(source)
             raise Conflict(
                 f"{image} is mounted at {point}; write to ltfs:{point}, or unmount it first"
             )
@@ -80,18 +82,11 @@ def await_unmount(image: str) -> None:
 
 def mounts() -> dict[str, tuple[str, bool]]:
     """Return, by mount point, what each LTFS mount was made from and whether it is writable."""
-    found = {}
-    with suppress(OSError), open("/proc/self/mountinfo", "rb") as table:
-        for line in table:
-            before, _, after = line.partition(b" - ")
-            fields, source = before.split(b" "), _unescape(after.split(b" ")[1])
-            if after.startswith(b"fuse") and source.startswith("ltfs:"):
-                found[_unescape(fields[4])] = source[5:], fields[5].startswith(b"rw")
-    return found
-
-
-def _unescape(field: bytes) -> str:
-    return os.fsdecode(re.sub(rb"\\([0-3][0-7]{2})", lambda code: bytes([int(code[1], 8)]), field))
+    return {
+        point: (source.removeprefix("ltfs:"), writable)
+        for point, kind, source, writable in mount_table()
+        if kind.startswith("fuse") and source.startswith("ltfs:")
+    }
 
 
 @contextmanager

@@ -10,9 +10,11 @@ from operator import attrgetter
 from typing import Self
 
 from sirf_core.errors import Damaged, NotFound, Refused
+from sirf_core.store import MediaHealth
+from sirf_ltfs import media_health
 from sirf_ltfs.format import cartridge
 from sirf_ltfs.format.directory import DirectoryTape
-from sirf_ltfs.format.index import Finding, Index, Node
+from sirf_ltfs.format.index import LOCKS, Finding, Index, Node
 from sirf_ltfs.format.survey import INTERRUPTED, Survey
 from sirf_ltfs.format.tape import Tape, os_errors
 from sirf_ltfs.recognise import is_image
@@ -96,14 +98,23 @@ class Volume:
         return found + self.index.mended
 
     @property
+    def lock_state(self) -> str:
+        """As ``ltfs.volumeLockState`` gives it."""
+        return f"0x{LOCKS.index(self.index.lock) | cartridge.lock_state(self.tape):08x}"
+
+    @property
+    def health(self) -> MediaHealth:
+        return media_health.of_lock_state(self.lock_state)
+
+    @property
     def locked(self) -> bool:
-        return self.index.lock != "unlocked" or cartridge.is_locked(self.tape)
+        return bool(media_health.why_read_only(self.health))
 
     def read_only(self) -> str | None:
         """Say why nothing can be added to the volume, if that is so."""
         if self._older:
             return "an older generation cannot be changed"
-        return self.tape.read_only() or ("the volume is locked" if self.locked else None)
+        return self.tape.read_only() or media_health.why_read_only(self.health)
 
     def read(self, node: Node, offset: int, size: int, *, fresh: bool = False) -> bytes:
         """Return up to ``size`` of a file's bytes, and none only at its end.

@@ -94,6 +94,11 @@ class Writer:
         self.changed = True
         return kept
 
+    def mark_write_error(self) -> None:
+        """Leave in the cartridge's memory what a drive does after a permanent write error."""
+        with os_errors(self.volume.path):
+            self._tape.set_attributes(cartridge.write_error())
+
     def new_file(self) -> Node:
         self.room.index_size += ENTRY_SIZE
         return Node.new(self.index.next_uid(), time.time_ns())

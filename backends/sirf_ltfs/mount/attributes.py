@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from sirf_ltfs.format import text
-from sirf_ltfs.format.index import HASH, LOCKS, Node
+from sirf_ltfs.format.index import HASH, Node
 from sirf_ltfs.format.label import CREATOR
 from sirf_ltfs.format.room import Free
 from sirf_ltfs.format.volume import Volume
@@ -46,7 +46,7 @@ def of_root(volume: Volume, free: Free, comment: str) -> dict[str, object]:
         "volumeBlocksize": label.block_size,
         "volumeCompression": str(label.compression).lower(),
         "volumeFormatTime": text.format_time(label.formatted),
-        "volumeLockState": f"0x{LOCKS.index(index.lock) or int(volume.locked):08x}",
+        "volumeLockState": volume.lock_state,
         "labelCreator": label.creator,
         "labelVersion": label.version,
         "partitionMap": f"I:{label.index},D:{label.data}",

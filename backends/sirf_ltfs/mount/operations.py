@@ -1,4 +1,4 @@
-"""Answers the kernel's FUSE requests from a ``Tree``. No handler waits, so none interleave."""
+"""Answers the kernel's FUSE requests from a ``Library``. No handler waits, so none interleave."""
 
 from __future__ import annotations
 
@@ -13,7 +13,10 @@ from pyfuse3 import EntryAttributes, FileHandleT, FileInfo, InodeT, XAttrNameT
 
 from sirf_core.fuse.session import handler
 from sirf_ltfs.format.index import Folder, Node
-from sirf_ltfs.mount.tree import Tree, refusal
+from sirf_ltfs.format.label import CREATOR
+from sirf_ltfs.mount.drive import refusal
+from sirf_ltfs.mount.library import Library
+from sirf_ltfs.mount.tree import Tree
 
 _NANOSECONDS = 1 << 63
 
@@ -31,15 +34,19 @@ def _key(name: bytes, otherwise: int) -> str:
 class Operations(pyfuse3.Operations):
     """An inode number is the file's UID, and also serves as its handle."""
 
-    def __init__(self, tree: Tree) -> None:
+    def __init__(self, library: Library) -> None:
         super().__init__()
-        self._tree = tree
-        self._nodes: dict[int, Node] = {pyfuse3.ROOT_INODE: tree.root}
-        self._inodes: dict[Node, int] = {tree.root: pyfuse3.ROOT_INODE}
+        self._library = library
+        self._keeps_cache = "keep-cache" in library.drive.habits
+        self._nodes: dict[int, Node] = {pyfuse3.ROOT_INODE: library.root}
+        self._inodes: dict[Node, int] = {library.root: pyfuse3.ROOT_INODE}
         self._listings: dict[int, tuple[Folder, list[str]]] = {}
         self._spare = count(1 << 63)
         self._umask = os.umask(0)
         os.umask(self._umask)
+
+    def _tree(self, inode: int) -> Tree:
+        return self._library.tree(self._nodes[inode])
 
     def _folder(self, inode: int) -> Folder:
         folder = self._nodes[inode]
@@ -70,7 +77,7 @@ class Operations(pyfuse3.Operations):
 
     @handler
     def lookup(self, parent: int, name: bytes, ctx: object) -> EntryAttributes:
-        return self._entry(self._tree.lookup(self._folder(parent), _text(name)), name)
+        return self._entry(self._library.lookup(self._folder(parent), _text(name)), name)
 
     @handler
     def getattr(self, inode: int, ctx: object) -> EntryAttributes:
@@ -87,8 +94,8 @@ class Operations(pyfuse3.Operations):
     ) -> EntryAttributes:
         node = self._nodes[inode]
         if fields.update_size:
-            self._tree.truncate(node, attr.st_size)
-        self._tree.change(
+            self._tree(inode).truncate(node, attr.st_size)
+        self._tree(inode).change(
             node,
             readonly=not attr.st_mode & 0o222 if fields.update_mode else None,
             accessed=attr.st_atime_ns if fields.update_atime else None,
@@ -114,7 +121,7 @@ class Operations(pyfuse3.Operations):
         for at in range(start, len(names)):
             if at < 2 or names[at] in folder.children:
                 name = pyfuse3.FileNameT(names[at].encode())
-                entry = self._entry(self._tree.lookup(folder, names[at]), name)
+                entry = self._entry(self._library.lookup(folder, names[at]), name)
                 if not pyfuse3.readdir_reply(token, name, entry, at + 1):
                     return
 
@@ -125,27 +132,27 @@ class Operations(pyfuse3.Operations):
     @handler
     def open(self, inode: int, flags: int, ctx: object) -> FileInfo:
         if flags & os.O_TRUNC:
-            self._tree.truncate(self._nodes[inode], 0)
+            self._tree(inode).truncate(self._nodes[inode], 0)
         elif flags & (os.O_WRONLY | os.O_RDWR):
-            self._tree.may_change(self._nodes[inode], adding=True)
-        return FileInfo(fh=FileHandleT(inode), keep_cache=False)
+            self._tree(inode).may_change(self._nodes[inode], adding=True)
+        return FileInfo(fh=FileHandleT(inode), keep_cache=self._keeps_cache)
 
     @handler
     def create(
         self, parent: int, name: bytes, mode: int, flags: int, ctx: object
     ) -> tuple[FileInfo, EntryAttributes]:
-        node = self._tree.create(self._folder(parent), _text(name), "file")
+        node = self._library.create(self._folder(parent), _text(name), "file")
         node.readonly = not mode & 0o222
         entry = self._entry(node, name)
-        return FileInfo(fh=FileHandleT(entry.st_ino), keep_cache=False), entry
+        return FileInfo(fh=FileHandleT(entry.st_ino), keep_cache=self._keeps_cache), entry
 
     @handler
     def mkdir(self, parent: int, name: bytes, mode: int, ctx: object) -> EntryAttributes:
-        return self._entry(self._tree.create(self._folder(parent), _text(name), "folder"), name)
+        return self._entry(self._library.create(self._folder(parent), _text(name), "folder"), name)
 
     @handler
     def symlink(self, parent: int, name: bytes, target: bytes, ctx: object) -> EntryAttributes:
-        node = self._tree.create(self._folder(parent), _text(name), "link", _text(target))
+        node = self._library.create(self._folder(parent), _text(name), "link", _text(target))
         return self._entry(node, name)
 
     @handler
@@ -156,15 +163,15 @@ class Operations(pyfuse3.Operations):
     def mknod(self, parent: int, name: bytes, mode: int, rdev: int, ctx: object) -> EntryAttributes:
         if not stat.S_ISREG(mode):
             raise refusal(errno.EPERM)
-        return self._entry(self._tree.create(self._folder(parent), _text(name), "file"), name)
+        return self._entry(self._library.create(self._folder(parent), _text(name), "file"), name)
 
     @handler
     def read(self, fh: int, offset: int, size: int) -> bytes:
-        return self._tree.read(self._nodes[fh], offset, size)
+        return self._tree(fh).read(self._nodes[fh], offset, size)
 
     @handler
     def write(self, fh: int, offset: int, data: bytes) -> int:
-        self._tree.write(self._nodes[fh], offset, data)
+        self._tree(fh).write(self._nodes[fh], offset, data)
         return len(data)
 
     @handler
@@ -173,11 +180,11 @@ class Operations(pyfuse3.Operations):
 
     @handler
     def unlink(self, parent: int, name: bytes, ctx: object) -> None:
-        self._tree.remove(self._folder(parent), _text(name))
+        self._tree(parent).remove(self._folder(parent), _text(name))
 
     @handler
     def rmdir(self, parent: int, name: bytes, ctx: object) -> None:
-        self._tree.remove(self._folder(parent), _text(name))
+        self._tree(parent).remove(self._folder(parent), _text(name))
 
     @handler
     def rename(
@@ -186,31 +193,41 @@ class Operations(pyfuse3.Operations):
         if flags & ~pyfuse3.RENAME_NOREPLACE:
             raise refusal(errno.EINVAL)
         folders = self._folder(parent), self._folder(to)
-        self._tree.rename(folders[0], _text(name), folders[1], _text(new), replace=not flags)
+        if self._tree(parent) is not self._tree(to):
+            raise refusal(errno.EXDEV)
+        self._tree(parent).rename(
+            folders[0], _text(name), folders[1], _text(new), replace=not flags
+        )
 
     @handler
     def statfs(self, ctx: object) -> pyfuse3.StatvfsData:
-        free, answer = self._tree.free(), pyfuse3.StatvfsData()
-        answer.f_bsize = answer.f_frsize = free.block
-        answer.f_blocks = free.capacity // free.block
-        answer.f_bfree = answer.f_bavail = free.free // free.block
-        answer.f_files = 1 << 32
-        used = min(self._tree.volume.index.highest_uid, 1 << 32)
-        answer.f_ffree = answer.f_favail = answer.f_files - used
+        trees, answer = self._library.trees, pyfuse3.StatvfsData()
+        rooms = [tree.free() for tree in trees]
+        block = answer.f_bsize = answer.f_frsize = rooms[0].block
+        answer.f_blocks = sum(room.capacity for room in rooms) // block
+        answer.f_bfree = answer.f_bavail = sum(room.free for room in rooms) // block
+        used = min(sum(tree.volume.index.highest_uid for tree in trees), 1 << 32)
+        answer.f_files = used if "files-in-use" in self._library.drive.habits else 1 << 32
+        answer.f_ffree = answer.f_favail = (1 << 32) - used
         answer.f_namemax = 255
         return answer
 
     @handler
     def getxattr(self, inode: int, name: bytes, ctx: object) -> bytes:
-        return self._tree.get_attribute(self._nodes[inode], _key(name, errno.ENODATA))
+        node = self._nodes[inode]
+        if name == b"user.ltfs.softwareProduct":  # which a library's own folder gives too
+            return CREATOR.split()[0].encode()
+        return self._library.tree(node, errno.ENODATA).get_attribute(
+            node, _key(name, errno.ENODATA)
+        )
 
     @handler
     def setxattr(self, inode: int, name: bytes, value: bytes, ctx: object) -> None:
-        self._tree.set_attribute(self._nodes[inode], _key(name, errno.ENOTSUP), value)
+        self._tree(inode).set_attribute(self._nodes[inode], _key(name, errno.ENOTSUP), value)
 
     @handler
     def removexattr(self, inode: int, name: bytes, ctx: object) -> None:
-        self._tree.remove_attribute(self._nodes[inode], _key(name, errno.ENODATA))
+        self._tree(inode).remove_attribute(self._nodes[inode], _key(name, errno.ENODATA))
 
     @handler
     def listxattr(self, inode: int, ctx: object) -> Sequence[XAttrNameT]:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import errno
-import os
 import time
 
 from sirf_core.errors import Full
@@ -14,16 +13,15 @@ from sirf_ltfs.format.volume import Volume
 from sirf_ltfs.format.writer import Writer
 from sirf_ltfs.mount import attributes
 from sirf_ltfs.mount.attributes import APPEND_ONLY, IMMUTABLE
-
-
-def refusal(code: int) -> OSError:
-    return OSError(code, os.strerror(code))
+from sirf_ltfs.mount.drive import Drive, refusal
 
 
 class Tree:
     """Without a writer, the volume is read-only."""
 
-    def __init__(self, volume: Volume, writer: Writer | None) -> None:
+    def __init__(self, volume: Volume, writer: Writer | None, drive: Drive) -> None:
+        self.drive = drive
+        self.has_writer, self.sync_is_due = writer is not None, False
         self.volume, self.root, self._writer = volume, volume.index.root, writer
         self._room = writer.room if writer else Room(volume)
         self._locked = volume.locked
@@ -36,6 +34,7 @@ class Tree:
         return self._writer
 
     def sync(self) -> None:
+        self.sync_is_due = False
         if self._writer:
             self._writer.commit()
 
@@ -62,7 +61,15 @@ class Tree:
         return node
 
     def read(self, node: Node, offset: int, size: int) -> bytes:
+        size = max(0, min(size, node.length - offset))
+        if size and not self.drive.transfers(self, "Read", self._blocks(offset, size)):
+            raise refusal(errno.EIO)
         return b"".join(self.volume.stream(node, offset, offset + size))
+
+    def _blocks(self, offset: int, size: int) -> int:
+        """Return how many blocks begin in a range."""
+        block = self.volume.label.block_size
+        return (offset + size - 1) // block - (offset - 1) // block
 
     def create(self, folder: Folder, name: str, kind: str, target: str | None = None) -> Node:
         writer, name = self.may_change(folder, adding=True), _new_name(name)
@@ -74,7 +81,7 @@ class Tree:
             text.check_text(target or "")
         except ValueError:
             raise refusal(errno.EINVAL) from None
-        if not self._room.measure().free:
+        if self.drive.is_at_end or not self._room.measure().free:
             raise Full(f"{self.volume.path} is full")
         node = writer.new_folder() if kind == "folder" else writer.new_file()
         node.target = target
@@ -82,7 +89,14 @@ class Tree:
         return node
 
     def write(self, node: Node, offset: int, data: bytes) -> None:
-        self.may_change(node, adding=offset >= node.length).write(node, offset, data)
+        writer = self.may_change(node, adding=offset >= node.length)
+        if not self.drive.transfers(self, "Write", self._blocks(offset, len(data))):
+            self.sync()
+            self._locked, self._writer = True, None
+            writer.mark_write_error()
+            raise refusal(errno.EIO)
+        self.drive.take(len(data))
+        writer.write(node, offset, data)
 
     def truncate(self, node: Node, length: int) -> None:
         self.may_change(node).truncate(node, length)
@@ -133,13 +147,20 @@ class Tree:
             self.sync()
             return b""
         if key.startswith("ltfs."):
+            self.drive.require_ready()
             value = attributes.of_any(self.volume, node).get(key[5:])
             if value is None and node is self.root:
-                comment = self._writer.comment if self._writer else ""
-                value = attributes.of_root(self.volume, self.free(), comment).get(key[5:])
+                value = self._of_root().get(key[5:])
             if value is not None:
                 return str(value).encode()
         raise refusal(errno.ENODATA)
+
+    def _of_root(self) -> dict[str, object]:
+        comment = self._writer.comment if self._writer else ""
+        found = attributes.of_root(self.volume, self.free(), comment)
+        if "decimal-lock" in self.drive.habits:  # with bits that are not the reference's
+            found["volumeLockState"] = int(self.volume.lock_state, 16) << 8
+        return found | {"mediaLoads": self.drive.loads.get(self, 0)} | self.drive.statistics
 
     def set_attribute(self, node: Node, key: str, value: bytes) -> None:
         if attributes.is_reserved(key):
@@ -164,7 +185,9 @@ class Tree:
         word = value.decode(errors="surrogateescape").rstrip("\0")
         if node is not self.root:
             raise refusal(errno.EACCES)
-        if key == "ltfs.sync":
+        if key == "ltfs.sync" and "late-sync" in self.drive.habits:
+            self.sync_is_due = True
+        elif key == "ltfs.sync":
             self.sync()
         elif key == "ltfs.commitMessage":
             if text.NOT_XML.search(word):
@@ -175,11 +198,15 @@ class Tree:
             self._changed(node)
         elif key == "ltfs.volumeLockState":
             self._lock(word)
-        else:
+        elif not self.drive.force(key, word):
             raise refusal(errno.EACCES)
 
     def _lock(self, word: str) -> None:
-        if self._writer is None or self.volume.index.lock == "permlocked":
+        if (
+            self._writer is None
+            or self.volume.index.lock == "permlocked"
+            or self.volume.health.write_error
+        ):
             raise refusal(errno.EROFS)
         if word.strip() not in ("0", "1", "2"):
             raise refusal(errno.EINVAL)

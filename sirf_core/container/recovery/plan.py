@@ -90,6 +90,7 @@ class Planner:
         result.from_records = sum(entry.role == "content" for entry in seen.recorded)
         if seen.is_own:
             self._take_from_catalog()
+        is_catalog_bad = self._is_altered
         self._note_lost_records()
         before = len(plan.entries)
         moved = self._take_from_objects()
@@ -104,7 +105,7 @@ class Planner:
         result.catalog_rebuilt = not is_intact or is_enlarged or bool(plan.written_off)
         result.magic_rebuilt = seen.magic_fault is not None
         plan.leaves_foreign = foreign and not result.catalog_rebuilt
-        plan.keeps_old_catalog = seen.file is not None and self._is_altered and not is_intact
+        plan.keeps_old_catalog = seen.file is not None and is_catalog_bad and not is_intact
         plan.needs_old_catalog = self._has_gaps
         if not result.catalog_rebuilt and not result.magic_rebuilt:
             result.steps.clear()
@@ -314,6 +315,8 @@ class Planner:
         if entry.version_id not in damage:
             unreadable = self._container.unreadable.get(entry.key)
             finding = unreadable or examine(self._container, entry)
+            if not finding and entry.damage and not entry.digests:  # so nothing can clear it
+                finding = Finding(entry.name, entry.version_id, entry.damage, "it was found so")
             if not (finding and finding.condition):
                 return None
             damage[entry.version_id] = finding

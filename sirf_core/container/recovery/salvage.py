@@ -19,6 +19,7 @@ from sirf_core.container.container import Container
 from sirf_core.container.description import Description
 from sirf_core.container.entry_map import EntryMap
 from sirf_core.container.foreign import read_unsealed
+from sirf_core.container.objects import Place
 from sirf_core.container.records import Record
 from sirf_core.errors import CatalogError, Damaged, NotFound, Unsupported
 from sirf_core.model import names, times
@@ -111,3 +112,12 @@ def entry_from_object(store: Store, key: str) -> Entry:
         with closing(store.open(key)) as reader:
             entry.digests = digests.hash_stream(reader).digests
     return entry
+
+
+def entry_from_member(store: Store, place: Place) -> Entry:
+    """Describe a member of a pack by its tar header and present bytes alone."""
+    entry = Entry(place.name, place.name, f"{NAMELESS}/{place.name}", size=place.size)
+    entry.created, entry.revision = times.now(), PROVISIONAL
+    with closing(store.open(place.key, offset=place.offset or 0, length=place.size)) as reader:
+        entry.digests = digests.hash_stream(reader).digests
+    return place.holding(entry)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import cached_property
+from itertools import chain
 
 from msgspec.structs import replace
 
@@ -76,7 +77,8 @@ class Strays:
 
     def _spare_places(self) -> Iterator[objects.Place]:
         in_use = {entry.key for entry in self._known if entry.has_bytes and entry.role != "pack"}
-        for key in sorted(self._present - in_use):
+        # A pack that no entry stands for may hold more than the members that are known.
+        for key in sorted((self._present - in_use) | self._keys):
             if not key.startswith("pack-"):
                 yield objects.Place(key, key)
                 continue
@@ -98,13 +100,15 @@ class Strays:
             try:
                 found = [self._as_here(self._history[told[key]])] if key in told else self._in(key)
             except (NotFound, Damaged, Refused, Offline) as error:
-                self._findings.append(Finding(key, None, "failed", f"it cannot be read: {error}"))
+                status = "unchecked" if isinstance(error, Offline) else "failed"
+                self._findings.append(Finding(key, None, status, f"it cannot be read: {error}"))
                 continue
             new = [e for e in found if e.version_id not in entered and (certain or self._is_new(e))]
             if found[1:] and all(entry.role == "pack" for entry in new):
                 continue  # a pack whose members are all accounted for
             for entry in new:
-                if key not in self._used or not (entry.role == "pack" or self._is_nameless(entry)):
+                is_the_object = entry.role == "pack" or self._is_nameless(entry)
+                if key not in self._used or entry.offset is not None or not is_the_object:
                     entered.add(entry.version_id)
                     self._report(entry)
                     yield entry
@@ -128,6 +132,23 @@ class Strays:
         for member in (member for member in listing.entries if member.key == key):
             theirs = self._history.get(member.version_id)
             yield learn(member, theirs) if theirs else member
+        if listing.fault:  # what the index no longer names is there all the same
+            named = {layout.key_for(e.version_id) for e in chain(listing.entries, self._known)}
+            for place in listing.places.values():
+                if place.name not in named and GENERATED.fullmatch(place.name):
+                    yield self._unlisted(place)
+
+    def _unlisted(self, place: objects.Place) -> Entry:
+        if theirs := self._history.get(place.name):
+            return place.holding(self._as_here(theirs))
+        return self._unless_damaged(salvage.entry_from_member(self._store, place))
+
+    def _unless_damaged(self, entry: Entry) -> Entry:
+        """A digest that is taken of damaged bytes would pass them as good for ever."""
+        seen = self._container.contents.sightings.get(entry.version_id)
+        if seen and seen.condition == "damaged" and self._is_nameless(entry):
+            return replace(entry, digests={}, condition="damaged")
+        return entry
 
     @cached_property
     def _history(self) -> EntryMap:
@@ -147,7 +168,7 @@ class Strays:
         """Return an object's own entry, and those of its members."""
         entry = salvage.entry_from_object(self._store, key)
         if entry.role != "pack":
-            return [entry]
+            return [self._unless_damaged(entry)]
         listing = packs.read_listing(self._store, key)
         if listing.fault:
             self._findings.append(
@@ -166,12 +187,14 @@ class Strays:
 
     @staticmethod
     def _is_nameless(entry: Entry) -> bool:
-        return entry.name == f"{salvage.NAMELESS}/{entry.key}"
+        return entry.name in (f"{salvage.NAMELESS}/{key}" for key in (entry.key, entry.version_id))
 
     def _report(self, entry: Entry) -> None:
         theirs = self._history.get(entry.version_id)
         if self._is_nameless(entry):
             detail = "its name is lost, and its digest is of the bytes as they are now"
+            if entry.condition:
+                detail = "its name and digest are lost, and it was found damaged earlier"
             self._findings.append(Finding(entry.name, entry.version_id, "failed", detail))
         elif theirs and theirs.removed:
             self._steps.append(

@@ -127,11 +127,25 @@ def test_a_bad_segment_is_damage(ceph, name, tmp_path, which, fate, monkeypatch)
         ceph.swift().delete_object(name, segment)
     else:
         ceph.swift().put_object(name, segment, b"other")
-    with pytest.raises(Damaged):
+    with pytest.raises(Damaged, match="segment" if which else None):
         content(box, "docs/large")
     assert sirf_core.add(box, tmp_path / "docs").mended == 1
     assert content(box, "docs/large") == LARGE
     assert len(stored_names(ceph, name, SEGMENTS)) == 3
+
+
+def test_the_segments_of_a_file_whose_manifest_is_gone_are_kept(ceph, name, tmp_path):
+    box, dead = FORMS["swift"].format(name), f"{SEGMENTS}other/{'0' * 16}/000001"
+    sirf_core.add(box, write(tmp_path / "docs", {"large": LARGE}))
+    ceph.swift().delete_object(name, entry(box, "docs/large").key)
+    ceph.swift().put_object(name, dead, b"x")
+    left = sirf_core.gc(box, delete=True, grace="0").leftovers
+    assert [item.status for item in left] == ["removed", "kept", "kept", "kept"]
+    segments = stored_names(ceph, name, SEGMENTS)
+    assert b"".join(ceph.swift().get_object(name, key)[1] for key in segments) == LARGE
+    assert sirf_core.add(box, tmp_path / "docs").mended == 1
+    assert len(sirf_core.gc(box, delete=True, grace="0").leftovers) == 3
+    assert content(box, "docs/large") == LARGE
 
 
 def test_a_lost_first_segment_does_not_cost_the_others(ceph, name, store):

@@ -1,5 +1,6 @@
 """Builds, inspects and damages tape images for tests."""
 
+import hashlib
 import os
 import random
 import re
@@ -37,6 +38,17 @@ def build(image, *generations, **options):
     format_image(image, **{"block_size": 4096, **options})
     for files in generations:
         commit(image, files)
+    return image
+
+
+def plain(image, files, algorithm="md5", **options):
+    """Make an image of plain files, each with a digest unless ``algorithm`` is None."""
+    build(image, **options)
+    with open_store(f"ltfs-image:{image}") as store, store.lock():
+        for name, data in files.items():
+            digest = algorithm and {f"{algorithm}sum": hashlib.new(algorithm, data).hexdigest()}
+            store.put(name, data, metadata=digest, atomic=True)
+        store.sync()
     return image
 
 

@@ -91,15 +91,15 @@ def reference_mounted(image, at, *options):
     return serving(["ltfs", "-f", "-o", settings, at], at)
 
 
-def reference_format(image, *options, megabytes=None):
+def reference_format(image, *options, serial="REF001", megabytes=None):
     need_reference()
-    image.mkdir()
+    image.mkdir(exist_ok=True)
     if megabytes:
         (image / "filedebug_tc_conf.xml").write_text(
             '<?xml version="1.0" encoding="UTF-8"?>\n<filedebug_cartridge_config>'
             f"<capacity_mb>{megabytes}</capacity_mb></filedebug_cartridge_config>\n"
         )
-    command = ["mkltfs", "-e", "file", "-d", image, "-s", "REF001", *options]
+    command = ["mkltfs", "-e", "file", "-d", image, "-s", serial, *options]
     subprocess.run(command, check=True, capture_output=True)
     # It makes records that only root can read.
     for path in image.iterdir():

@@ -117,7 +117,9 @@ def test_extract_leaves_no_damaged_file_under_its_name(image, tmp_path):
     data_records(image, "flipped")[0].write_bytes(b"jello")
     report = extract_image(image, tmp_path / "out")
     assert [finding.path for finding in report.findings] == ["short", "flipped"]
-    assert sorted(os.listdir(tmp_path / "out")) == ["flipped.damaged", "good"]
+    assert sorted(os.listdir(tmp_path / "out")) == ["flipped.damaged", "good", "short.damaged"]
+    assert (tmp_path / "out/short.damaged").read_bytes() == noise(5000)[:4096] + bytes(904)
+    assert "unreadable bytes 4096 to 4999" in report.findings[0].detail
 
 
 def test_extract_follows_no_link_out_of_the_target(image, tmp_path):

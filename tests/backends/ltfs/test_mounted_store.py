@@ -106,6 +106,7 @@ def test_one_index_for_each_sync_and_none_without_a_change(tape, store):
 def test_a_sync_that_writes_no_index_is_an_error(store, monkeypatch):
     store.put("a", b"1")
     monkeypatch.setattr(xattr, "setxattr", lambda *_: None)
+    monkeypatch.setenv("SIRF_TIMEOUT", "0.2")
     with pytest.raises(Unreachable, match="wrote none"):
         store.sync()
 
@@ -164,14 +165,14 @@ def test_a_release_that_refuses_hash_attributes(tape, store, monkeypatch):
 
 
 def test_without_positions_a_reader_is_warned(mount, tmp_path, monkeypatch, caplog):
-    real = xattr.getxattr
+    real = os.getxattr
 
     def secretive(fd, name):
         if name.endswith("startblock"):
             raise OSError(errno.ENODATA, "No data available")
         return real(fd, name)
 
-    monkeypatch.setattr(xattr, "getxattr", secretive)
+    monkeypatch.setattr(os, "getxattr", secretive)
     (tmp_path / "file").write_bytes(b"1")
     sirf_core.add(mount, [tmp_path / "file"])
     assert sirf_core.verify(mount).ok == 1

@@ -98,6 +98,22 @@ class ObjectLockSuite:
         assert content(box, "docs/a.txt") == b"alpha"
         assert client.head_object(**place("docs/a.txt"))["ObjectLockRetainUntilDate"] == END
 
+    @pytest.mark.parametrize("fate", ["overwritten", "hidden"])
+    def test_a_lock_beneath_another_programs_version_counts(
+        self, box, client, place, tmp_path, fate
+    ):
+        sirf_core.copy(box, tmp_path / "copy")
+        sirf_core.hold(box, "docs/a.txt", "case", lock=True)
+        held = place("docs/a.txt")
+        version = {"VersionId": client.head_object(**held)["VersionId"]}
+        client.put_object(**held, Body=b"other") if fate == "overwritten" else client.delete_object(
+            **held
+        )
+        assert sirf_core.repair(box, tmp_path / "copy").exit_code == 0
+        assert client.head_object(**place("docs/a.txt"))["ObjectLockLegalHoldStatus"] == "ON"
+        assert sirf_core.release(box, "docs/a.txt", "case", lock=True).locked == 2
+        assert client.head_object(**held, **version)["ObjectLockLegalHoldStatus"] == "OFF"
+
     def test_a_bucket_that_retains_everything_can_be_used(self, bucket, client, source):
         client.create_bucket(Bucket=bucket, ObjectLockEnabledForBucket=True)
         rule = {"DefaultRetention": {"Mode": "GOVERNANCE", "Days": 1}}

@@ -241,6 +241,8 @@ def test_an_empty_file_is_not_worth_a_restore(warm, tmp_path):
     sirf_core.add(warm.box, write(tmp_path, {"empty": b""}) / "empty")
     warm.freeze(by_the_manuals_rule)
     assert sirf_core.get(warm.box, "empty", to=tmp_path / "out", restore="bulk").files == 1
+    assert content(warm.box, "empty") == b""
+    assert sirf_core.copy(warm.box, tmp_path / "copy").files == 1
     assert warm.requests == []
 
 

@@ -93,7 +93,8 @@ def test_a_user_with_only_a_containers_acl_starts_it(keystone, box, source, set_
         ({"OS_PASSWORD": "hunter2"}, "rejected the login of archivist .domain default."),
         ({"OS_USER_DOMAIN_NAME": "Other"}, r"archivist .domain Other.*OS_…_DOMAIN_NAME"),
         ({"OS_PROJECT_DOMAIN_NAME": "Other"}, "the project vault .domain Other."),
-        ({"OS_REGION_NAME": "South"}, "lists no object store"),
+        ({"OS_REGION_NAME": "South"}, "in the region South, only in North"),
+        ({"OS_USERNAME": "", "OS_CLOUD": "north"}, "OS_CLOUD is ignored"),
         ({"OS_USERNAME": ""}, "Keystone needs OS_USERNAME"),
         ({"OS_PASSWORD": "", "OS_TOKEN": "hunter2"}, "OS_TOKEN"),
         ({"OS_APPLICATION_CREDENTIAL_SECRET": "hunter2"}, "OS_APPLICATION_CREDENTIAL_ID"),
@@ -138,17 +139,28 @@ def test_clouds_yaml_with_a_password(clouds, box, source):
     assert content(box, "docs/a.txt") == b"alpha"
 
 
-def test_clouds_yaml_with_an_application_credential(keystone, clouds, box):
-    made = keystone.application_credential("in a file")
+@pytest.mark.parametrize("said", [{}, {"auth_type": "v3applicationcredential"}])
+def test_clouds_yaml_with_an_application_credential(keystone, clouds, box, set_env, said):
+    made = keystone.application_credential(f"in a file, {len(said)}")
+    set_env({"OS_PASSWORD": "of another cloud"})
     auth = {name.removeprefix("OS_").lower(): value for name, value in made.items()}
-    clouds(auth, auth_type="v3applicationcredential")
+    clouds(auth, **said)
     assert round_trip(box) == b"value"
 
 
 def test_clouds_yaml_may_leave_the_password_to_the_environment(clouds, box, set_env):
-    domains = {"user_domain_id": "default", "project_domain_id": "default"}
-    clouds({"username": USER, "project_name": PROJECT, **domains})
+    clouds({"username": USER, "project_name": PROJECT})
     set_env({"OS_PASSWORD": PASSWORD})
+    assert round_trip(box) == b"value"
+
+
+def test_a_secure_yaml_that_is_absent_or_broken_is_named(clouds, box, set_env, tmp_path):
+    clouds({"username": USER, "project_name": PROJECT})
+    set_env({"OS_CLIENT_SECURE_FILE": str(secure := tmp_path / "secure.yaml")})
+    assert "secure.yaml, which should" in sirf("info", box, code=2).stderr
+    secure.write_text("clouds:\n  north:\n    auth: {password: 'hunter2}")
+    assert "secure.yaml, line 3, is not valid" in sirf("info", box, code=2).stderr
+    secure.write_text(json.dumps({"clouds": {"north": {"auth": {"password": PASSWORD}}}}))
     assert round_trip(box) == b"value"
 
 
@@ -171,6 +183,7 @@ def test_clouds_yaml_names_a_ca_bundle(swift_with_keystone, keystone, clouds, bo
         ("clouds:\n  north:\n    auth: {password: 'hunter2}", "line 3, is not valid YAML"),
         ("clouds:\n  north: hunter2", "the cloud north"),
         ("clouds:\n  north:\n    auth: {password: hunter2}", "the cloud north"),
+        ("clouds:\n  north:\n    auth: {username: a}", "has no password; set OS_PASSWORD"),
         ("clouds:\n  north: {auth_type: none}", "does not log in through Keystone"),
     ],
 )

@@ -8,6 +8,7 @@ import pytest
 import sirf_core
 from sirf_core.errors import NotFound
 from sirf_core.store import open_store
+from tests.backends.ltfs.images import plain
 from tests.boxes import flip, lose, snapshot, write
 from tests.core.container.faults import MOMENTS, Crash, FaultyStore
 
@@ -52,7 +53,11 @@ def scenario(name, tmp_path, location):
         sirf_core.verify(location, record=True)
     if name == "write-off":
         lose(location, "docs/c")
+    if name == "migrate":
+        plain(tmp_path / "plain", {"c": b"charlie", "e": b"echo"})
     return {
+        "migrate": lambda store: sirf_core.add(store, f"ltfs-image:{tmp_path}/plain", name="docs"),
+        "span": lambda store: sirf_core.copy(other, store, span=True),
         "reinstate": lambda store: sirf_core.reinstate(store, "docs/b", other),
         "removals": lambda store: sirf_core.copy(other, store, removals=True),
         "mend": lambda store: sirf_core.add(store, docs / "c", name="docs/c"),
@@ -83,7 +88,7 @@ def write_off(store, name):
 
 
 COMMANDS = [
-    *("reinstate", "removals", "mend", "mend packed", "write-off"),
+    *("reinstate", "removals", "mend", "mend packed", "write-off", "migrate", "span"),
     *(
         "first add",
         "deferred add",
@@ -104,7 +109,7 @@ CASES = [
     pytest.param(name, kind, marks=[] if kind == "folder" else [pytest.mark.slow])
     for name in COMMANDS
     for kind in ("folder", "tape", "careless")
-    if not (kind == "tape" and name.endswith("packed"))
+    if not (kind == "tape" and name.endswith("packed")) and (kind == "tape" or name != "span")
 ]
 
 

@@ -126,6 +126,7 @@ def test_a_release_frees_the_damaged_object_that_was_held_too(place):
     assert sirf_core.release(place.box, "docs/a", "case", lock=True).findings == []
     (left,) = sirf_core.gc(place.box, delete=True, grace="0").leftovers
     assert left.status == "removed" and place.is_whole()
+    assert not place.protection("docs/a") and not place.protection("docs/b")
 
 
 def test_a_finalized_container_can_have_its_retention_enforced(place):

@@ -136,9 +136,9 @@ def test_a_tape_that_replaces_a_lost_one_overwrites_no_later_version(box, spanne
     for tape in (spanned[0], spanned[2], again):
         result = sirf_core.get(tape, to=tmp_path / "out", overwrite=True)
     assert tree(tmp_path / "out/in") == tree(tmp_path / "in")
-    assert result.notes[-1].endswith("later than this tape's: in/1")
+    assert result.notes[0].endswith("later than this tape's: in/1")
     write(tmp_path / "out", {"in/1": "junk!"})
-    assert "tape lacks" in sirf_core.get(again, to=tmp_path / "out", overwrite=True).notes[-1]
+    assert "tape lacks" in sirf_core.get(again, to=tmp_path / "out", overwrite=True).notes[0]
     assert (tmp_path / "out/in/1").read_bytes() == noise(400_000, 1)
     write(tmp_path / "out", {"in/1": "later"})
     sirf_core.get(again, "in/1", version=1, to=tmp_path / "out", overwrite=True)

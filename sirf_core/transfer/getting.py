@@ -1,0 +1,248 @@
+"""One request to restore, and what is left of it when the files are on several tapes."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
+
+from sirf_core.aid.database import FindingAid, open_aid
+from sirf_core.aid.pulling import Wanted, pull_list
+from sirf_core.aid.rows import Copy, place_of
+from sirf_core.container.container import Container, name_of
+from sirf_core.container.entry_map import EntryMap
+from sirf_core.container.versions import as_name
+from sirf_core.errors import Damaged, NotFound, Refused, SirfError
+from sirf_core.fixity.health import tell_aid, trouble_is_a_warning
+from sirf_core.fixity.visits import reading
+from sirf_core.model.entry import Entry
+from sirf_core.results import Finding, Pull, Result
+from sirf_core.spill import Keys
+from sirf_core.store import Store
+from sirf_core.transfer.choice import chosen_versions
+from sirf_core.transfer.library import tracked_in
+from sirf_core.transfer.request import Request
+from sirf_core.transfer.restoring import GetResult
+from sirf_core.transfer.shelf import Shelf, is_restored
+from sirf_core.units import count, some_of
+
+
+def from_one_of_a_set(container: Container, request: Request, result: GetResult) -> None:
+    """Restore what this tape has, and say which tapes have the rest."""
+    job, span = _Job(container.store, request, result), container.description.storage.span
+    assert span is not None
+    shelf, others = job.shelf(container.description.collection_id), list[Copy]()
+    with trouble_is_a_warning(), open_aid() as aid:
+        others = [c for c in aid.copies(span_set=span.set_id) if c.place != place_of(container)]
+        shelf.ask_aid(aid, others)
+    try:
+        job.visit(container, alone=True)
+    except NotFound as error:
+        job.conclude(others)
+        if not result.cartridges:
+            raise
+        labels = some_of([pull.label for pull in result.cartridges])
+        raise type(error)(f"{container.name} does not have that; it is on {labels}") from error
+    tell_aid(container)  # so that no damaged copy is proposed
+    job.conclude(others)
+    if not others and not any(e.key.startswith("history/") for e in container.contents):
+        detail = "it is one tape of a set, and nothing tells what the others hold; track them"
+        result.findings.append(Finding(container.name, None, "unchecked", detail))
+    elif not result.exit_code:
+        later = "" if others else ", unless more was added to the set after this tape was written"
+        result.notes.append(f"the restore is complete{later}")
+
+
+def from_a_library(store: Store, library: Mapping[str, Store], request: Request) -> GetResult:
+    """Load the fewest of the tracked cartridges, and the others if they might have something."""
+    if request.composite:
+        raise Refused("a composite is restored from one cartridge; name that, or drop --composite")
+    result = GetResult()
+    job, unvisited = _Job(store, request, result), dict(library)
+    with open_aid() as aid:
+        tracked = tracked_in(aid, library)
+        for collection in {copy.collection_id for copy in tracked.values()}:
+            job.shelf(collection).ask_aid(aid, _tapes(aid, collection))
+    while name := job.next_of({n: c for n, c in tracked.items() if n in unvisited}) or next(
+        (n for n in unvisited if n not in tracked and job.may_lack_something(tracked)), None
+    ):
+        with unvisited.pop(name) as tape:
+            try:
+                with reading(tape, result.findings, plain=True) as container:
+                    container.require_bytes()
+                    job.visit(container, alone=False)
+            except NotFound:  # it is blank
+                pass
+            except (Damaged, Refused) as error:
+                result.findings.append(Finding(name, None, "unchecked", str(error)))
+    job.conclude([])
+    unmatched = job.unmatched()
+    if not job.has_found_something:
+        what = f" named {unmatched[0]}" if unmatched else ""
+        if not result.findings:
+            raise NotFound(f"the library at {name_of(store)} holds nothing{what}")
+    for text in unmatched:
+        result.findings.append(Finding(text, None, "failed", "no cartridge holds such a name"))
+    return result
+
+
+def _tapes(aid: FindingAid, collection: str) -> list[Copy]:
+    return [copy for copy in aid.copies(collection_id=collection) if copy.volume]
+
+
+def _is_on_a_tape(entry: Entry) -> bool:
+    with suppress(SirfError), open_aid() as aid:
+        tapes = {copy.id for copy in aid.copies() if copy.volume}
+        return not tapes.isdisjoint(aid.good_holders(entry.version_id))
+    return False
+
+
+class _Job:
+    def __init__(self, store: Store, request: Request, result: GetResult) -> None:
+        self._store, self._request, self._result = store, request, result
+        self._shelves: dict[str, Shelf] = {}
+        self._done, self._written = Keys(), Keys()
+        """The versions that have been restored or found in place, and their names."""
+        self._plain: set[str] = set()
+
+    def shelf(self, collection: str) -> Shelf:
+        if collection not in self._shelves:
+            self._shelves[collection] = Shelf(
+                self._store, self._request.names, self._request.version
+            )
+        return self._shelves[collection]
+
+    @property
+    def has_found_something(self) -> bool:
+        return any(shelf.chosen for shelf in self._shelves.values())
+
+    def unmatched(self) -> list[str]:
+        matching = [shelf for shelf in self._shelves.values() if shelf.chosen]
+        return [t for t in self._request.names if all(t in shelf.unmatched for shelf in matching)]
+
+    def _outstanding(self, *, overwriting: bool) -> Iterator[Entry]:
+        for shelf in self._shelves.values():
+            for entry in shelf.chosen:
+                if entry.version_id in self._done or entry.is_lost:
+                    continue
+                if overwriting or not is_restored(entry, self._request.to):
+                    yield entry
+
+    def _wanted(self, *, overwriting: bool = False) -> Iterator[Wanted]:
+        found = self._outstanding(overwriting=overwriting)
+        return (Wanted(entry.name, entry.version_id, entry.size) for entry in found)
+
+    def next_of(self, tracked: Mapping[str, Copy]) -> str | None:
+        if not tracked:
+            return None
+        with open_aid() as aid:
+            wanted = self._wanted(overwriting=self._request.overwrite)
+            pulls, _ = pull_list(aid, wanted, list(tracked.values()))
+        return next((n for copy, _ in pulls for n in tracked if tracked[n] is copy), None)
+
+    def may_lack_something(self, tracked: Mapping[str, Copy]) -> bool:
+        """A container knows its whole collection, but a plain tape's folder may go on elsewhere."""
+        plain = self._plain | {copy.collection_id for copy in tracked.values() if copy.plain}
+        exact = set(map(as_name, self._request.names))
+        return (
+            not exact
+            or bool(self.unmatched())
+            or any(self._outstanding(overwriting=False))
+            or any(e.name not in exact for key in plain for e in self._shelves[key].chosen)
+        )
+
+    def visit(self, container: Container, *, alone: bool) -> None:
+        request, result, local = self._request, self._result, Result()
+        shelf = self.shelf(container.description.collection_id)
+        if container.is_plain:
+            self._plain.add(container.description.collection_id)
+        exact = set(map(as_name, request.names))
+        files = {e.name for e in container.contents.find(sorted(exact)) if e.has_bytes}
+        is_all_here = bool(exact) and exact <= files
+        shelf.learn_from(
+            container, result, history=bool(container.description.span_number) and not is_all_here
+        )
+        try:
+            entries = chosen_versions(container, request.names, request.version, local)
+        except NotFound:
+            if alone:
+                raise
+            return
+        result.notes += local.notes
+        if alone and shelf.chosen:
+            unmatched = set(map(as_name, shelf.unmatched))
+            result.findings += (f for f in local.findings if f.name in unmatched)
+        entries = self._without_outdated(entries, shelf, alone)
+        # An earlier cartridge may have given an earlier version, which is ours to replace.
+        again = EntryMap(e for e in entries if e.kind != "folder" and e.name in self._written)
+        first = EntryMap(e for e in entries if e.version_id not in again.ids) if again else entries
+        for some, overwrite in ((again, True), (first, request.overwrite)):
+            part = GetResult()
+            if some:
+                request.write(container, some, part, overwrite=overwrite)
+            self._take(some, part)
+
+    def _take(self, entries: EntryMap, part: GetResult) -> None:
+        result = self._result
+        failed = {finding.version_id for finding in part.findings}
+        for entry in entries:
+            # A file without a digest is a finding though it has been restored.
+            if entry.version_id not in failed or (
+                not entry.digests and is_restored(entry, self._request.to)
+            ):
+                self._done.add(entry.version_id)
+                self._written.add(entry.name)
+        result.files += part.files
+        result.links += part.links
+        result.folders = max(result.folders, part.folders)
+        result.already_there += part.already_there
+        result.bytes_restored += part.bytes_restored
+        result.notes += part.notes
+        mended = [f for f in result.findings if f.condition and f.version_id in self._done]
+        result.notes += (
+            f"{f.name} is {f.status} on one cartridge, and came from another" for f in mended
+        )
+        result.findings = [f for f in result.findings if f not in mended] + part.findings
+
+    def _without_outdated(self, entries: EntryMap, shelf: Shelf, alone: bool) -> EntryMap:
+        """Leave out what is restored already, and versions that a later one is to stand for."""
+        chosen, request = shelf.chosen, self._request
+        older = {e.name for e in entries if e.version_id not in chosen.ids}
+        kept, replaced, lacking = list[str](), list[str](), list[str]()
+        for later in (entry for entry in chosen if entry.name in older):
+            if is_restored(later, request.to):
+                kept.append(later.name)
+            elif not (alone and request.overwrite) and _is_on_a_tape(later):
+                replaced.append(later.name)
+            else:
+                lacking.append(later.name)
+        for names, what in (
+            (kept, "were left as they are, since they are later than this tape's"),
+            (lacking, "have a later version that this tape lacks"),
+        ):
+            if names and alone:
+                self._result.notes.append(f"these {what}: {some_of(names, 20)}")
+        left_out = {*kept, *replaced}
+        return EntryMap(
+            e
+            for e in entries
+            if e.name not in left_out and (e.kind == "folder" or e.version_id not in self._done)
+        )
+
+    def conclude(self, preferred: Sequence[Copy]) -> None:
+        """Say what is still wanted, and from which cartridges."""
+        result, failed = self._result, {f.version_id for f in self._result.findings}
+        # Another cartridge can help with a bad copy, but not with a file that is in the way.
+        hopeless = {f.version_id for f in result.findings if not f.condition}
+        wanted = [item for item in self._wanted() if item.version_id not in hopeless]
+        pulls, unplaced = list[tuple[Copy, Pull]](), wanted
+        with trouble_is_a_warning(), open_aid() as aid:
+            others = [copy for key in self._shelves for copy in _tapes(aid, key)]
+            pulls, unplaced = pull_list(aid, wanted, preferred, others)
+        unplaced = [item for item in unplaced if item.version_id not in failed]
+        result.cartridges = [pull for _, pull in pulls]
+        result.remaining = len(unplaced) + sum(pull.files for pull in result.cartridges)
+        if unplaced:
+            result.notes.append(
+                f"the finding aid knows no good cartridge for {count(len(unplaced), 'file')}, so "
+                f"try the set's other tapes: {some_of([item.name for item in unplaced])}"
+            )

@@ -1,0 +1,104 @@
+"""Going through the cartridges of a library, one at a time."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Iterator, Mapping
+
+from sirf_core.aid.database import FindingAid, open_aid
+from sirf_core.aid.rows import Copy
+from sirf_core.container import layout
+from sirf_core.errors import Damaged, Full, NotFound, Refused
+from sirf_core.results import Finding
+from sirf_core.store import Store
+from sirf_core.transfer.plan import CopyResult
+
+_ADDED_UP = (
+    *("files", "updated", "mended", "removed", "removals", "forks", "bytes_stored"),
+    *("bytes_read_back", "findings", "notes"),
+)
+
+
+def tracked_in(aid: FindingAid, library: Mapping[str, Store]) -> dict[str, Copy]:
+    """Return what the finding aid takes each cartridge for, without loading any.
+
+    A library names a cartridge by its barcode, which is its serial and often a mark of its type.
+    """
+    copies, found = [c for c in aid.copies() if c.volume and not c.reformatted], {}
+    for name, tape in library.items():
+        path = os.fsencode(tape.local_path or "")
+        named = [copy for copy in copies if (copy.serial or copy.label) in (name, name[:6])]
+        if (
+            fitting := [c for c in named if c.path == path]
+            or named
+            or [c for c in copies if c.path == path]
+        ):
+            found[name] = fitting[-1]
+    return found
+
+
+def span_over(
+    library: Mapping[str, Store],
+    set_id: str,
+    copy: Callable[[Store], CopyResult],
+    *,
+    visit_all: bool,
+) -> CopyResult:
+    """Add to the set's last tape, or with ``visit_all`` to each, and then to blank cartridges."""
+    with open_aid() as aid:
+        tracked = tracked_in(aid, library)
+    members = sorted(
+        (c.span_number or 0, name) for name, c in tracked.items() if c.span_set == set_id
+    )
+    ours = [name for _, name in (members if visit_all else members[-1:])]
+    total, remaining = CopyResult(), None
+    for name, tape in _candidates(library, tracked, ours):
+        try:
+            result = copy(tape)
+        except Refused as error:
+            if name not in ours:
+                raise
+            total.notes.append(f"{name} was passed over: {error}")
+        except (Damaged, Full) as error:
+            status = "damaged" if isinstance(error, Damaged) else "failed"
+            total.findings.append(Finding(name, None, status, str(error)))
+            remaining = remaining or 1
+        else:
+            _add(total, name, result)
+            remaining = result.remaining
+            if result.tapes_needed is not None or not (remaining or name in ours[:-1]):
+                break
+    else:
+        if remaining is None:
+            raise Full("the library has no blank cartridge that can be written; format one")
+        total.notes.append("the library has no more blank cartridges")
+    total.remaining, total.findings = remaining or 0, list(dict.fromkeys(total.findings))
+    total.notes = list(dict.fromkeys(total.notes))
+    return total
+
+
+def _candidates(
+    library: Mapping[str, Store], tracked: Mapping[str, Copy], ours: list[str]
+) -> Iterator[tuple[str, Store]]:
+    """A cartridge that is tracked may have been formatted since, but is looked at last."""
+    rest = sorted((name for name in library if name not in ours), key=lambda name: name in tracked)
+    for name in (*ours, *rest):
+        with library[name] as tape:
+            if name in ours or _is_blank(tape):
+                yield name, tape
+
+
+def _is_blank(tape: Store) -> bool:
+    try:
+        return not tape.describe().read_only and not any(map(layout.is_occupant, tape.list()))
+    except (Damaged, NotFound, Refused):
+        return False
+
+
+def _add(total: CopyResult, name: str, result: CopyResult) -> None:
+    for field in _ADDED_UP:
+        setattr(total, field, getattr(total, field) + getattr(result, field))
+    total.span_number = result.span_number or total.span_number
+    total.tapes_needed = result.tapes_needed
+    if result.files or result.updated or result.mended or result.removed:
+        total.cartridges.append(name)

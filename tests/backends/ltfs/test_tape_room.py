@@ -1,0 +1,267 @@
+"""Sets of cartridges, on a shelf and in a library."""
+
+import itertools
+import os
+import random
+import shutil
+
+import pytest
+
+import sirf_core
+from sirf_core.aid.pulling import fewest
+from sirf_core.errors import NotFound, Refused
+from sirf_ltfs.tape import format_image
+from tests.backends.ltfs.drives import Ours, either_ltfs, force, write_plain
+from tests.backends.ltfs.mounts import mounted
+from tests.boxes import flip, found, keys, names, noise, write
+from tests.support import sirf, sirf_json, tree
+
+SMALL = 1_200_000
+"""Room for two of the files below."""
+
+
+@pytest.fixture
+def source(tmp_path):
+    return write(tmp_path / "in", {f"{n // 3}/{n}": noise(400_000, n) for n in range(6)})
+
+
+@pytest.fixture
+def box(tmp_path, source):
+    sirf_core.add(tmp_path / "box", source)
+    return tmp_path / "box"
+
+
+@pytest.fixture
+def shelf(tmp_path):
+    for number in range(1, 8):
+        format_image(tmp_path / f"shelf/SET00{number}", serial=f"SET00{number}", capacity=SMALL)
+    return tmp_path / "shelf"
+
+
+@pytest.fixture
+def tapes(box, shelf):
+    assert sirf_core.copy(box, f"ltfs-image:{shelf}", span=True).cartridges == [
+        "SET001",
+        "SET002",
+        "SET003",
+    ]
+    return sorted(shelf.iterdir())[:3]
+
+
+def forget_the_shelf():
+    shutil.rmtree(os.environ["SIRF_HOME"])
+
+
+@either_ltfs
+@pytest.mark.slow
+def test_a_set_with_a_reformatted_cartridge_is_short_until_it_is_spanned_again(ltfs, tmp_path):
+    box, source = (
+        tmp_path / "box",
+        write(tmp_path / "in", {f"{n:02}": noise(ltfs.FILE, n) for n in range(30)}),
+    )
+    sirf_core.add(box, source)
+    sirf_core.track(box)
+    images = []
+
+    def span(image):
+        with ltfs.mount(image) as drive:
+            return sirf("copy", box, f"ltfs:{drive}", "--span", code=None).returncode
+
+    while not images or span(images[-1]) == 4:
+        assert len(images) < 3
+        images.append(ltfs.format(tmp_path / f"{len(images)}", f"DUP00{len(images)}", ltfs.SMALL))
+    assert len(images) == 3
+    sirf("status", "--copies", 2)
+    lost = names(images[1])
+    with ltfs.mount(ltfs.format(images[1], "DUP001", ltfs.SMALL)) as drive:
+        assert "probably reformatted" in sirf("verify", drive, code=2).stderr
+    assert f"DUP001: its set is short of {len(lost)} files" in sirf("status", code=1).stdout
+    assert [item.name for item in sirf_core.status(copies=2).collections[0].short] == lost
+    assert (span(images[1]), names(images[1])) == (0, lost)
+    assert len(sirf_json("status", "--copies", 2)["collections"][0]["copies"]) == 4
+    for image, code in zip(images, (4, 4, 0), strict=True):
+        with ltfs.mount(image) as drive:
+            sirf("get", drive, "--to", tmp_path / "out", code=code)
+    assert tree(tmp_path / "out/in") == tree(source)
+
+
+def test_a_cartridge_that_is_reformatted_half_way_is_written_again(box, shelf):
+    first, *rest = sorted(shelf.iterdir())
+    assert sirf_core.copy(box, first, span=True).exit_code == 4
+    format_image(first, serial=first.name, capacity=SMALL, overwrite=True)
+    codes = [sirf_core.copy(box, tape, span=True).exit_code for tape in (first, *rest[:2])]
+    assert codes == [4, 4, 0]
+    assert sorted(name for tape in (first, *rest[:2]) for name in names(tape)) == names(box)
+    assert sirf_core.status().findings == []
+
+
+def test_two_cartridges_that_share_a_serial_both_count_once_both_are_seen_again(box, tmp_path):
+    twins = [tmp_path / "one", tmp_path / "two"]
+    for tape in twins:
+        format_image(tape, serial="SAME01")
+        sirf_core.copy(box, tape)
+        sirf_core.track(tape)
+    assert sirf_core.status(copies=2).exit_code == 1
+    with pytest.raises(Refused, match=r"\(reformatted\)"):
+        sirf_core.untrack("SAME01")
+    for tape in twins * 2:
+        sirf_core.info(tape)
+        assert sirf_core.status(copies=2).findings == []
+
+
+@pytest.mark.parametrize("has_aid", [True, False])
+def test_a_restore_over_a_set_says_what_comes_next_and_when_it_is_complete(
+    tapes, source, tmp_path, has_aid
+):
+    has_aid or forget_the_shelf()
+    get = ("in/1", "--to", tmp_path / "out")
+    said = sirf("get", tapes[0], *get, code=4).stdout
+    assert "not complete: 3 more" in said
+    assert ("next: SET002 (tape 2 of its set): 1 file" in said) == has_aid
+    assert sirf_json("get", tapes[2], *get, code=4)["remaining"] == 1
+    assert "the restore is complete" in sirf("get", tapes[1], *get).stderr
+    assert tree(tmp_path / "out/in/1") == tree(source / "1")
+    assert sirf_core.get(tapes[0], "in/0/0", to=tmp_path / "one").exit_code == 0
+
+
+def test_a_name_on_another_tape_names_that_tape(tapes, tmp_path):
+    with pytest.raises(NotFound, match="it is on SET003"):
+        sirf_core.get(tapes[0], "in/1/5", to=tmp_path / "out")
+    result = sirf_core.get(tapes[0], ["in/0/0", "in/1/5", "nowhere"], to=tmp_path / "out")
+    assert (found(result), result.remaining) == ([("nowhere", "failed")], 1)
+
+
+def test_a_later_version_on_a_later_tape_is_the_one_that_is_restored(
+    box, tapes, shelf, source, tmp_path
+):
+    sirf_core.add(box, write(source, {"0/0": noise(400_000, 9), "new": "new"}))
+    sirf_core.rm(box, "in/1/5", "asked for")
+    sirf_core.copy(box, f"ltfs-image:{shelf}", span=True, removals=True)
+    os.unlink(source / "1/5")
+    used = [tape for tape in sorted(shelf.iterdir()) if keys(tape)]
+    codes = [sirf_core.get(tape, to=tmp_path / "out").exit_code for tape in used]
+    assert codes == [4, 4, 4, 0]
+    assert {k: v[2] for k, v in tree(tmp_path / "out/in").items()} == {
+        k: v[2] for k, v in tree(source).items()
+    }
+    forget_the_shelf()
+    assert sirf_core.get(f"ltfs-image:{shelf}", to=tmp_path / "again").exit_code == 0
+    assert (tmp_path / "again/in/0/0").read_bytes() == noise(400_000, 9)
+
+
+def test_the_fewest_cartridges_are_listed_with_what_each_holds(box, tapes, tmp_path):
+    listed = sirf_json("find", "in/0/*", "--cartridges")["cartridges"]
+    assert [(c["label"], c["names"]) for c in listed] == [
+        ("SET001", ["in/0/0", "in/0/1"]),
+        ("SET002", ["in/0/2"]),
+    ]
+    format_image(whole := tmp_path / "whole", serial="ALL001")
+    sirf_core.copy(box, whole)
+    sirf_core.track(whole, site="vault")
+    assert sirf("find", "*", "--cartridges").stdout.startswith("ALL001 (vault): 6 files")
+    for tape in (whole, tapes[0]):
+        flip(tape, "in/0/0")
+        sirf_core.verify(tape)
+    assert found(sirf_core.cartridges("in/0/*")) == [("in/0/0", "missing")]
+    sirf_core.track(box)
+    assert sirf_core.cartridges("in/0/*").elsewhere == ["in/0/0"]
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_no_smaller_choice_of_cartridges_would_do(seed):
+    chance = random.Random(seed)
+    needs = {frozenset(chance.sample(range(10), chance.randint(1, 3))) for _ in range(14)}
+    chosen = fewest(needs)
+    assert all(need & chosen for need in needs)
+    for fewer in itertools.combinations(range(10), len(chosen) - 1):
+        assert any(need.isdisjoint(fewer) for need in needs)
+
+
+def test_a_library_gives_a_damaged_file_from_another_cartridge(box, tapes, shelf, source, tmp_path):
+    library = f"ltfs-image:{shelf}"
+    assert len(sirf_core.copy(box, library, span=True, span_set="second").cartridges) == 3
+    flip(tapes[0], "in/0/1")
+    flip(shelf / "SET004", "in/0/0")
+    result = sirf_core.get(library, to=tmp_path / "out")
+    assert (result.exit_code, result.files) == (0, 6)
+    assert tree(tmp_path / "out/in") == tree(source)
+
+
+def test_a_library_names_the_cartridge_that_it_lacks(tapes, shelf, tmp_path):
+    tapes[1].rename(tmp_path / "off site")
+    result = sirf_core.get(f"ltfs-image:{shelf}", to=tmp_path / "out")
+    assert (result.exit_code, result.files, [c.label for c in result.cartridges]) == (
+        4,
+        4,
+        ["SET002"],
+    )
+    with pytest.raises(NotFound, match="holds nothing named nowhere"):
+        sirf_core.get(f"ltfs-image:{shelf}", "nowhere", to=tmp_path / "out")
+
+
+def test_a_library_that_runs_out_of_blank_cartridges(box, shelf):
+    for tape in sorted(shelf.iterdir())[2:]:
+        shutil.rmtree(tape)
+    for _ in range(2):
+        assert "no more blank" in sirf("copy", box, f"ltfs-image:{shelf}", "--span", code=4).stderr
+    format_image(shelf / "NEW001", serial="NEW001", capacity=SMALL)
+    assert sirf_core.copy(box, f"ltfs-image:{shelf}", span=True).cartridges == ["NEW001"]
+
+
+def test_a_set_moves_to_a_larger_cartridge(tapes, source, tmp_path):
+    format_image(new := tmp_path / "new", serial="NEW001")
+    for tape in tapes:
+        assert sirf_core.copy(tape, new).exit_code == 0
+    sirf_core.track(new)
+    for tape in tapes:
+        sirf_core.untrack(tape.name)
+    assert sirf_core.get(new, to=tmp_path / "out").exit_code == sirf_core.status().exit_code == 0
+    assert tree(tmp_path / "out/in") == tree(source)
+
+
+class TestMountedLibrary:
+    """One mount with a folder for each cartridge, named by its barcode."""
+
+    @pytest.fixture
+    def source(self, tmp_path):
+        return write(tmp_path / "in", {f"{n:02}": noise(1 << 20, n) for n in range(24)})
+
+    @pytest.fixture
+    def library(self, tmp_path):
+        for number in range(6):
+            Ours.format(tmp_path / f"slots/LIB00{number}L8", f"LIB00{number}", 20)
+        with mounted(tmp_path / "slots", tmp_path / "library") as mount:
+            write_plain(mount / "LIB000L8", {"old/film": b"film"})
+            yield mount
+
+    @staticmethod
+    def loads(library):
+        return [int(library.ask("mediaLoads", name)) for name in sorted(os.listdir(library))]
+
+    def test_a_cartridge_in_it_is_a_tape_whose_index_is_written(self, library, tmp_path):
+        sirf("add", library / "LIB001L8", write(tmp_path / "d", {"a": "alpha"}))
+        assert sirf_json("info", f"ltfs:{library}/LIB001L8")["label"] == "LIB001"
+        assert (
+            f"use ltfs:{library}/LIB001L8" in sirf("init", library / "LIB001L8/log", code=2).stderr
+        )
+        for place in (library, f"ltfs:{library}"):
+            assert (
+                "is a library of 6 cartridges" in sirf("add", place, tmp_path / "d", code=2).stderr
+            )
+        library.kill()
+        assert names(tmp_path / "slots/LIB001L8") == ["d/a"]
+
+    def test_spanning_and_restoring_load_each_cartridge_once(self, library, box, source, tmp_path):
+        written = sirf_json("copy", box, library, "--span")["cartridges"]
+        assert written == ["LIB001L8", "LIB002L8", "LIB003L8"]
+        assert self.loads(library) == [1, 1, 1, 1, 0, 0]
+        assert sirf_json("get", library, "in", "--to", tmp_path / "out")["files"] == 24
+        assert self.loads(library) == [1, 2, 2, 2, 0, 0]
+        assert tree(tmp_path / "out/in") == tree(source)
+        assert sirf_json("get", library, "--to", tmp_path / "out")["files"] == 1
+        assert (tmp_path / "out/old/film").read_bytes() == b"film"
+
+    def test_a_write_error_costs_only_that_cartridge(self, library, box):
+        force(library / "LIB001L8", write=30)
+        result = sirf_core.copy(box, library, span=True)
+        assert (found(result), result.files, result.remaining) == ([("LIB001L8", "damaged")], 24, 0)
