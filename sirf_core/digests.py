@@ -28,6 +28,8 @@ CATALOG_NAMES = {
     "blake2s": "BLAKE2s-256",
     "crc32": "CRC-32",
 }
+_CHOICES = [name for name in CATALOG_NAMES if name != "crc32"]
+"""A CRC is compared where a file came with one, but is too weak to rest on."""
 _XXHASH = {"xxh64": "xxh64", "xxh3": "xxh3_64", "xxh128": "xxh3_128", "xxh32": "xxh32"}
 
 
@@ -52,11 +54,11 @@ def parse_algorithms(texts: Iterable[str] | str) -> tuple[str, ...]:
     """Return our names for algorithms as people spell them, alone or joined by commas."""
     found = []
     for text in ",".join([texts] if isinstance(texts, str) else texts).split(","):
-        if name := known_algorithm(text):
-            found.append(name)
+        if (name := known_algorithm(text)) in _CHOICES:
+            found.append(str(name))
         elif text.strip():
             raise Refused(
-                f"'{text}' is not a known digest algorithm; choose from {', '.join(CATALOG_NAMES)}"
+                f"'{text}' is not a known digest algorithm; choose from {', '.join(_CHOICES)}"
             )
     return tuple(dict.fromkeys(found))
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 import sys
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
@@ -57,6 +58,19 @@ def can_sync_at_once(path: str) -> bool:
             if line.split()[2] == wanted:
                 return line.partition(" - ")[2].split()[0] in _HONEST_SYNCFS
     return False
+
+
+def mount_table() -> Iterator[tuple[str, str, str, bool]]:
+    """Yield each mount's point, type and source, and whether it is writable."""
+    with suppress(OSError), open("/proc/self/mountinfo", "rb") as table:
+        for line in table:
+            before, _, after = line.partition(b" - ")
+            fields, (kind, source) = before.split(b" "), after.split(b" ")[:2]
+            yield _unescape(fields[4]), kind.decode(), _unescape(source), fields[5][:2] == b"rw"
+
+
+def _unescape(field: bytes) -> str:
+    return os.fsdecode(re.sub(rb"\\([0-3][0-7]{2})", lambda code: bytes([int(code[1], 8)]), field))
 
 
 def sync_file_system(fd: int) -> None:

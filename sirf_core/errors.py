@@ -71,10 +71,8 @@ class Full(SirfError):
     exit_code = 4
 
 
-class NoScratch(SirfError):
+class NoScratch(Unreachable):
     """This machine has no room for the work. The store itself may have plenty."""
-
-    exit_code = 3
 
     @classmethod
     def of(cls, error: OSError) -> "NoScratch":

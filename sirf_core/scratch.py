@@ -22,6 +22,12 @@ class ScratchFile(SpooledTemporaryFile[bytes]):
         except OSError as error:
             raise NoScratch.of(error) from error
 
+    def flush(self) -> None:
+        try:
+            super().flush()
+        except OSError as error:
+            raise NoScratch.of(error) from error
+
     def close(self) -> None:
         with suppress(OSError):  # nobody will read what it failed to write
             super().close()

@@ -143,16 +143,18 @@ class Keys(MutableSet[str]):
     def enter(self, key: str) -> int:
         """Add a key, and return its number."""
         present = self.present
-        if self._many is not None:
-            number = self._many.enter(key)
-        elif (number := self._numbers.setdefault(key, len(present))) == len(present):
+        new = len(present)
+        number = self._numbers.setdefault(key, new) if self._many is None else self._many.enter(key)
+        if number != new:
+            self._count += not present[number]
+            present[number] = 1
+            return number
+        present.append(1)
+        self._count += 1
+        if self._many is None:
             self._texts.append(key)
             if number >= IN_MEMORY:
                 self._many, self._numbers, self._texts = _HashTable(self._texts), {}, []
-        if number == len(present):
-            present.append(0)
-        self._count += not present[number]
-        present[number] = 1
         return number
 
     def number(self, key: str) -> int | None:

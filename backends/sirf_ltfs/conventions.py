@@ -58,6 +58,12 @@ def is_a_library(scheme: str, path: str, names: Sequence[str]) -> Refused:
     )
 
 
+def identity(uid: int, position: tuple[int, ...] | None, size: int) -> str:
+    """Bytes are never changed where they lie, so a file that is written again starts elsewhere."""
+    partition, block = position[:2] if position and size else (0, 0)
+    return f"{uid}-{partition}-{block}-{size}"
+
+
 def to_xattrs(metadata: Mapping[str, str]) -> dict[str, bytes]:
     """Return the items that LTFS can hold, as extended attributes."""
     return {

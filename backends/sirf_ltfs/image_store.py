@@ -106,11 +106,11 @@ class ImageStore(Store):
         return IndexedFiles(volume.index, volume)
 
     def cartridges(self) -> Mapping[str, Store]:
-        """A folder of images stands for a library."""
-        paths = (
-            [] if is_image(self._path) else [f"{self._path}/{n}" for n in folders_in(self._path)]
-        )
-        return {os.path.basename(p): ImageStore(f"ltfs-image:{p}") for p in paths if is_image(p)}
+        """A folder of images stands for a library. One of them may be damaged past recognition."""
+        names = [] if is_image(self._path) else folders_in(self._path)
+        if not any(is_image(f"{self._path}/{name}") for name in names):
+            return {}
+        return {name: ImageStore(f"ltfs-image:{self._path}/{name}") for name in names}
 
     def lock_volume(self) -> None:
         with self.lock():

@@ -8,6 +8,7 @@ from msgspec.structs import replace
 
 from sirf_core.errors import Damaged, NotFound, Refused
 from sirf_core.store import Cartridge, PlainFile, PlainFiles, Reader
+from sirf_ltfs.conventions import identity
 from sirf_ltfs.format import digests
 from sirf_ltfs.format.index import Folder, Index, Node
 from sirf_ltfs.format.volume import Volume
@@ -57,6 +58,7 @@ def _described(name: str, node: Node) -> PlainFile:
         mtime_ns=node.modified,
         target=node.target,
         position=node.position,
+        identity=identity(node.uid, node.position, node.length),
         digests=digests.usable(node.xattrs) if node.kind == "file" else {},
         unfinished=node.unfinished,
     )

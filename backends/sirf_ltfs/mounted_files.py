@@ -16,6 +16,7 @@ from sirf_core import durability
 from sirf_core.errors import Damaged, NotFound, SirfError, Unreachable
 from sirf_core.model import names
 from sirf_core.store import Cartridge, PlainFile, PlainFiles, Reader
+from sirf_ltfs.conventions import identity
 from sirf_ltfs.format import digests
 from sirf_ltfs.format.index import HASH
 from sirf_ltfs.mounted_volume import MountedVolume, failure
@@ -63,12 +64,14 @@ class MountedFiles(PlainFiles):
                 attributes = xattr.xattr(fd)
                 hashes = (key for key in attributes.list() if key.lower().startswith(USER + HASH))
                 stated = {key.removeprefix(USER): attributes.get(key) for key in hashes}
+                position, uid = self._volume.position(fd), self._volume.number("fileUID", fd)
                 return PlainFile(
                     name=name,
                     kind="file",
                     size=seen.st_size,
                     mtime_ns=seen.st_mtime_ns,
-                    position=self._volume.position(fd),
+                    position=position,
+                    identity=identity(uid or seen.st_ino, position, seen.st_size),
                     digests=digests.usable(stated),
                 )
         return None
@@ -100,13 +103,7 @@ class MountedFiles(PlainFiles):
         if self._drive_fault:
             raise Unreachable(self._drive_fault)
         if (data := self._try(fd, name, offset, size)) is None:
-            if not self._drive_works((name, offset)):
-                self._drive_fault = (
-                    f"the drive at {self._volume.path} is failing: it cannot read other parts of "
-                    "the tape either, so nothing is known against the tape. Clean the drive, or "
-                    "try the cartridge in another"
-                )
-                raise Unreachable(self._drive_fault)
+            self._require_working_drive((name, offset))
             if (data := self._try(fd, name, offset, size)) is None:
                 raise self._unreadable(name)
         if data:
@@ -116,8 +113,7 @@ class MountedFiles(PlainFiles):
     def _unreadable(self, name: str) -> Damaged:
         return Damaged(
             f"{self._volume.path}/{name} has a record that cannot be read, though the drive reads "
-            "others; take it from another copy (sirf repair), or save what is left with sirf get "
-            "--keep-damaged"
+            "others; take it from another copy, as sirf repair does for a container"
         )
 
     def _try(self, fd: int, name: str, offset: int, size: int) -> bytes | None:
@@ -128,11 +124,19 @@ class MountedFiles(PlainFiles):
                 return None
             raise failure(error, f"{self._volume.path}/{name}") from error
 
-    def _drive_works(self, failed: _Spot) -> bool:
-        """LTFS keeps the last block in memory, so where it can be had, a second one must read."""
+    def _require_working_drive(self, failed: _Spot) -> None:
+        """LTFS keeps the last block in memory, so it takes two to show that the drive reads."""
         spots = list(islice(self._other_blocks(failed), _TRIAL_READS))
-        needed = min(len(spots), 2 if len(spots) > 2 else 1)
-        return len(list(islice(filter(self._reads, spots), needed))) == needed
+        if len(list(islice(filter(self._reads, spots), 2))) == 2:
+            return
+        why = "is failing: it cannot read other parts of the tape either"
+        if len(spots) < 2:
+            why = "may be failing: it cannot read a record, and there is too little else to try"
+        self._drive_fault = (
+            f"the drive at {self._volume.path} {why}, so nothing is known against the tape. Clean "
+            "the drive, or try the cartridge in another"
+        )
+        raise Unreachable(self._drive_fault)
 
     def _other_blocks(self, failed: _Spot) -> Iterator[_Spot]:
         """Yield a spot in each other block, first in those that were read last, which are near."""
@@ -170,4 +174,5 @@ class _TapeReader:
     def close(self) -> None:
         fd, self._fd = self._fd, -1
         if fd >= 0:
-            os.close(fd)
+            with suppress(OSError):  # as when LTFS has died, which the read has said
+                os.close(fd)

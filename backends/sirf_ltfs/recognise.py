@@ -2,11 +2,11 @@
 
 import errno
 import os
-import re
 import sys
 import time
-from collections.abc import Iterator
 from contextlib import suppress
+
+from sirf_core.durability import mount_table
 
 USER = "" if sys.platform == "darwin" else "user."
 """What the system puts before the name of an LTFS extended attribute."""
@@ -69,19 +69,6 @@ def _is_under_fuse(path: str) -> bool:
     while at not in kinds and at != "/":
         at = os.path.dirname(at)
     return kinds.get(at, "").startswith("fuse")
-
-
-def mount_table() -> Iterator[tuple[str, str, str, bool]]:
-    """Yield each mount's point, type and source, and whether it is writable."""
-    with suppress(OSError), open("/proc/self/mountinfo", "rb") as table:
-        for line in table:
-            before, _, after = line.partition(b" - ")
-            fields, (kind, source) = before.split(b" "), after.split(b" ")[:2]
-            yield _unescape(fields[4]), kind.decode(), _unescape(source), fields[5][:2] == b"rw"
-
-
-def _unescape(field: bytes) -> str:
-    return os.fsdecode(re.sub(rb"\\([0-3][0-7]{2})", lambda code: bytes([int(code[1], 8)]), field))
 
 
 def is_mounted(path: str) -> bool:

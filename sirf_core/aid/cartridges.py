@@ -95,5 +95,5 @@ def loss_by_formatting(aid: FindingAid, copy: Copy) -> str | None:
         return None
     files = count(lost, "file")
     if copy.span_set:
-        return f"its set is short of {files}, since {copy.alert}; run sirf copy --span again"
+        return f"its set is short of {files}: {copy.alert}; run sirf copy --span again"
     return f"{copy.alert}; write its {files} again, or run sirf untrack {copy.container_id}"

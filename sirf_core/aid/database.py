@@ -161,12 +161,18 @@ class FindingAid:
                 break
         return number or 1
 
-    def search(self, words: Sequence[Sequence[Test]]) -> Iterator[tuple[int, Holding]]:
-        """Yield, in name order, each copy's holdings that pass some test of every word."""
+    def search(
+        self, words: Sequence[Sequence[Test]], *, vanished: bool = False
+    ) -> Iterator[tuple[int, Holding]]:
+        """Yield, in name order, each copy's holdings that pass some test of every word.
+
+        With ``vanished`` they are those that it misses.
+        """
+        which = "vanished" if vanished else "NOT removed"
         clauses = (" OR ".join(_TESTS[kind] for kind, _ in tests) for tests in words)
         rows = self._db.execute(
             f"SELECT copy, {', '.join(Holding._fields)} FROM holdings"
-            f" WHERE role = 'content' AND NOT removed AND ({') AND ('.join(clauses)})"
+            f" WHERE role = 'content' AND {which} AND ({') AND ('.join(clauses)})"
             " ORDER BY name",
             [value for tests in words for _, values in tests for value in values],
         )
@@ -181,6 +187,32 @@ class FindingAid:
             f" WHERE copy IN ({_ids(copies)}) AND role = 'content' GROUP BY version_id"
         )
         return (Holding(*row[1:])._replace(removed=row[0]) for row in rows)
+
+    def expect(self, copy: Copy, holdings: Iterable[Holding], among: Sequence[Copy]) -> None:
+        """Have a copy miss each of these files of which none of the others has heard."""
+        fields, marks = ", ".join(Holding._fields), ", ".join("?" for _ in Holding._fields)
+        self._db.executemany(
+            f"INSERT OR IGNORE INTO holdings (copy, {fields}) SELECT ?, {marks} WHERE NOT EXISTS"
+            f" (SELECT 1 FROM holdings WHERE version_id = ? AND copy IN ({_ids(among)}))",
+            (
+                (
+                    copy.id,
+                    *held._replace(removed=True, vanished=True, condition=None),
+                    held.version_id,
+                )
+                for held in holdings
+            ),
+        )
+
+    def missed(self, copies: Sequence[Copy]) -> list[Holding]:
+        """Return the files that these should have between them, and that nobody has removed."""
+        rows = self._db.execute(
+            f"SELECT {', '.join(Holding._fields)} FROM holdings AS o"
+            f" WHERE copy IN ({_ids(copies)}) AND vanished AND {_FILES} AND NOT EXISTS"
+            " (SELECT 1 FROM holdings WHERE version_id = o.version_id AND NOT vanished"
+            f" AND (removed OR copy IN ({_ids(copies)}))) GROUP BY version_id ORDER BY name"
+        )
+        return [Holding(*row) for row in rows]
 
     def good_holders(self, version_id: str) -> list[int]:
         rows = self._db.execute(
@@ -201,7 +233,7 @@ class FindingAid:
         return int(number)
 
     def learned(self, volume: str) -> dict[str, str]:
-        statement = "SELECT version_id, sha256 FROM learned WHERE volume = ?"
+        statement = "SELECT file, sha256 FROM learned WHERE volume = ?"
         return dict(self._db.execute(statement, [volume]))
 
     def learn(self, volume: str, digests: Iterable[tuple[str, str]]) -> None:

@@ -20,6 +20,7 @@ class Wanted(NamedTuple):
     name: str
     version_id: str
     size: int | None
+    is_file: bool = True
 
 
 def pull_list(
@@ -49,7 +50,7 @@ def _pull(copy: Copy, items: list[Wanted]) -> Pull:
         site=copy.site,
         span_number=copy.span_number,
         location=names.from_bytes(copy.location),
-        files=len(items),
+        files=sum(item.is_file for item in items),
         bytes=sum(item.size or 0 for item in items),
         names=sorted(item.name for item in items),
     )

@@ -97,9 +97,9 @@ _THIRD = (
         WHERE CAST(place AS TEXT) LIKE 'urn:ltfs:%'""",
     """CREATE TABLE learned (        -- the first digests of plain files that state none
         volume TEXT NOT NULL,
-        version_id TEXT NOT NULL,
+        file TEXT NOT NULL,
         sha256 TEXT NOT NULL,
-        PRIMARY KEY (volume, version_id)
+        PRIMARY KEY (volume, file)
     ) WITHOUT ROWID""",
 )
 _STEPS = (_FIRST, _SECOND, _THIRD)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 from msgspec import Struct
 
 from sirf_core.aid.cartridges import health_of, loss_by_formatting, why_replace
@@ -10,7 +12,7 @@ from sirf_core.aid.rows import Copy
 from sirf_core.model import names
 from sirf_core.results import Finding, Result
 from sirf_core.store import MediaHealth
-from sirf_core.units import count
+from sirf_core.units import count, some_of
 
 
 class CopyStatus(Struct, kw_only=True):
@@ -102,6 +104,7 @@ def survey(aid: FindingAid, required: int) -> StatusResult:
     for collection in result.collections:
         _count_copies(aid, collection, required)
         result.findings += _findings(collection, required)
+        result.findings += _short_sets(aid, collection)
         if collection.lingering:
             result.notes.append(
                 f"{collection.name}: {count(collection.lingering, 'object')} removed from one "
@@ -140,6 +143,18 @@ def _count_copies(aid: FindingAid, collection: CollectionStatus, required: int) 
         if verified < required:
             number = aid.number(copy_id, name, version_id)
             collection.short.append(Shortfall(names.from_bytes(name), number, version_id, verified))
+
+
+def _short_sets(aid: FindingAid, collection: CollectionStatus) -> Iterator[Finding]:
+    copies = aid.copies(collection_id=collection.id)
+    for set_id in dict.fromkeys(copy.span_set for copy in copies if copy.span_set):
+        tapes = [copy for copy in copies if copy.span_set == set_id]
+        if missed := [names.from_bytes(held.name) for held in aid.missed(tapes)]:
+            detail = (
+                f"the set is short of {count(len(missed), 'file')} ({some_of(missed)}); track its "
+                "other tapes, or copy the rest to it"
+            )
+            yield Finding(some_of([copy.label for copy in tapes]), None, "short", detail)
 
 
 def _findings(collection: CollectionStatus, required: int) -> list[Finding]:

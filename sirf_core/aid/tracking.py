@@ -8,9 +8,11 @@ from sirf_core.aid.database import FindingAid
 from sirf_core.aid.rows import Copy, holding, is_present, place_at, place_of
 from sirf_core.container import layout
 from sirf_core.container.container import Container, name_of
+from sirf_core.container.history import heard_of
 from sirf_core.container.plain import generation_of
 from sirf_core.model import names
 from sirf_core.model.states import State
+from sirf_core.results import Result
 from sirf_core.store import Store
 
 DEFAULT_INTERVAL = 365 * 86400.0
@@ -86,7 +88,8 @@ def update(aid: FindingAid, copy: Copy, container: Container) -> str | None:
         text = alert or f"{container.faults[0].name}: {container.faults[0].detail}"
         aid.change_copy(copy, alert=names.readable(text))
         return alert
-    if copy.read_at != container.mark:
+    is_news = copy.read_at != container.mark
+    if is_news:
         checks_known = container.marks.get(copy.read_at)
         whole = checks_known is None
         own_from = (container.first_own_commit or container.next_commit) if copy.twin else 0
@@ -119,4 +122,26 @@ def update(aid: FindingAid, copy: Copy, container: Container) -> str | None:
         alert=None,
         reformatted=0,
     )
+    if is_news and span:
+        # Its history tells of all that its source held, which the set must have between its tapes.
+        files = (e for e in heard_of(container, Result()) if e.kind == "file")
+        rows = (holding(entry, checked_here=False) for entry in files)
+        aid.expect(copy, rows, aid.copies(span_set=span.set_id))
     return None
+
+
+def drop(aid: FindingAid, copy: Copy) -> None:
+    """Take a copy out. What one tape of a set alone has, the rest of its collection then misses."""
+    for others in (
+        aid.copies(span_set=copy.span_set),
+        aid.copies(collection_id=copy.collection_id),
+    ):
+        if copy.span_set and (
+            others := [c for c in others if c.id != copy.id and not c.reformatted]
+        ):
+            files = [
+                held for held in aid.files_on([copy]) if held.kind == "file" and not held.removed
+            ]
+            aid.expect(others[0], files, others)
+            break
+    aid.drop_copy(copy)

@@ -35,8 +35,9 @@ class Contents:
     def put(self, entry: Entry, *, new: bool = False) -> None:
         """Merge an entry in. ``new`` promises that the catalog does not hold it."""
         for layer in (self._changed, self._added):
-            if layer and (known := layer.get(entry.version_id)):
-                layer.put(merge(known, entry))
+            # Asked in this way, an entry that is new costs the fewest calls.
+            if layer.ids.present and (number := layer.ids.number(entry.version_id)) is not None:
+                layer.put(merge(layer.at(number), entry))
                 return
         is_new = (new or self.catalog is None) and self.index is None
         (self._added if is_new else self._changed).put(entry)

@@ -21,7 +21,7 @@ from sirf_core.store import Cartridge, Medium, PlainFile, PlainFiles, Reader, St
 from sirf_core.units import some_of
 
 Learned = Callable[[str], Mapping[str, str]]
-"""For a volume, the SHA-256 by version that was once taken of each file that states none."""
+"""For a volume, the SHA-256 once taken of each file that stated no digest, by its identity."""
 
 ON_TAPE, FIRST_READING = "the tape", "the first reading of the tape"
 _READ_ONLY = "it is a plain tape, which is only ever read"
@@ -29,19 +29,20 @@ _READ_ONLY = "it is a plain tape, which is only ever read"
 
 def entry_for(file: PlainFile, volume: str, learned: Mapping[str, str]) -> Entry:
     """Files with one name and the same stated digests are one version, on whatever volume."""
-    facts = sorted(file.digests.items()) or (volume, file.mtime_ns * (file.kind == "file"))
+    facts = sorted(file.digests.items()) or (volume, file.kind == "file" and file.identity)
     told = ascii((file.name, file.kind, file.size, file.target, facts))
-    key = "plain-" + hashlib.sha256(names.to_bytes(told)).hexdigest()[:32]
-    entry = Entry(key, key, file.name, file.kind, mtime_ns=file.mtime_ns, target=file.target)
+    key = "plain-" + hashlib.sha256(told.encode()).hexdigest()[:32]
+    entry = Entry(key, file.identity or key, file.name, file.kind, target=file.target)
+    entry.mtime_ns = file.mtime_ns
     if file.kind == "file":
-        first = {digests.DEFAULT: learned[key]} if key in learned else {}
-        entry.size, entry.digests = file.size, file.digests or first
-        who = ON_TAPE if file.digests else FIRST_READING
-        entry.originators = tuple((name, who) for name in sorted(entry.digests))
+        first = {digests.DEFAULT: learned[file.identity]} if file.identity in learned else {}
+        entry.size, entry.digests = file.size, file.digests | first
+        who = {name: FIRST_READING if name in first else ON_TAPE for name in entry.digests}
+        entry.originators = tuple(sorted(who.items()))
     return entry
 
 
-def open_plain(store: Store, learned: Learned) -> Container | None:
+def open_plain(store: Store, learned: Learned, *, even_empty: bool) -> Container | None:
     """Return None unless the store is a volume with something on it."""
     if (files := store.plain_files()) is None or (medium := store.describe()).cartridge is None:
         return None
@@ -52,7 +53,7 @@ def open_plain(store: Store, learned: Learned) -> Container | None:
         state.update(f"{entry.version_id}{entry.digests}".encode())
         if file.unfinished:
             unfinished.append(file.name)
-    if not any(entry.kind != "folder" for entry in entries):
+    if not even_empty and not any(entry.kind != "folder" for entry in entries):
         return None
     if unfinished:
         message = "%s: these were still being written when it was indexed, and may be short: %s"

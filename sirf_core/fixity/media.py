@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 
 from sirf_core import digests
@@ -14,6 +14,8 @@ from sirf_core.container.entry_map import EntryMap
 from sirf_core.container.plain import open_plain
 from sirf_core.errors import SirfError
 from sirf_core.fixity.health import trouble_is_a_warning
+from sirf_core.model import names
+from sirf_core.results import Finding
 from sirf_core.store import Store
 
 
@@ -53,16 +55,34 @@ def note_cartridge(store: Store) -> list[str]:
 
 def open_as_plain(store: Store) -> Container | None:
     """Return the plain files of a volume, unless the finding aid knows a container on it."""
-    container = open_plain(store, learned_digests)
-    if container and container.medium.cartridge and aid_exists():
+    if (files := store.plain_files()) is None:
+        return None
+    cartridge, copies = files.cartridge(), []
+    if aid_exists():
         from sirf_core.aid.database import open_aid
 
         with trouble_is_a_warning(), open_aid() as aid:
-            for copy in aid.copies(volume=container.medium.cartridge.volume, plain=0):
-                if container.medium.cartridge.is_present:
-                    aid.change_copy(copy, alert="the container is no longer there")
-                    return None
-    return container
+            copies = aid.copies(volume=cartridge.volume)
+            if cartridge.is_present and (gone := [copy for copy in copies if not copy.plain]):
+                aid.change_copy(gone[0], alert="the container is no longer there")
+                return None
+    return open_plain(store, learned_digests, even_empty=bool(copies))
+
+
+def vanished(container: Container) -> list[Finding]:
+    """Return the files that a tracked plain tape had when it was last seen, and has no more."""
+    from sirf_core.aid.database import open_aid
+
+    detail = (
+        "it was on this tape before; if it was moved or removed on purpose, run sirf track --accept"
+    )
+    with trouble_is_a_warning(), open_aid() as aid:
+        if copy := aid.copy_at(place_of(container)):
+            missed = aid.missed([copy])
+            return [
+                Finding(names.from_bytes(f.name), f.version_id, "missing", detail) for f in missed
+            ]
+    return []
 
 
 def learned_digests(volume: str) -> Mapping[str, str]:
@@ -74,16 +94,25 @@ def learned_digests(volume: str) -> Mapping[str, str]:
     return {}
 
 
-def keep_digests(container: Container, entries: EntryMap) -> bool:
-    """Keep the first digests of a plain tape's files. Say whether the finding aid took them."""
+def learn(volume: str, found: Iterable[tuple[str, str]]) -> bool:
+    """Keep the first SHA-256 of files, by their identity. Say whether the finding aid took them."""
     from sirf_core.aid.database import open_aid
 
     with trouble_is_a_warning():
         with open_aid(create=True) as aid:
-            found = ((entry.version_id, entry.digests[digests.DEFAULT]) for entry in entries)
-            aid.learn(container.description.id, found)
-            if copy := aid.copy_at(place_of(container)):
-                rows = (holding(entry, checked_here=True) for entry in entries)
-                aid.put_holdings(copy, rows, whole=False)
+            aid.learn(volume, found)
         return True
     return False
+
+
+def keep_digests(container: Container, entries: EntryMap) -> bool:
+    """The same for entries of a plain tape, which can then be searched for by them."""
+    from sirf_core.aid.database import open_aid
+
+    found = ((entry.logical_id, entry.digests[digests.DEFAULT]) for entry in entries)
+    if not learn(container.description.id, found):
+        return False
+    with trouble_is_a_warning(), open_aid() as aid:
+        if copy := aid.copy_at(place_of(container)):
+            aid.put_holdings(copy, (holding(e, checked_here=True) for e in entries), whole=False)
+    return True

@@ -126,6 +126,8 @@ class Verification:
         self._save(last=True)
         self._tell_verdict()
         self._add_known_damage()
+        if self._chain and self._container.is_plain:
+            self.standing += media.vanished(self._container)
         self._tally()
 
     def _next_round(self, units: Iterable[int], met: list[Finding]) -> array[int]:

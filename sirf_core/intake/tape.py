@@ -2,20 +2,23 @@
 
 from __future__ import annotations
 
+import logging
 import os
 import zlib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from functools import cache
-from itertools import chain
+from itertools import chain, groupby
+from operator import itemgetter
 from typing import NamedTuple
 
-from sirf_core import spill
+from sirf_core import durability, spill
 from sirf_core.container import layout
 from sirf_core.container.entry_map import EntryMap
 from sirf_core.container.plain import entry_for
-from sirf_core.errors import Damaged, NotFound, Refused
-from sirf_core.fixity.media import learned_digests, watching
+from sirf_core.digests import DEFAULT
+from sirf_core.errors import Damaged, NotFound, Refused, SirfError
+from sirf_core.fixity.media import learn, learned_digests, watching
 from sirf_core.intake.file_tree import FileTree, checked_name, exclusion_test
 from sirf_core.intake.source import Changed, Opened, Source, found
 from sirf_core.model import names
@@ -24,6 +27,8 @@ from sirf_core.results import Problem, Result
 from sirf_core.store import PlainFile, PlainFiles, Store, open_store
 from sirf_core.store.registry import has_scheme
 from sirf_core.units import count, some_of
+
+_AT_ONCE = 10_000
 
 
 class _Volume(NamedTuple):
@@ -71,14 +76,18 @@ def _on_tape(tree: FileTree) -> Source:
     """Return a tree as it is, unless some of it lies on a mounted tape."""
     with ExitStack() as stack:
         opened: dict[str, _Volume] = {}
+        roots = tree.roots | dict(_mounted_beneath(tree))
+        given = set(map(os.fsdecode, tree.roots.values()))
 
         @cache
         def volume_at(folder: str) -> _Volume | None:
             store = stack.enter_context(open_store(folder))
-            # The path of a tape image stands for the image's own files.
-            if not store.capabilities.mounted or store.cartridges():
+            if not store.capabilities.mounted:
+                if store.capabilities.sequential and folder in given:
+                    message = "%s is stored as its own files; for what is on the tape, give %s"
+                    logging.getLogger("sirf").warning(message, folder, store.location)
                 return None
-            if not (files := store.plain_files()):
+            if store.cartridges() or not (files := store.plain_files()):
                 return None
             if (key := files.cartridge().volume) in opened:
                 store.close()
@@ -88,13 +97,24 @@ def _on_tape(tree: FileTree) -> Source:
             return opened[key]._replace(start=files.start)
 
         volumes = {}
-        for top, root in tree.roots.items():
+        for top, root in roots.items():
             # A file is not asked what it is, since reading its start would wind the tape.
             folder, last = (root, b"") if os.path.isdir(root) else os.path.split(root)
             if volume := volume_at(os.fsdecode(folder)):
                 start = f"{volume.start}/{names.from_bytes(last)}".strip("/")
                 volumes[top] = volume._replace(start=start)
         return _FromTape(tree, volumes, stack.pop_all()) if volumes else tree
+
+
+def _mounted_beneath(tree: FileTree) -> Iterator[tuple[str, bytes]]:
+    """Yield the stored name and path of each mount in a tree, or of each of its cartridges."""
+    points = [point for point, kind, _, _ in durability.mount_table() if kind.startswith("fuse")]
+    for top, root in tree.roots.items() if points else ():
+        real = os.fsdecode(os.path.realpath(root))
+        for point in (point for point in points if f"{point}/".startswith(f"{real}/")):
+            with suppress(SirfError), open_store(point) as store:
+                for path in [f"{point}/{name}" for name in store.cartridges()] or [point]:
+                    yield top + names.from_os(path.removeprefix(real)), os.fsencode(path)
 
 
 class _VolumeTree(Source):
@@ -136,9 +156,12 @@ class _FromTape(Source):
 
     def __init__(self, inner: Source, volumes: dict[str, _Volume], held: ExitStack) -> None:
         self._inner, self._volumes, self._held, self.tops = inner, volumes, held, inner.tops
+        self._first_read: list[tuple[str, str, Entry]] = []
 
     def _find(self, entry: Entry) -> tuple[_Volume, PlainFile] | None:
-        top = self.tops[0] if len(self.tops) == 1 else entry.name.partition("/")[0]
+        top = next(
+            (n for n in (entry.name, *names.ancestors(entry.name)) if n in self._volumes), ""
+        )
         if entry.kind == "file" and (volume := self._volumes.get(top)):
             file = volume.files.find(f"{volume.start}{entry.name[len(top) :]}".lstrip("/"))
             if file and file.kind == "file":  # or else it is a link that is followed
@@ -179,12 +202,26 @@ class _FromTape(Source):
             if (place := self._find(entry)) is None:
                 return self._inner.open(entry)
             entry.size, entry.mtime_ns = place[1].size, place[1].mtime_ns
+            if not entry.digests:
+                self._keep_digests(_AT_ONCE)
+                self._first_read.append((place[0].id, place[1].identity, entry))
             return _TapeFile(place[0].files, place[1])
         except (Damaged, NotFound, Refused) as error:
             raise Problem("failed", f"it cannot be read: {error}") from error
 
+    def _keep_digests(self, from_so_many: int = 0) -> None:
+        """Keep those of the files that had none, so that later checks of the tape have them."""
+        if len(self._first_read) >= from_so_many:
+            read, self._first_read = self._first_read, []
+            for volume, some in groupby(read, itemgetter(0)):
+                learn(
+                    volume,
+                    ((key, e.digests[DEFAULT]) for _, key, e in some if DEFAULT in e.digests),
+                )
+
     def close(self) -> None:
         with self._held:
+            self._keep_digests()
             self._inner.close()
 
 

@@ -22,6 +22,11 @@ def cat(location: Location, name: str, *, version: int | None = None) -> Iterato
     with reading(location, indexed=True, plain=True) as container:
         container.require_bytes()
         entry = _one_file(container, name, version)
+        if version is None and container.description.span_number and name == entry.name:
+            from sirf_core.transfer.getting import is_superseded
+
+            if is_superseded(container, entry):
+                logging.getLogger("sirf").warning("another tape has a later version of %s", name)
         if not digests.usable(entry.digests):
             logging.getLogger("sirf").warning("%s has no digest, so it is not checked", entry.name)
         yield from objects.checked_bytes(container.store, entry, lambda f: container.notice([f]))

@@ -20,8 +20,8 @@ def finalize(
 ) -> ChangeResult:
     """Close a container for good. It can still be read, copied, repaired and destroyed.
 
-    With ``lock`` a tape's volume is locked too, so that no program writes to it until it is
-    unlocked. Any other store is refused.
+    With ``lock`` a tape's volume is locked too, so that no program writes to it any
+    more. Any other store is refused.
     """
     result = ChangeResult()
     with store_at(location) as store:
@@ -35,6 +35,7 @@ def finalize(
                 result.notes.append("it was finalized already")
             else:
                 effect = "Its contents, retentions and holds are then fixed."
+                effect += " The lock also stops repair, and may never come off." if lock else ""
                 ask(confirm, f"Finalize {container.name}? {effect}")
                 event = new_event("modification", "finalized the container")
                 writer.commit(Change(event, EntryMap()), state=container.state.to(State.FINALIZED))

@@ -9,6 +9,7 @@ from sirf_core.aid.database import open_aid
 from sirf_core.container import layout
 from sirf_core.container.container import Container
 from sirf_core.container.opening import Location, open_container, store_at
+from sirf_core.container.plain import generation_of
 from sirf_core.errors import NotFound, Refused
 from sirf_core.fixity import health
 from sirf_core.fixity.media import open_as_plain, watching
@@ -55,8 +56,11 @@ def track(
         with open_aid(create=True) as aid:
             copy = tracking.enter(aid, container)
             cartridge, doubt = container.medium.cartridge, tracking.suspicion(copy, container)
-            if doubt and cartridge and not cartridge.is_present and not accept:
-                raise Refused(f"{copy.label} is known in a later state than this index has")
+            if cartridge and not cartridge.is_present and not accept:
+                # A mounted tape may have had more files than its generation's index.
+                is_no_later = cartridge.generation == generation_of(copy.mark)
+                if doubt or (copy.serial and is_no_later and copy.mark != container.mark):
+                    raise Refused(f"{copy.label} is known in a later state than this index has")
             if accept and doubt:
                 aid.drop_holdings(copy, only_vanished=False)
                 aid.change_copy(copy, container_id=container.description.id, mark="", read_at="")

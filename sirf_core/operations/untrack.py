@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 
+from sirf_core.aid import tracking
 from sirf_core.aid.database import open_aid
 from sirf_core.errors import NotFound, Refused
 from sirf_core.model import names
@@ -32,4 +33,4 @@ def untrack(which: str | os.PathLike[str]) -> None:
             raise Refused(
                 f"{text} fits {len(found)} containers; give the identifier of one: {some}"
             )
-        aid.drop_copy(found[0])
+        tracking.drop(aid, found[0])

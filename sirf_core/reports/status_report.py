@@ -76,6 +76,12 @@ def write_status_report(
         Group(*texts, [(f.name, f.detail) for f in result.findings if f.status == status])
         for status, texts in _ACTIONS.items()
     ]
+    known = {collection.name for collection in collections}
+    sets = [
+        (f.name, f.detail) for f in result.findings if f.status == "short" and f.name not in known
+    ]
+    if collections:
+        groups.append(Group("Sets of tapes that are short", "Run sirf copy --span again.", sets))
     action = "Check or mend the copies named above, if any, or make another with sirf copy."
     groups.append(Group(f"Files with fewer than {wanted}", action, short))
     objects, copies = sum(c.objects for c in collections), sum(len(c.copies) for c in collections)

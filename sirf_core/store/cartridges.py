@@ -51,6 +51,8 @@ class PlainFile(Struct, frozen=True, kw_only=True):
     mtime_ns: int
     target: str | None = None
     position: tuple[int, ...] | None = None
+    identity: str = ""
+    """Tells it from any other on the volume, and outlasts a new name or time but not new bytes."""
     digests: dict[str, str] = {}
     """Those that the volume states for it, by the names of ``sirf_core.digests``."""
     unfinished: bool = False

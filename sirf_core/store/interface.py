@@ -294,7 +294,7 @@ class Store(ABC):
         return {}
 
     def lock_volume(self) -> None:
-        """Have the medium itself refuse every later write, until a person unlocks it.
+        """Have the medium itself refuse every later write.
 
         The caller does not hold ``lock``.
         """

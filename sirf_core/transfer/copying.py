@@ -31,7 +31,7 @@ from sirf_core.transfer.disposal import dispose
 from sirf_core.transfer.mending import Mending
 from sirf_core.transfer.plan import CopyPlan, CopyResult
 from sirf_core.transfer.shipment import Shipment, files_among, named, size_of_all
-from sirf_core.transfer.spanning import Spanning
+from sirf_core.transfer.spanning import Spanning, settle, stand_in
 from sirf_core.units import count, some_of
 
 if TYPE_CHECKING:
@@ -141,6 +141,7 @@ class Copying:
                 erasure.require_certain(destination)
                 detail = f"followed removals in {named(origin)}"
                 dispose(writer, stones, detail, result, earlier=earlier)
+            settle(writer, result)
             writer.deferring = destination.lag_is_harmless()
         return result
 
@@ -193,6 +194,13 @@ class Copying:
         if self._spanning:
             described |= self._spanning.join(destination, result)
             result.span_number = destination.description.span_number
+        elif (
+            plan.is_empty
+            and origin.description.span_number
+            and not destination.description.span_number
+        ):
+            stand_in(origin, destination)
+            described = True
         size = size_of_all(share.objects)
         with Workers(
             [origin, destination], len(share.objects), size, jobs=jobs, executor=executor

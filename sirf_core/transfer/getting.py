@@ -12,7 +12,7 @@ from sirf_core.container.container import Container, name_of
 from sirf_core.container.entry_map import EntryMap
 from sirf_core.container.versions import as_name
 from sirf_core.errors import Damaged, NotFound, Refused, SirfError
-from sirf_core.fixity.health import tell_aid, trouble_is_a_warning
+from sirf_core.fixity.health import tell_aid, tell_verdict, trouble_is_a_warning
 from sirf_core.fixity.visits import reading
 from sirf_core.model.entry import Entry
 from sirf_core.results import Finding, Pull, Result
@@ -48,12 +48,20 @@ def from_one_of_a_set(container: Container, request: Request, result: GetResult)
         detail = "it is one tape of a set, and nothing tells what the others hold; track them"
         result.findings.append(Finding(container.name, None, "unchecked", detail))
     elif not result.exit_code:
-        later = "" if others else ", unless more was added to the set after this tape was written"
-        result.notes.append(f"the restore is complete{later}")
+        last = max([container.description.span_number or 1, *(c.span_number or 1 for c in others)])
+        result.notes.append(f"the restore is complete, unless the set goes on after tape {last}")
+
+
+def is_superseded(container: Container, entry: Entry) -> bool:
+    """Say whether the finding aid knows a later version on another tape of a container's set."""
+    span, shelf = container.description.storage.span, Shelf(container.store, [entry.name], None)
+    with trouble_is_a_warning(), open_aid() as aid:
+        shelf.ask_aid(aid, aid.copies(span_set=span.set_id) if span else [])
+    return any(e.name == entry.name and e.version > entry.version for e in shelf.chosen)
 
 
 def from_a_library(store: Store, library: Mapping[str, Store], request: Request) -> GetResult:
-    """Load the fewest of the tracked cartridges, and the others if they might have something."""
+    """Load the fewest of the tracked cartridges, and all the others."""
     if request.composite:
         raise Refused("a composite is restored from one cartridge; name that, or drop --composite")
     result = GetResult()
@@ -62,8 +70,9 @@ def from_a_library(store: Store, library: Mapping[str, Store], request: Request)
         tracked = tracked_in(aid, library)
         for collection in {copy.collection_id for copy in tracked.values()}:
             job.shelf(collection).ask_aid(aid, _tapes(aid, collection))
+    # Any cartridge that is not tracked may hold more, or a later version.
     while name := job.next_of({n: c for n, c in tracked.items() if n in unvisited}) or next(
-        (n for n in unvisited if n not in tracked and job.may_lack_something(tracked)), None
+        (n for n in unvisited if n not in tracked), None
     ):
         with unvisited.pop(name) as tape:
             try:
@@ -74,6 +83,8 @@ def from_a_library(store: Store, library: Mapping[str, Store], request: Request)
                 pass
             except (Damaged, Refused) as error:
                 result.findings.append(Finding(name, None, "unchecked", str(error)))
+                if name in tracked:
+                    tell_verdict(tracked[name].place, result.findings[-1:], replace=False)
     job.conclude([])
     unmatched = job.unmatched()
     if not job.has_found_something:
@@ -102,7 +113,6 @@ class _Job:
         self._shelves: dict[str, Shelf] = {}
         self._done, self._written = Keys(), Keys()
         """The versions that have been restored or found in place, and their names."""
-        self._plain: set[str] = set()
 
     def shelf(self, collection: str) -> Shelf:
         if collection not in self._shelves:
@@ -124,12 +134,14 @@ class _Job:
             for entry in shelf.chosen:
                 if entry.version_id in self._done or entry.is_lost:
                     continue
-                if overwriting or not is_restored(entry, self._request.to):
+                if overwriting or not is_restored(
+                    entry, self._request.to, by_hash=self._request.overwrite
+                ):
                     yield entry
 
     def _wanted(self, *, overwriting: bool = False) -> Iterator[Wanted]:
         found = self._outstanding(overwriting=overwriting)
-        return (Wanted(entry.name, entry.version_id, entry.size) for entry in found)
+        return (Wanted(e.name, e.version_id, e.size, e.kind == "file") for e in found)
 
     def next_of(self, tracked: Mapping[str, Copy]) -> str | None:
         if not tracked:
@@ -139,22 +151,11 @@ class _Job:
             pulls, _ = pull_list(aid, wanted, list(tracked.values()))
         return next((n for copy, _ in pulls for n in tracked if tracked[n] is copy), None)
 
-    def may_lack_something(self, tracked: Mapping[str, Copy]) -> bool:
-        """A container knows its whole collection, but a plain tape's folder may go on elsewhere."""
-        plain = self._plain | {copy.collection_id for copy in tracked.values() if copy.plain}
-        exact = set(map(as_name, self._request.names))
-        return (
-            not exact
-            or bool(self.unmatched())
-            or any(self._outstanding(overwriting=False))
-            or any(e.name not in exact for key in plain for e in self._shelves[key].chosen)
-        )
-
     def visit(self, container: Container, *, alone: bool) -> None:
         request, result, local = self._request, self._result, Result()
         shelf = self.shelf(container.description.collection_id)
-        if container.is_plain:
-            self._plain.add(container.description.collection_id)
+        if container.description.span_number and container.medium.cartridge:
+            tell_aid(container, enter=True)  # so that the next tape knows what this one has
         exact = set(map(as_name, request.names))
         files = {e.name for e in container.contents.find(sorted(exact)) if e.has_bytes}
         is_all_here = bool(exact) and exact <= files
@@ -240,7 +241,7 @@ class _Job:
             pulls, unplaced = pull_list(aid, wanted, preferred, others)
         unplaced = [item for item in unplaced if item.version_id not in failed]
         result.cartridges = [pull for _, pull in pulls]
-        result.remaining = len(unplaced) + sum(pull.files for pull in result.cartridges)
+        result.remaining = len(unplaced) + sum(len(pull.names) for pull in result.cartridges)
         if unplaced:
             result.notes.append(
                 f"the finding aid knows no good cartridge for {count(len(unplaced), 'file')}, so "

@@ -52,7 +52,7 @@ def span_over(
     )
     ours = [name for _, name in (members if visit_all else members[-1:])]
     total, remaining = CopyResult(), None
-    for name, tape in _candidates(library, tracked, ours):
+    for name, tape in _candidates(library, tracked, ours, total.notes):
         try:
             result = copy(tape)
         except Refused as error:
@@ -78,21 +78,21 @@ def span_over(
 
 
 def _candidates(
-    library: Mapping[str, Store], tracked: Mapping[str, Copy], ours: list[str]
+    library: Mapping[str, Store], tracked: Mapping[str, Copy], ours: list[str], notes: list[str]
 ) -> Iterator[tuple[str, Store]]:
     """A cartridge that is tracked may have been formatted since, but is looked at last."""
     rest = sorted((name for name in library if name not in ours), key=lambda name: name in tracked)
     for name in (*ours, *rest):
         with library[name] as tape:
-            if name in ours or _is_blank(tape):
+            try:
+                why = None if name in ours else tape.describe().read_only
+                is_used = name not in ours and any(map(layout.is_occupant, tape.list()))
+            except (Damaged, NotFound, Refused) as error:
+                why, is_used = str(error), False
+            if why and not is_used:
+                notes.append(f"{name} was passed over: {why}")
+            elif not is_used:
                 yield name, tape
-
-
-def _is_blank(tape: Store) -> bool:
-    try:
-        return not tape.describe().read_only and not any(map(layout.is_occupant, tape.list()))
-    except (Damaged, NotFound, Refused):
-        return False
 
 
 def _add(total: CopyResult, name: str, result: CopyResult) -> None:

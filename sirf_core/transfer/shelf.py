@@ -77,11 +77,11 @@ def _entry(held: Holding) -> Entry:
     return entry
 
 
-def is_restored(entry: Entry, to: str) -> bool:
+def is_restored(entry: Entry, to: str, *, by_hash: bool = False) -> bool:
     """Say whether a folder has an entry already.
 
     A restore leaves no partial file under its name and sets its time, so where a name has only
-    one version, that spares hashing all that earlier tapes gave.
+    one version, that spares hashing all that earlier tapes gave, unless ``by_hash`` asks for it.
     """
     with suppress(OSError, ValueError):
         seen = os.lstat(path := names.to_bytes(f"{to}/{entry.name}"))
@@ -92,7 +92,8 @@ def is_restored(entry: Entry, to: str) -> bool:
         is_dated = (
             entry.mtime_ns is not None and entry.mtime_ns // 10**9 == seen.st_mtime_ns // 10**9
         )
-        for name in () if is_dated and entry.version == 1 else digests.usable(entry.digests)[:1]:
+        is_plausible = is_dated and entry.version == 1 and not by_hash
+        for name in () if is_plausible else digests.usable(entry.digests)[:1]:
             with open(path, "rb") as file:
                 found = digests.hash_stream(file, name).digests[name]
             return digests.agree(name, found, entry.digests[name])

@@ -12,13 +12,18 @@ from msgspec.structs import replace
 
 from sirf_core.aid.rows import place_of, protected_until
 from sirf_core.container.container import Container
+from sirf_core.container.entry_map import EntryMap
+from sirf_core.container.history import heard_of
+from sirf_core.container.records import Change
 from sirf_core.container.room import Room
 from sirf_core.container.versions import Versions
+from sirf_core.container.writer import Writer
 from sirf_core.errors import Refused
 from sirf_core.execution.batches import packable
 from sirf_core.fixity.health import known_damage
 from sirf_core.model import names
 from sirf_core.model.entry import Entry
+from sirf_core.model.events import new_event
 from sirf_core.model.sirf import SpanInformation
 from sirf_core.results import Finding, Result
 from sirf_core.units import count, format_size, some_of
@@ -58,7 +63,9 @@ class Spanning:
         if span and span.set_id != self.set_id:
             raise Refused(f"{destination.name} belongs to another set; use another tape")
         self._ask_aid(destination)
-        if unknown := span and set(span.previous) - set(self._members.values()):
+        # A tape that was copied to another cartridge is stood for by one with its number.
+        has_all = self._members.keys() >= set(range(1, destination.description.span_number or 0))
+        if unknown := span and not has_all and set(span.previous) - set(self._members.values()):
             raise Refused(
                 f"{destination.name} follows {count(len(unknown), 'tape')} that the finding aid "
                 "does not know, so it would repeat their files; track them, or use a new tape"
@@ -158,6 +165,46 @@ class Spanning:
                 "this starts a new set; the finding aid knows no earlier tape of it"
             )
         return new
+
+
+def stand_in(origin: Container, destination: Container) -> None:
+    """Have a new copy of one tape of a set show that it is no whole collection either.
+
+    A cartridge takes that tape's place in the set. Anything else becomes a set of its own, until
+    ``settle`` finds it whole.
+    """
+    span, storage = origin.description.storage.span, destination.description.storage
+    if span and destination.medium.cartridge and not _is_gathering(origin):
+        storage.span = span
+    elif span:
+        storage.span = SpanInformation(_own_set(destination), "1", [])
+
+
+def settle(writer: Writer, result: Result) -> None:
+    """Say what a container that gathers a set still lacks, or end its being a set."""
+    container = writer.container
+    if not _is_gathering(container):
+        return
+    here = container.contents.version_ids()
+    lacking = {e.name for e in heard_of(container, result) if e.version_id not in here}
+    if lacking:
+        result.notes.append(
+            f"{container.name} has yet to get {count(len(lacking), 'name')} from other tapes of "
+            f"the set: {some_of(sorted(lacking))}"
+        )
+    elif not result.findings:
+        container.description.storage.span = None
+        event = new_event("modification", "now holds all that its set of tapes did")
+        writer.commit(Change(event, EntryMap()), described=True)
+
+
+def _own_set(container: Container) -> str:
+    return f"{container.description.collection_id}#{container.description.id}"
+
+
+def _is_gathering(container: Container) -> bool:
+    span = container.description.storage.span
+    return span is not None and span.set_id == _own_set(container)
 
 
 def _fill(groups: list[_Group], room: int) -> tuple[set[str], list[_Group]]:

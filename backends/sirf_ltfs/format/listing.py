@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+import codecs
 import logging
 import os
+import re
 from collections.abc import Iterator, Sequence
 from contextlib import closing
 from functools import partial
+from itertools import chain
+from typing import BinaryIO
 
 from msgspec import Struct
 
@@ -67,12 +71,25 @@ def generations(path: str | os.PathLike[str]) -> list[Generation]:
 def read_saved_index(path: str) -> Index:
     try:
         with os_errors(path), open(path, "rb") as file:
-            index = read_index(iter(partial(file.read, 1 << 16), b""))
-    except ValueError as error:
+            index = read_index(_in_utf8(file))
+    except (ValueError, LookupError) as error:
         raise Damaged(f"{path} is neither a tape image nor an index: {error}") from error
     for finding in index.mended:
         logging.getLogger("sirf").warning("%s: %s", path, finding)
     return index
+
+
+def _in_utf8(file: BinaryIO) -> Iterator[bytes]:
+    """Yield a document that an editor or a shell may have saved in another encoding."""
+    start = file.read(1 << 16)
+    declared = re.match(rb"<\?xml[^>]*encoding=[\"']([-\w]+)", start)
+    if b"\0" in start[:4]:
+        encoding = "utf-16-le" if start[0] in b"<\xff" else "utf-16-be"
+    else:  # which cannot be UTF-16, whatever it says
+        encoding = declared[1].decode() if declared and b"16" not in declared[1] else "utf-8"
+    texts = codecs.iterdecode(chain([start], iter(partial(file.read, 1 << 16), b"")), encoding)
+    first = re.sub(r"^\ufeff?\s*(?:<\?xml[^>]*>\s*)?", "", next(texts, ""))
+    return (piece.encode() for piece in chain([text.DECLARATION + first], texts))
 
 
 class Listing:

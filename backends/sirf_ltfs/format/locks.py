@@ -13,7 +13,6 @@ from contextlib import contextmanager, suppress
 from sirf_core import durability
 from sirf_core.errors import Conflict
 from sirf_ltfs.format.tape import os_errors
-from sirf_ltfs.recognise import mount_table
 
 WRITER, MOUNT = ".writer-lock", ".mount-lock"
 
@@ -84,7 +83,7 @@ def mounts() -> dict[str, tuple[str, bool]]:
     """Return, by mount point, what each LTFS mount was made from and whether it is writable."""
     return {
         point: (source.removeprefix("ltfs:"), writable)
-        for point, kind, source, writable in mount_table()
+        for point, kind, source, writable in durability.mount_table()
         if kind.startswith("fuse") and source.startswith("ltfs:")
     }
 

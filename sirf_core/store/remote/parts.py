@@ -7,14 +7,14 @@ import mmap
 import threading
 from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import closing, contextmanager, suppress
+from contextlib import closing, suppress
 from functools import cached_property
 from io import BytesIO, RawIOBase
 from typing import IO, Any, Protocol, cast
 
 from msgspec import Struct
 
-from sirf_core.errors import Refused, SirfError, Unreachable, Unsupported
+from sirf_core.errors import Refused, SirfError, Unsupported
 from sirf_core.store import Readable, chunks
 from sirf_core.streams import scratch_file
 from sirf_core.units import format_size
@@ -129,8 +129,7 @@ class PartSender:
         part = _HeldPart(number, size, self._slots)
         try:
             while part.size < size and (piece := source.take(size - part.size)):
-                with _temporary_space(source.subject):
-                    part.write(piece)
+                part.write(piece)
         except BaseException:
             part.close()
             raise
@@ -153,8 +152,7 @@ class _HeldPart(Part):
     def close(self) -> None:
         slots, self._slots = self._slots, None
         if slots is not None:
-            with suppress(OSError):
-                self._file.close()
+            self._file.close()
             slots.release()
 
 
@@ -225,14 +223,3 @@ def _too_large(source: Pieces, limits: Limits) -> SirfError:
         f"{source.subject} is too large for this server, which takes {limits.count:,} "
         f"parts of up to {format_size(limits.largest)}"
     )
-
-
-@contextmanager
-def _temporary_space(subject: str) -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        raise Unreachable(
-            f"{subject}: a part cannot be kept in a temporary file: {error.strerror}; "
-            "set TMPDIR to a folder with more room"
-        ) from error

@@ -10,7 +10,7 @@ from sirf_core.store import open_store
 from sirf_core.streams import PieceReader
 from sirf_ltfs.media_health import of_lock_state
 from sirf_ltfs.tape import check_image, extract_image
-from tests.backends.ltfs.drives import BLOCK, Ours, either_ltfs, force
+from tests.backends.ltfs.drives import BLOCK, Ours, either_ltfs, force, write_plain
 from tests.backends.ltfs.images import build, contents, data_records, noise
 from tests.backends.ltfs.mounts import mounted
 from tests.boxes import entry, found, names, write
@@ -68,6 +68,16 @@ def test_a_failing_drive_condemns_nothing(ltfs, tape, tmp_path, after):
     assert (the_copy().damaged, the_copy().replace) == (0, None)
     with ltfs.mount(tape) as drive:
         assert sirf_core.verify(drive).exit_code == sirf_core.status().exit_code == 0
+
+
+@either_ltfs
+@pytest.mark.parametrize("files", [2, 3])
+def test_a_failing_drive_condemns_no_small_tape_either(ltfs, image, files):
+    with ltfs.mount(ltfs.format(image, "FEW001")) as drive:
+        write_plain(drive, {f"{number}": noise(BLOCK, number) for number in range(files)})
+    with ltfs.mount(image) as drive:
+        force(drive, type=1, read=1)
+        assert sirf_core.verify(drive).exit_code == 3
 
 
 @either_ltfs

@@ -106,10 +106,53 @@ def test_files_that_are_added_are_learned_and_those_that_go_are_missed(image):
     with Ours.mount(image) as drive:
         write_plain(drive, {"c": b"charlie"})
         os.unlink(drive / "b")
-    assert sirf_core.verify(image).ok == 2
+    result = sirf_core.verify(image)
+    assert (result.ok, found(result)) == (2, [("b", "missing")])
     assert [item.name for item in sirf_core.status().collections[0].short] == ["b"]
     sirf_core.track(image, accept=True)
     assert sirf_core.status().findings == []
+    with Ours.mount(image) as drive:
+        for name in "ac":
+            os.unlink(drive / name)
+    assert sirf_core.verify(image).missing == 2
+    assert sirf_core.track(image, accept=True).objects == 0
+
+
+@pytest.mark.parametrize("first_reading", ["verify", "add"])
+def test_a_first_digest_follows_its_file_through_what_leaves_its_bytes_alone(
+    image, box, first_reading
+):
+    plain(image, {"d/a": noise(9000)}, None)
+    sirf_core.verify(image) if first_reading == "verify" else sirf_core.add(
+        box, f"ltfs-image:{image}"
+    )
+    alter(image, "d/a")
+    with Ours.mount(image) as drive:
+        os.utime(drive / "d/a")
+        os.rename(drive / "d", drive / "e")
+        digest = hashlib.md5((drive / "e/a").read_bytes()).hexdigest()
+        os.setxattr(drive / "e/a", "user.ltfs.hash.md5sum", digest.encode())
+        assert found(sirf_core.verify(drive)) == [("e/a", "damaged")]
+        write_plain(drive, {"e/a": noise(9000, 1)}, "md5")
+        assert sirf_core.verify(drive).exit_code == 0
+
+
+@pytest.mark.parametrize(
+    ("encoding", "declared"),
+    [
+        ("utf-16", "UTF-16"),
+        ("utf-16", "UTF-8"),
+        ("utf-16-be", "UTF-16"),
+        ("latin-1", "ISO-8859-1"),
+        ("utf-8-sig", "utf-8"),
+        ("utf-8", "utf-16"),
+    ],
+)
+def test_an_index_as_an_editor_or_a_shell_saved_it(image, tmp_path, encoding, declared):
+    index = saved_index(plain(image, {"café": b"1"}), tmp_path / "index.xml")
+    text = index.read_text().replace('"UTF-8"', f'"{declared}"').replace("\n", "\r\n")
+    index.write_bytes(text.encode(encoding))
+    assert names(index) == ["café"]
 
 
 def test_a_saved_index_stands_for_the_cartridge_until_that_is_seen(image, tmp_path):
@@ -168,9 +211,7 @@ def test_every_kind_of_name_comes_off_a_tape(image, tmp_path, box, how):
         os.setxattr(drive, "user.ltfs.sync", b"1")
         assert sirf_core.add(box, place, name="t").findings == []
         assert sirf_core.add(box, place, name="t").files == 0
-        assert {f.status for f in sirf_core.get(place, to=tmp_path / "direct").findings} == {
-            "unchecked"
-        }
+        assert sirf_core.get(place, to=tmp_path / "direct").findings == []
     sirf_core.get(box, to=tmp_path / "out")
     for restored in (tmp_path / "out/t/tree", tmp_path / "direct/tree"):
         assert {name: seen[0] for name, seen in view(restored).items()} == {

@@ -208,6 +208,91 @@ def test_a_library_that_runs_out_of_blank_cartridges(box, shelf):
     assert sirf_core.copy(box, f"ltfs-image:{shelf}", span=True).cartridges == ["NEW001"]
 
 
+def short_sets():
+    return [f.detail for f in sirf_core.status().findings if "the set is short" in f.detail]
+
+
+def test_a_set_that_lacks_a_tape_is_short_however_that_came(box, shelf):
+    first, second, third = sorted(shelf.iterdir())[:3]
+    sirf_core.copy(box, first, span=True)
+    assert "4 files" in short_sets()[0]
+    assert len(sirf_core.cartridges("in").findings) == 4
+    for tape in (second, third):
+        sirf_core.copy(box, tape, span=True)
+    assert sirf_core.status().findings == []
+    sirf_core.untrack("SET001")
+    assert "2 files (in/0/0, in/0/1)" in short_sets()[0]
+    forget_the_shelf()
+    for tape, short in ((second, True), (first, True), (third, False)):
+        sirf_core.track(tape)
+        assert bool(short_sets()) == short
+
+
+def test_a_disk_that_gathers_a_set_says_what_it_lacks_until_it_is_whole(tapes, tmp_path):
+    gathered, new = tmp_path / "gathered", tmp_path / "new"
+    for tape in tapes[:2]:
+        assert "has yet to get" in sirf_core.copy(tape, gathered).notes[-1]
+    assert sirf_core.get(gathered, to=tmp_path / "out").cartridges[0].label == "SET003"
+    format_image(new, serial="NEW001")
+    sirf_core.copy(gathered, new, span=True, span_set="newer")
+    for tape in tapes:
+        sirf_core.untrack(tape.name)
+    assert "2 files" in short_sets()[0]
+    assert sirf_core.copy(tapes[2], gathered).notes == []
+    assert sirf_core.info(gathered).span_number is None
+    sirf_core.copy(gathered, new, span=True, span_set="newer")
+    assert sirf_core.status().findings == sirf_core.verify(gathered).findings == []
+
+
+def test_a_cartridge_that_replaces_one_of_a_set_takes_its_place(box, tapes, tmp_path):
+    format_image(new := tmp_path / "new", serial="NEW001", capacity=SMALL + 100_000)
+    sirf_core.copy(tapes[0], new)
+    sirf_core.track(new)
+    sirf_core.untrack("SET001")
+    assert sirf_core.status().findings == []
+    assert sirf_core.get(new, to=tmp_path / "out").remaining == 4
+    assert sirf_core.copy(box, tapes[2], span=True).exit_code == 0
+
+
+def test_a_machine_that_does_not_know_the_set_restores_the_latest(
+    box, tapes, shelf, source, tmp_path
+):
+    sirf_core.add(box, write(source, {"0/0": noise(400_000, 9)}))
+    sirf_core.copy(box, f"ltfs-image:{shelf}", span=True)
+    assert (
+        "another tape has a later version"
+        in sirf("cat", tapes[0], "in/0/0", text=False).stderr.decode()
+    )
+    forget_the_shelf()
+    codes = [
+        sirf_core.get(t, to=tmp_path / "out", overwrite=True).exit_code
+        for t in (shelf / "SET004", *tapes)
+    ]
+    forget_the_shelf()
+    assert sirf_core.get(f"ltfs-image:{shelf}", "in/0/0", to=tmp_path / "one").exit_code == 0
+    assert codes == [4, 4, 4, 0]
+    assert {(tmp_path / to / "in/0/0").read_bytes() for to in ("out", "one")} == {noise(400_000, 9)}
+
+
+def test_overwriting_does_not_trust_a_files_size_and_time(tapes, source, tmp_path):
+    shutil.copytree(source, tmp_path / "out/in")
+    rotten = write(tmp_path / "out", {"in/1/5": bytes(400_000)}) / "in/1/5"
+    shutil.copystat(source / "1/5", rotten)
+    result = sirf_core.get(tapes[0], to=tmp_path / "out", overwrite=True)
+    assert [pull.names for pull in result.cartridges] == [["in/1/5"]]
+
+
+def test_a_library_names_a_cartridge_that_cannot_be_read(box, tapes, shelf, tmp_path):
+    for label in tapes[1].glob("?_[02]_R"):
+        label.unlink()
+    assert found(sirf_core.get(f"ltfs-image:{shelf}", to=tmp_path / "out")) == [
+        ("SET002", "unchecked")
+    ]
+    assert found(sirf_core.status()) == [("SET002", "unchecked")]
+    forget_the_shelf()
+    assert "SET002 was passed over" in sirf("copy", box, f"ltfs-image:{shelf}", "--span").stderr
+
+
 def test_a_set_moves_to_a_larger_cartridge(tapes, source, tmp_path):
     format_image(new := tmp_path / "new", serial="NEW001")
     for tape in tapes:
@@ -260,6 +345,12 @@ class TestMountedLibrary:
         assert tree(tmp_path / "out/in") == tree(source)
         assert sirf_json("get", library, "--to", tmp_path / "out")["files"] == 1
         assert (tmp_path / "out/old/film").read_bytes() == b"film"
+
+    def test_adding_the_folder_above_a_cartridge_checks_its_digests(self, library, tmp_path):
+        os.setxattr(library / "LIB000L8/old/film", "user.ltfs.hash.sha1sum", b"0" * 40)
+        assert found(sirf_core.add(tmp_path / "new", library)) == [
+            ("library/LIB000L8/old/film", "damaged")
+        ]
 
     def test_a_write_error_costs_only_that_cartridge(self, library, box):
         force(library / "LIB001L8", write=30)
