@@ -218,13 +218,15 @@ def _beyond(cloud: Mapping[str, Any], name: str, env: Mapping[str, str]) -> dict
         return {"auth_type": "v3applicationcredential"} | more
     if not str(cloud.get("auth_type", "password")).endswith("password") or "token" in auth:
         return more
-    if "OS_PASSWORD" not in env and "password" not in auth and "password" not in cloud:
+    if not (env.get("OS_PASSWORD") or auth.get("password") or cloud.get("password")):
         raise Refused(
             f"the cloud {name} has no password; set OS_PASSWORD, or put it in secure.yaml"
         )
     given = {"password": env["OS_PASSWORD"]} if "OS_PASSWORD" in env else {}
-    if "profile" not in cloud and not any("domain" in key for key in (*auth, *cloud)):
-        given |= {"user_domain_id": "default", "project_domain_id": "default"}
+    said = [key for key in (*auth, *cloud) if "domain" in key]
+    for of in ("user", "project") if "profile" not in cloud else ():
+        if not any(key.startswith((of, "domain", "default")) for key in said):
+            given[f"{of}_domain_id"] = "default"
     return {"auth": given} | more
 
 
@@ -237,6 +239,7 @@ def _who(auth: Mapping[str, Any]) -> str:
 
     if auth.get("application_credential_secret"):
         return "the application credential"
-    user = named("user", "username") or auth.get("user_id") or "the token"
+    user = named("user", "username") or auth.get("user_id")
+    user = user or ("the token" if auth.get("token") else "no user")
     project = named("project", "project_name") or auth.get("project_id")
     return f"{user} for the project {project}" if project else str(user)

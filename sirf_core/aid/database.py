@@ -115,6 +115,15 @@ class FindingAid:
         statement = "DELETE FROM holdings WHERE copy = ? AND (vanished OR NOT ?)"
         self._db.execute(statement, [copy.id, only_vanished])
 
+    def drop_superseded(self, copy: Copy) -> None:
+        """Stop missing a plain file that is there as it was, but now states other digests."""
+        self._db.execute(
+            "DELETE FROM holdings AS o WHERE copy = ?1 AND vanished AND EXISTS (SELECT 1 FROM"
+            " holdings WHERE copy = ?1 AND name = o.name AND NOT removed AND size IS o.size"
+            " AND modified IS o.modified)",
+            [copy.id],
+        )
+
     def note_checks(self, copy: Copy, found: Mapping[str, str | None], last_commit: int) -> None:
         """Keep checks that the container has not recorded."""
         self.change_copy(copy, turns=copy.turns + 1)
@@ -179,6 +188,10 @@ class FindingAid:
         return ((row[0], Holding(*row[1:])) for row in rows)
 
     # Cartridges
+
+    def sets_of(self, collection_id: str) -> list[Copy]:
+        """Return the tapes of all a collection's sets."""
+        return [copy for copy in self.copies(collection_id=collection_id) if copy.span_set]
 
     def files_on(self, copies: Sequence[Copy]) -> Iterator[Holding]:
         """Yield each version that any of these has or had, as a tombstone if none has it now."""
@@ -320,7 +333,8 @@ class FindingAid:
             WHERE collection_id = ? AND {_FILES} AND state != 'DESTROYED'
             GROUP BY version_id, created
             HAVING max(NOT removed AND condition IS NOT 'lost')
-                OR (max(vanished) AND NOT max({gone}))
+                OR (max(vanished) AND NOT max({gone})
+                    AND (max(vanished AND span_set IS NULL) OR NOT max(condition IS 'lost')))
             ORDER BY name, min(version), created, version_id
             """,
             [times.now(), collection_id],

@@ -99,6 +99,8 @@ def update(aid: FindingAid, copy: Copy, container: Container) -> str | None:
             holding(e, checked_here=e.checked_in >= own_from or bool(e.condition)) for e in entries
         )
         aid.put_holdings(copy, holdings, whole=whole)
+        if container.is_plain:
+            aid.drop_superseded(copy)
     description, medium, path = container.description, container.medium, container.medium.path
     span = description.storage.span
     if medium.cartridge and medium.label and not copy.serial:

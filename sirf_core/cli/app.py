@@ -7,6 +7,7 @@ import logging
 import os
 import signal
 import sys
+import time
 from importlib import import_module
 
 import click
@@ -81,6 +82,16 @@ class _ToStandardError(logging.Handler):
 
 
 def _interrupt(*_: object) -> None:
+    """Wind down, and end at once if asked again: a kill loses nothing that was committed."""
+    asked_at = time.monotonic()
+
+    def again(*_: object) -> None:
+        if time.monotonic() > asked_at + 1:  # or else it is the same signal, sent to the group too
+            os._exit(130)
+
+    for number in (signal.SIGINT, signal.SIGTERM):
+        if signal.getsignal(number) is _interrupt:
+            signal.signal(number, again)
     if retry := sys.modules.get("sirf_core.store.retry"):  # or else nothing is being tried
         retry.interrupted.set()
     raise KeyboardInterrupt

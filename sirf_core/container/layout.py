@@ -56,6 +56,11 @@ def spare_key(version_id: str, moves: int) -> str:
     return "object-" + hashlib.sha256(names.to_bytes(f"{version_id}/{moves}")).hexdigest()[:40]
 
 
+def former_keys(version_id: str, moves: int) -> list[str]:
+    """Return the spare keys that an object which has moved so often may have left behind."""
+    return [spare_key(version_id, number) for number in range(1, min(moves, 1000))]
+
+
 def record_key(sequence: int, digest: str) -> str:
     return f"{LOG}{sequence:08}-{digest}.jsonl"
 

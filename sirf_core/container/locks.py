@@ -109,7 +109,7 @@ def unlock(container: Container, released: Iterable[Entry], result: Result, *, l
 def _former_keys(container: Container, moved: list[Entry]) -> dict[str, Entry]:
     """Return where these entries may have been before they were mended."""
     keys = {layout.key_for(entry.version_id): entry for entry in moved}
-    keys |= {layout.spare_key(e.version_id, n): e for e in moved for n in range(1, e.moves)}
+    keys |= {key: e for e in moved for key in layout.former_keys(e.version_id, e.moves)}
     # Which files a dropped pack had is not kept, so it stays held while any that has moved is.
     if moved and not any(e.moves and e.has_bytes and e.active_holds for e in container.contents):
         keys |= {e.key: e for e in container.contents if e.role == "pack" and e.removed}

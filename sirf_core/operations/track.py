@@ -16,7 +16,7 @@ from sirf_core.fixity.media import open_as_plain, watching
 from sirf_core.model import names
 from sirf_core.results import Finding, Result
 from sirf_core.store import Store
-from sirf_core.units import parse_duration
+from sirf_core.units import count, parse_duration, some_of
 
 
 class TrackResult(Result, kw_only=True):
@@ -68,7 +68,13 @@ def track(
             health.recall(aid, container)
             container.notice(absent)
             health.share(aid, container)
+            given_up = []
             if accept:
+                here = {held.version_id for held in aid.missed([copy])}
+                tapes = aid.copies(span_set=copy.span_set) if copy.span_set else [copy]
+                given_up = [
+                    names.from_bytes(f.name) for f in aid.missed(tapes) if f.version_id in here
+                ]
                 aid.change_copy(copy, health="")
                 aid.drop_holdings(copy, only_vanished=True)
             copy = tracking.enter(aid, container)
@@ -82,6 +88,10 @@ def track(
             )
     if container.alert:
         result.findings.append(Finding(container.name, None, "damaged", container.alert))
+    if given_up:
+        result.notes.append(
+            f"no longer missed: {count(len(given_up), 'file')} ({some_of(given_up, 20)})"
+        )
     if copy.twin:
         result.notes.append(
             "another tracked container has the same identifier, as after cp or rsync; this one "

@@ -13,7 +13,8 @@ from sirf_core.store.interface import Reader
 T = TypeVar("T")
 
 interrupted = threading.Event()
-"""The program has been told to end, so no failed request is tried again."""
+"""The program has been told to end, so after a request has failed no other is made."""
+_given_up = threading.Event()
 
 
 def timeout(default: float = 60) -> float:
@@ -27,6 +28,8 @@ def retry(action: Callable[[], T]) -> T:
     After ``SIRF_RETRIES`` further tries (6 by default, about 15 s of pauses) the last failure
     comes out as a plain ``Unreachable``, so that nested retries do not multiply.
     """
+    if _given_up.is_set():
+        raise Unreachable("the store has stopped answering, and the command was interrupted")
     try:
         return action()
     except Transient as error:
@@ -56,6 +59,8 @@ def retry(action: Callable[[], T]) -> T:
     try:
         return policy(again)
     except Transient as error:
+        if interrupted.is_set():
+            _given_up.set()
         raise Unreachable(f"{error} (gave up after {tries} tries)") from error
 
 

@@ -137,8 +137,8 @@ def _repack(writer: Writer, spent: set[str], doomed: Collection[str]) -> EntryMa
         elif not finding.condition:
             advice = "make it readable (sirf verify NAME --restore TIER asks for what is offline)"
         raise Refused(
-            f"{finding.name} shares a pack with what is to be removed, but {finding.detail}; "
-            f"{advice}"
+            f"{finding.name} shares a pack with what is to be removed, and cannot be moved "
+            f"out of it ({finding.detail}); {advice}"
         )
     stone = tombstone("written again without removed members")
     for key in sorted((spent & packs.ids) - set(doomed)):

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
+
+from msgspec.structs import replace
 
 from sirf_core.aid.database import FindingAid, open_aid
 from sirf_core.aid.pulling import Wanted, pull_list
@@ -33,7 +36,7 @@ def from_one_of_a_set(container: Container, request: Request, result: GetResult)
     shelf, others = job.shelf(container.description.collection_id), list[Copy]()
     with trouble_is_a_warning(), open_aid() as aid:
         others = [c for c in aid.copies(span_set=span.set_id) if c.place != place_of(container)]
-        shelf.ask_aid(aid, others)
+        shelf.ask_aid(aid, aid.sets_of(container.description.collection_id))
     try:
         job.visit(container, alone=True)
     except NotFound as error:
@@ -100,6 +103,15 @@ def _tapes(aid: FindingAid, collection: str) -> list[Copy]:
     return [copy for copy in aid.copies(collection_id=collection) if copy.volume]
 
 
+def _track(container: Container, result: Result) -> None:
+    """Enter a tape of a set in the finding aid, so that the next knows what this one has."""
+    with suppress(SirfError), open_aid() as aid:
+        if aid.copy_at(place_of(container)):
+            return
+    if tell_aid(container, enter=True):
+        result.notes.append(f"{container.medium.label or container.name} is tracked from now on")
+
+
 def _is_on_a_tape(entry: Entry) -> bool:
     with suppress(SirfError), open_aid() as aid:
         tapes = {copy.id for copy in aid.copies() if copy.volume}
@@ -111,8 +123,10 @@ class _Job:
     def __init__(self, store: Store, request: Request, result: GetResult) -> None:
         self._store, self._request, self._result = store, request, result
         self._shelves: dict[str, Shelf] = {}
-        self._done, self._written = Keys(), Keys()
-        """The versions that have been restored or found in place, and their names."""
+        self._done = Keys()
+        """The versions that have been restored or found in place."""
+        self._written: dict[Shelf, Keys] = defaultdict(Keys)
+        """Their names, by collection."""
 
     def shelf(self, collection: str) -> Shelf:
         if collection not in self._shelves:
@@ -134,10 +148,14 @@ class _Job:
             for entry in shelf.chosen:
                 if entry.version_id in self._done or entry.is_lost:
                     continue
-                if overwriting or not is_restored(
-                    entry, self._request.to, by_hash=self._request.overwrite
-                ):
+                by_hash = self._request.overwrite or self._is_taken(entry, shelf)
+                if overwriting or not is_restored(entry, self._request.to, by_hash=by_hash):
                     yield entry
+
+    def _is_taken(self, entry: Entry, shelf: Shelf) -> bool:
+        """Say whether another collection's file of that name has been restored."""
+        others = (names for other, names in self._written.items() if other is not shelf)
+        return entry.kind != "folder" and any(entry.name in names for names in others)
 
     def _wanted(self, *, overwriting: bool = False) -> Iterator[Wanted]:
         found = self._outstanding(overwriting=overwriting)
@@ -155,7 +173,7 @@ class _Job:
         request, result, local = self._request, self._result, Result()
         shelf = self.shelf(container.description.collection_id)
         if container.description.span_number and container.medium.cartridge:
-            tell_aid(container, enter=True)  # so that the next tape knows what this one has
+            _track(container, result)
         exact = set(map(as_name, request.names))
         files = {e.name for e in container.contents.find(sorted(exact)) if e.has_bytes}
         is_all_here = bool(exact) and exact <= files
@@ -173,16 +191,24 @@ class _Job:
             unmatched = set(map(as_name, shelf.unmatched))
             result.findings += (f for f in local.findings if f.name in unmatched)
         entries = self._without_outdated(entries, shelf, alone)
-        # An earlier cartridge may have given an earlier version, which is ours to replace.
-        again = EntryMap(e for e in entries if e.kind != "folder" and e.name in self._written)
-        first = EntryMap(e for e in entries if e.version_id not in again.ids) if again else entries
-        for some, overwrite in ((again, True), (first, request.overwrite)):
+        groups: dict[bool, EntryMap] = defaultdict(EntryMap)
+        for entry in entries:
+            groups[self._may_replace(entry, shelf)].put(entry)
+        # Folders go with the last, so that nothing changes their times afterwards.
+        for overwrite in sorted(groups, key=lambda key: key == request.overwrite):
             part = GetResult()
-            if some:
-                request.write(container, some, part, overwrite=overwrite)
-            self._take(some, part)
+            request.write(container, groups[overwrite], part, overwrite=overwrite)
+            self._take(groups[overwrite], part, shelf)
 
-    def _take(self, entries: EntryMap, part: GetResult) -> None:
+    def _may_replace(self, entry: Entry, shelf: Shelf) -> bool:
+        """A version that this run has restored may go, unless it is of another collection."""
+        if self._is_taken(entry, shelf):
+            return False
+        return self._request.overwrite or (
+            entry.kind != "folder" and entry.name in self._written[shelf]
+        )
+
+    def _take(self, entries: EntryMap, part: GetResult, shelf: Shelf) -> None:
         result = self._result
         failed = {finding.version_id for finding in part.findings}
         for entry in entries:
@@ -191,13 +217,21 @@ class _Job:
                 not entry.digests and is_restored(entry, self._request.to)
             ):
                 self._done.add(entry.version_id)
-                self._written.add(entry.name)
+                self._written[shelf].add(entry.name)
         result.files += part.files
         result.links += part.links
         result.folders = max(result.folders, part.folders)
         result.already_there += part.already_there
         result.bytes_restored += part.bytes_restored
         result.notes += part.notes
+        for number, finding in enumerate(part.findings):
+            if finding.status == "exists" and self._is_taken(
+                entries[finding.version_id or ""], shelf
+            ):
+                detail = (
+                    "another cartridge has another file of this name; get each into its own folder"
+                )
+                part.findings[number] = replace(finding, status="conflict", detail=detail)
         mended = [f for f in result.findings if f.condition and f.version_id in self._done]
         result.notes += (
             f"{f.name} is {f.status} on one cartridge, and came from another" for f in mended
@@ -241,7 +275,8 @@ class _Job:
             pulls, unplaced = pull_list(aid, wanted, preferred, others)
         unplaced = [item for item in unplaced if item.version_id not in failed]
         result.cartridges = [pull for _, pull in pulls]
-        result.remaining = len(unplaced) + sum(len(pull.names) for pull in result.cartridges)
+        files = sum(item.is_file for item in unplaced) + sum(p.files for p in result.cartridges)
+        result.remaining = files or len(unplaced) + sum(len(p.names) for p in result.cartridges)
         if unplaced:
             result.notes.append(
                 f"the finding aid knows no good cartridge for {count(len(unplaced), 'file')}, so "

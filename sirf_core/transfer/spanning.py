@@ -20,7 +20,7 @@ from sirf_core.container.versions import Versions
 from sirf_core.container.writer import Writer
 from sirf_core.errors import Refused
 from sirf_core.execution.batches import packable
-from sirf_core.fixity.health import known_damage
+from sirf_core.fixity.health import known_damage, trouble_is_a_warning
 from sirf_core.model import names
 from sirf_core.model.entry import Entry
 from sirf_core.model.events import new_event
@@ -185,8 +185,15 @@ def settle(writer: Writer, result: Result) -> None:
     container = writer.container
     if not _is_gathering(container):
         return
+    from sirf_core.aid.database import open_aid
+
     here = container.contents.version_ids()
     lacking = {e.name for e in heard_of(container, result) if e.version_id not in here}
+    with trouble_is_a_warning(), open_aid() as aid:  # which knows of what came after these tapes
+        known = aid.files_on(aid.sets_of(container.description.collection_id))
+        lacking.update(
+            names.from_bytes(f.name) for f in known if not f.removed and f.version_id not in here
+        )
     if lacking:
         result.notes.append(
             f"{container.name} has yet to get {count(len(lacking), 'name')} from other tapes of "

@@ -40,6 +40,8 @@ class Strays:
         self._present = set(layout.stored_keys(self._store)) - {container.magic.catalog_key}
         # A member may be known from a later record, though the one that brought its pack is lost.
         self._keys = self._present.difference(entry.key for entry in known if entry.offset is None)
+        for entry in known:  # what was mended into another object is a leftover
+            self._keys.difference_update(layout.former_keys(entry.version_id, entry.moves))
         self._used: set[str] = set()
         self.collection: Description | None = None
         """A container that this one was copied from."""

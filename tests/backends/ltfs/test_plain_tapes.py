@@ -106,6 +106,9 @@ def test_files_that_are_added_are_learned_and_those_that_go_are_missed(image):
     with Ours.mount(image) as drive:
         write_plain(drive, {"c": b"charlie"})
         os.unlink(drive / "b")
+        os.setxattr(
+            drive / "a", "user.ltfs.hash.sha1sum", hashlib.sha1(b"alpha").hexdigest().encode()
+        )
     result = sirf_core.verify(image)
     assert (result.ok, found(result)) == (2, [("b", "missing")])
     assert [item.name for item in sirf_core.status().collections[0].short] == ["b"]

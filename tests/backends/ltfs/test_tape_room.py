@@ -12,6 +12,7 @@ from sirf_core.aid.pulling import fewest
 from sirf_core.errors import NotFound, Refused
 from sirf_ltfs.tape import format_image
 from tests.backends.ltfs.drives import Ours, either_ltfs, force, write_plain
+from tests.backends.ltfs.images import plain
 from tests.backends.ltfs.mounts import mounted
 from tests.boxes import flip, found, keys, names, noise, write
 from tests.support import sirf, sirf_json, tree
@@ -291,6 +292,42 @@ def test_a_library_names_a_cartridge_that_cannot_be_read(box, tapes, shelf, tmp_
     assert found(sirf_core.status()) == [("SET002", "unchecked")]
     forget_the_shelf()
     assert "SET002 was passed over" in sirf("copy", box, f"ltfs-image:{shelf}", "--span").stderr
+
+
+@pytest.mark.parametrize("overwrite", [False, True])
+@pytest.mark.parametrize("tracked", [False, True])
+def test_two_collections_with_one_name_are_a_conflict(tmp_path, overwrite, tracked):
+    for serial, data in (("ONE001", b"mine"), ("TWO001", b"ours")):
+        tape = plain(tmp_path / "shelf" / serial, {"d/a": data, "d/same": b"same"}, serial=serial)
+        tracked and sirf_core.track(tape)
+    result = sirf_core.get(f"ltfs-image:{tmp_path}/shelf", to=tmp_path / "out", overwrite=overwrite)
+    assert (found(result), (tmp_path / "out/d/a").read_bytes()) == ([("d/a", "conflict")], b"mine")
+
+
+def test_what_a_set_gained_after_its_first_tape_is_missed_in_a_copy_of_that(shelf, tmp_path):
+    box, first, second, new = tmp_path / "box", *sorted(shelf.iterdir())[:3]
+    for tape in (first, second):
+        sirf_core.add(box, write(tmp_path / "in", {tape.name: "x"}))
+        sirf_core.copy(box, tape, span=True)
+    gathered = tmp_path / "gathered"
+    assert "in/SET002" in sirf_core.copy(first, gathered).notes[-1]
+    sirf_core.copy(gathered, new, span=True, span_set="newer")
+    for _ in range(2):
+        assert [sirf_core.get(p, to=tmp_path / "out").remaining for p in (gathered, new)] == [1, 1]
+        for copy in sirf_core.status().collections[0].copies:
+            copy.label == new.name or sirf_core.untrack(copy.label)
+    assert sirf_core.track(new, accept=True).notes == ["no longer missed: 1 file (in/SET002)"]
+    assert sirf_core.status().findings == []
+
+
+def test_a_file_that_is_written_off_in_the_source_leaves_no_set_short(box, shelf):
+    flip(box, "in/1/5")
+    sirf_core.verify(box)
+    sirf_core.copy(box, f"ltfs-image:{shelf}", span=True)
+    assert "1 file" in short_sets()[0]
+    sirf_core.recover(box, "in/1/5", write_off=True)
+    sirf_core.copy(box, f"ltfs-image:{shelf}", span=True)
+    assert sirf_core.status().findings == []
 
 
 def test_a_set_moves_to_a_larger_cartridge(tapes, source, tmp_path):

@@ -1,12 +1,20 @@
+import os
+import queue
+import subprocess
+import threading
+import time
 from io import BytesIO
 
 import pytest
 
+import sirf_core
 from sirf_core.errors import Conflict, Unreachable
 from sirf_core.store import ABSENT, open_store
 from sirf_core.store.contract import read
+from tests.boxes import entry
 from tests.servers import fault_proxy as faults
 from tests.servers.fault_suite import DATA, LARGE, NetworkFaults, leftovers
+from tests.support import SIRF
 
 pytestmark = pytest.mark.slow
 
@@ -82,3 +90,27 @@ class TestS3Faults(NetworkFaults):
             assert list(store.list()) == ["old"]
         assert len(leftovers(store, remove=True)) == 1
         assert leftovers(store) == []
+
+
+@pytest.mark.parametrize(("timeout", "signals"), [("2", 1), ("600", 2)])
+def test_an_interrupted_command_does_not_sit_out_a_silent_server(
+    s3, s3_location, source, timeout, signals
+):
+    sirf_core.add(s3_location, source)
+    asked, over = queue.Queue(), threading.Event()
+
+    def fall_silent(exchange):
+        asked.put(exchange.path)
+        over.wait(60)
+
+    with faults.FaultProxy(s3.url) as proxy:
+        proxy.inject(fall_silent, entry(s3_location, "docs/a.txt").key, times=faults.ALWAYS)
+        env = {**os.environ, "AWS_ENDPOINT_URL": proxy.url, "SIRF_TIMEOUT": timeout}
+        with subprocess.Popen([SIRF, "verify", s3_location], env=env) as process:
+            asked.get(timeout=60)
+            for _ in range(signals):
+                process.terminate()
+                time.sleep(1.5)
+            code = process.wait(50)
+        over.set()
+    assert (code, asked.qsize()) == (130, 0)

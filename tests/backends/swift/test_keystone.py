@@ -149,7 +149,7 @@ def test_clouds_yaml_with_an_application_credential(keystone, clouds, box, set_e
 
 
 def test_clouds_yaml_may_leave_the_password_to_the_environment(clouds, box, set_env):
-    clouds({"username": USER, "project_name": PROJECT})
+    clouds({"username": USER, "project_name": PROJECT, "user_domain_name": "Default"})
     set_env({"OS_PASSWORD": PASSWORD})
     assert round_trip(box) == b"value"
 
@@ -184,6 +184,7 @@ def test_clouds_yaml_names_a_ca_bundle(swift_with_keystone, keystone, clouds, bo
         ("clouds:\n  north: hunter2", "the cloud north"),
         ("clouds:\n  north:\n    auth: {password: hunter2}", "the cloud north"),
         ("clouds:\n  north:\n    auth: {username: a}", "has no password; set OS_PASSWORD"),
+        ("clouds:\n  north:\n    auth: {username: a, password: }", "has no password"),
         ("clouds:\n  north: {auth_type: none}", "does not log in through Keystone"),
     ],
 )

@@ -1,5 +1,6 @@
 """Each writing command is stopped before, half-way through and after every store call."""
 
+import os
 import shutil
 from contextlib import suppress
 
@@ -136,6 +137,8 @@ def test_a_command_stopped_anywhere_leaves_the_old_or_new_state(
     for stop in range(1, counting.calls + 1):
         for moment in MOMENTS:
             shutil.rmtree(folder)
+            if name == "span":  # which tracks the tape, and would take this for a rollback
+                shutil.rmtree(os.environ["SIRF_HOME"], ignore_errors=True)
             if saved.exists():
                 shutil.copytree(saved, folder)
             with store(stop, moment) as faulty, suppress(Crash):

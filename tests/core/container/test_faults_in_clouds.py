@@ -129,6 +129,14 @@ def test_a_release_frees_the_damaged_object_that_was_held_too(place):
     assert not place.protection("docs/a") and not place.protection("docs/b")
 
 
+def test_what_was_mended_twice_leaves_nothing_to_adopt(place):
+    sirf_core.hold(place.box, "docs/a", "case", lock=True)
+    for _ in range(3):
+        place.rot("docs/a")
+        sirf_core.repair(place.box, place.other)
+    assert sirf_core.recover(place.box, adopt=True).from_objects == 0
+
+
 def test_a_finalized_container_can_have_its_retention_enforced(place):
     sirf_core.retain(place.box, "docs/a", "2090-01-01")
     sirf_core.finalize(place.box)
