@@ -159,9 +159,8 @@ class _FromTape(Source):
         self._first_read: list[tuple[str, str, Entry]] = []
 
     def _find(self, entry: Entry) -> tuple[_Volume, PlainFile] | None:
-        top = next(
-            (n for n in (entry.name, *names.ancestors(entry.name)) if n in self._volumes), ""
-        )
+        above = (entry.name, *names.ancestors(entry.name))
+        top = next(filter(self._volumes.__contains__, above), "")
         if entry.kind == "file" and (volume := self._volumes.get(top)):
             file = volume.files.find(f"{volume.start}{entry.name[len(top) :]}".lstrip("/"))
             if file and file.kind == "file":  # or else it is a link that is followed
@@ -237,12 +236,7 @@ class _TapeFile(Opened):
             raise Problem("damaged", str(error)) from error
 
     def confirm(self, size: int) -> None:
-        now = self._files.find(self._file.name)
-        if not now or (size, now.size, now.mtime_ns) != (
-            now.size,
-            self._file.size,
-            self._file.mtime_ns,
-        ):
+        if size != self._file.size or self._files.find(self._file.name) != self._file:
             raise Changed("failed", "it kept changing while it was being read")
 
     def close(self) -> None:

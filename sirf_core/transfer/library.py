@@ -9,6 +9,7 @@ from sirf_core.aid.database import FindingAid, open_aid
 from sirf_core.aid.rows import Copy
 from sirf_core.container import layout
 from sirf_core.errors import Damaged, Full, NotFound, Refused
+from sirf_core.model.names import from_bytes
 from sirf_core.results import Finding
 from sirf_core.store import Store
 from sirf_core.transfer.plan import CopyResult
@@ -28,11 +29,8 @@ def tracked_in(aid: FindingAid, library: Mapping[str, Store]) -> dict[str, Copy]
     for name, tape in library.items():
         path = os.fsencode(tape.local_path or "")
         named = [copy for copy in copies if (copy.serial or copy.label) in (name, name[:6])]
-        if (
-            fitting := [c for c in named if c.path == path]
-            or named
-            or [c for c in copies if c.path == path]
-        ):
+        there = [copy for copy in copies if copy.path == path]
+        if fitting := [copy for copy in named if copy in there] or named or there:
             found[name] = fitting[-1]
     return found
 
@@ -51,14 +49,14 @@ def span_over(
         (c.span_number or 0, name) for name, c in tracked.items() if c.span_set == set_id
     )
     ours = [name for _, name in (members if visit_all else members[-1:])]
-    total, remaining = CopyResult(), None
-    for name, tape in _candidates(library, tracked, ours, total.notes):
+    total, remaining, passed_over = CopyResult(), None, list[str]()
+    for name, tape in _candidates(library, tracked, ours, passed_over):
         try:
             result = copy(tape)
         except Refused as error:
             if name not in ours:
                 raise
-            total.notes.append(f"{name} was passed over: {error}")
+            passed_over.append(f"{name} was passed over: {error}")
         except (Damaged, Full) as error:
             status = "damaged" if isinstance(error, Damaged) else "failed"
             total.findings.append(Finding(name, None, status, str(error)))
@@ -73,7 +71,7 @@ def span_over(
             raise Full("the library has no blank cartridge that can be written; format one")
         total.notes.append("the library has no more blank cartridges")
     total.remaining, total.findings = remaining or 0, list(dict.fromkeys(total.findings))
-    total.notes = list(dict.fromkeys(total.notes))
+    total.notes = list(dict.fromkeys(passed_over + total.notes))
     return total
 
 
@@ -85,8 +83,11 @@ def _candidates(
     for name in (*ours, *rest):
         with library[name] as tape:
             try:
-                why = None if name in ours else tape.describe().read_only
-                is_used = name not in ours and any(map(layout.is_occupant, tape.list()))
+                medium = tape.describe()
+                # Another cartridge may have come into that place.
+                is_ours = name in ours and medium.identifier == from_bytes(tracked[name].place)
+                why = medium.read_only
+                is_used = not is_ours and any(map(layout.is_occupant, tape.list()))
             except (Damaged, NotFound, Refused) as error:
                 why, is_used = str(error), False
             if why and not is_used:

@@ -330,6 +330,19 @@ def test_a_file_that_is_written_off_in_the_source_leaves_no_set_short(box, shelf
     assert sirf_core.status().findings == []
 
 
+def test_a_library_does_not_span_onto_another_cartridge_in_the_last_tapes_place(
+    box, tapes, shelf, tmp_path
+):
+    sirf_core.add(box, write(tmp_path / "in", {"more": "x"}))
+    tapes[2].rename(tmp_path / "off site")
+    sirf_core.add(f"ltfs-image:{tapes[2]}", write(tmp_path / "theirs", {"a": "alpha"}))
+    for label in (shelf / "SET004").glob("?_[02]_R"):
+        label.unlink()
+    result = sirf_core.copy(box, f"ltfs-image:{shelf}", span=True)
+    assert (result.cartridges, names(tapes[2])) == (["SET005"], ["theirs/a"])
+    assert result.notes[0].startswith("SET004 was passed over")
+
+
 def test_a_set_moves_to_a_larger_cartridge(tapes, source, tmp_path):
     format_image(new := tmp_path / "new", serial="NEW001")
     for tape in tapes:
