@@ -148,8 +148,9 @@ class _Job:
             for entry in shelf.chosen:
                 if entry.version_id in self._done or entry.is_lost:
                     continue
-                by_hash = self._request.overwrite or self._is_taken(entry, shelf)
-                if overwriting or not is_restored(entry, self._request.to, by_hash=by_hash):
+                to, by_hash = self._request.to, self._request.overwrite
+                is_due = overwriting or self._is_taken(entry, shelf)
+                if is_due or not is_restored(entry, to, by_hash=by_hash):
                     yield entry
 
     def _is_taken(self, entry: Entry, shelf: Shelf) -> bool:

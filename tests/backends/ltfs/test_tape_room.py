@@ -12,7 +12,7 @@ from sirf_core.aid.pulling import fewest
 from sirf_core.errors import NotFound, Refused
 from sirf_ltfs.tape import format_image
 from tests.backends.ltfs.drives import Ours, either_ltfs, force, write_plain
-from tests.backends.ltfs.images import plain
+from tests.backends.ltfs.images import edit_indexes, plain
 from tests.backends.ltfs.mounts import mounted
 from tests.boxes import flip, found, keys, names, noise, write
 from tests.support import sirf, sirf_json, tree
@@ -299,6 +299,11 @@ def test_a_library_names_a_cartridge_that_cannot_be_read(box, tapes, shelf, tmp_
 def test_two_collections_with_one_name_are_a_conflict(tmp_path, overwrite, tracked):
     for serial, data in (("ONE001", b"mine"), ("TWO001", b"ours")):
         tape = plain(tmp_path / "shelf" / serial, {"d/a": data, "d/same": b"same"}, serial=serial)
+        edit_indexes(
+            tape,
+            r"(?s)(<name>a</name>.*?<modifytime>)[^<]*",
+            r"\g<1>2020-01-01T00:00:00.000000000Z",
+        )
         tracked and sirf_core.track(tape)
     result = sirf_core.get(f"ltfs-image:{tmp_path}/shelf", to=tmp_path / "out", overwrite=overwrite)
     assert (found(result), (tmp_path / "out/d/a").read_bytes()) == ([("d/a", "conflict")], b"mine")
