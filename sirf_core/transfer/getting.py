@@ -8,6 +8,7 @@ from contextlib import suppress
 
 from msgspec.structs import replace
 
+from sirf_core import digests
 from sirf_core.aid.database import FindingAid, open_aid
 from sirf_core.aid.pulling import Wanted, pull_list
 from sirf_core.aid.rows import Copy, place_of
@@ -25,7 +26,7 @@ from sirf_core.transfer.choice import chosen_versions
 from sirf_core.transfer.library import tracked_in
 from sirf_core.transfer.request import Request
 from sirf_core.transfer.restoring import GetResult
-from sirf_core.transfer.shelf import Shelf, is_restored
+from sirf_core.transfer.shelf import Shelf, is_free, is_restored
 from sirf_core.units import count, some_of
 
 
@@ -88,6 +89,7 @@ def from_a_library(store: Store, library: Mapping[str, Store], request: Request)
                 result.findings.append(Finding(name, None, "unchecked", str(error)))
                 if name in tracked:
                     tell_verdict(tracked[name].place, result.findings[-1:], replace=False)
+    job.name_conflicts()
     job.conclude([])
     unmatched = job.unmatched()
     if not job.has_found_something:
@@ -119,14 +121,22 @@ def _is_on_a_tape(entry: Entry) -> bool:
     return False
 
 
+def _wanted(entry: Entry) -> Wanted:
+    return Wanted(entry.name, entry.version_id, entry.size, entry.kind == "file")
+
+
 class _Job:
     def __init__(self, store: Store, request: Request, result: GetResult) -> None:
         self._store, self._request, self._result = store, request, result
         self._shelves: dict[str, Shelf] = {}
         self._done = Keys()
         """The versions that have been restored or found in place."""
-        self._written: dict[Shelf, Keys] = defaultdict(Keys)
-        """Their names, by collection."""
+        self._in_place: dict[Shelf, Keys] = defaultdict(Keys)
+        """The names of the files and links among them, by collection."""
+        self._made = Keys()
+        """The names that were free when this run came to them."""
+        self._looked_for = Keys()
+        """The versions that the folder has been searched for by digest."""
 
     def shelf(self, collection: str) -> Shelf:
         if collection not in self._shelves:
@@ -143,31 +153,39 @@ class _Job:
         matching = [shelf for shelf in self._shelves.values() if shelf.chosen]
         return [t for t in self._request.names if all(t in shelf.unmatched for shelf in matching)]
 
-    def _outstanding(self, *, overwriting: bool) -> Iterator[Entry]:
+    def _outstanding(self) -> Iterator[tuple[Shelf, Entry]]:
         for shelf in self._shelves.values():
             for entry in shelf.chosen:
-                if entry.version_id in self._done or entry.is_lost:
+                if entry.version_id not in self._done and not entry.is_lost:
+                    yield shelf, entry
+
+    def _to_be_read(self) -> Iterator[Entry]:
+        """A library can load the cartridge, so nothing but a digest spares it that."""
+        request = self._request
+        for shelf, entry in self._outstanding():
+            is_provable = entry.kind == "folder" or digests.usable(entry.digests)
+            if is_provable and not request.overwrite and entry.version_id not in self._looked_for:
+                self._looked_for.add(entry.version_id)
+                if is_restored(entry, request.to, by_hash=True):
+                    self._note_done(entry, shelf)
+                    self._result.already_there += entry.kind != "folder"
                     continue
-                to, by_hash = self._request.to, self._request.overwrite
-                is_due = overwriting or self._is_taken(entry, shelf)
-                if is_due or not is_restored(entry, to, by_hash=by_hash):
-                    yield entry
+            yield entry
 
-    def _is_taken(self, entry: Entry, shelf: Shelf) -> bool:
-        """Say whether another collection's file of that name has been restored."""
-        others = (names for other, names in self._written.items() if other is not shelf)
-        return entry.kind != "folder" and any(entry.name in names for names in others)
+    def _seems_restored(self, entry: Entry) -> bool:
+        by_hash = self._request.overwrite or entry.version_id in self._looked_for
+        return is_restored(entry, self._request.to, by_hash=by_hash)
 
-    def _wanted(self, *, overwriting: bool = False) -> Iterator[Wanted]:
-        found = self._outstanding(overwriting=overwriting)
-        return (Wanted(e.name, e.version_id, e.size, e.kind == "file") for e in found)
+    def _note_done(self, entry: Entry, shelf: Shelf) -> None:
+        self._done.add(entry.version_id)
+        if entry.kind != "folder":
+            self._in_place[shelf].add(entry.name)
 
     def next_of(self, tracked: Mapping[str, Copy]) -> str | None:
         if not tracked:
             return None
         with open_aid() as aid:
-            wanted = self._wanted(overwriting=self._request.overwrite)
-            pulls, _ = pull_list(aid, wanted, list(tracked.values()))
+            pulls, _ = pull_list(aid, map(_wanted, self._to_be_read()), list(tracked.values()))
         return next((n for copy, _ in pulls for n in tracked if tracked[n] is copy), None)
 
     def visit(self, container: Container, *, alone: bool) -> None:
@@ -195,6 +213,8 @@ class _Job:
         groups: dict[bool, EntryMap] = defaultdict(EntryMap)
         for entry in entries:
             groups[self._may_replace(entry, shelf)].put(entry)
+            if is_free(entry, request.to):
+                self._made.add(entry.name)
         # Folders go with the last, so that nothing changes their times afterwards.
         for overwrite in sorted(groups, key=lambda key: key == request.overwrite):
             part = GetResult()
@@ -202,37 +222,28 @@ class _Job:
             self._take(groups[overwrite], part, shelf)
 
     def _may_replace(self, entry: Entry, shelf: Shelf) -> bool:
-        """A version that this run has restored may go, unless it is of another collection."""
-        if self._is_taken(entry, shelf):
+        """A version that this run has written may go, unless it is of another collection."""
+        if any(entry.name in names for s, names in self._in_place.items() if s is not shelf):
             return False
-        return self._request.overwrite or (
-            entry.kind != "folder" and entry.name in self._written[shelf]
-        )
+        is_ours = entry.name in self._made and entry.name in self._in_place[shelf]
+        return self._request.overwrite or is_ours
 
     def _take(self, entries: EntryMap, part: GetResult, shelf: Shelf) -> None:
         result = self._result
-        failed = {finding.version_id for finding in part.findings}
+        failed = {f.version_id: f.status for f in part.findings}
         for entry in entries:
+            status = failed.get(entry.version_id)
             # A file without a digest is a finding though it has been restored.
-            if entry.version_id not in failed or (
-                not entry.digests and is_restored(entry, self._request.to)
+            if not status or (
+                status == "unchecked" and not entry.digests and is_restored(entry, self._request.to)
             ):
-                self._done.add(entry.version_id)
-                self._written[shelf].add(entry.name)
+                self._note_done(entry, shelf)
         result.files += part.files
         result.links += part.links
         result.folders = max(result.folders, part.folders)
         result.already_there += part.already_there
         result.bytes_restored += part.bytes_restored
         result.notes += part.notes
-        for number, finding in enumerate(part.findings):
-            if finding.status == "exists" and self._is_taken(
-                entries[finding.version_id or ""], shelf
-            ):
-                detail = (
-                    "another cartridge has another file of this name; get each into its own folder"
-                )
-                part.findings[number] = replace(finding, status="conflict", detail=detail)
         mended = [f for f in result.findings if f.condition and f.version_id in self._done]
         result.notes += (
             f"{f.name} is {f.status} on one cartridge, and came from another" for f in mended
@@ -264,12 +275,30 @@ class _Job:
             if e.name not in left_out and (e.kind == "folder" or e.version_id not in self._done)
         )
 
+    def name_conflicts(self) -> None:
+        """Say why a file was in the way, now that all cartridges have been seen."""
+        findings, self._result.findings = self._result.findings, []
+        detail = "another cartridge has another file of this name; get each into its own folder"
+        for finding in findings:
+            if finding.status == "exists":
+                holders = {s for s, names in self._in_place.items() if finding.name in names}
+                wanting = {s for s in self._shelves.values() if finding.version_id in s.chosen.ids}
+                if holders and not wanting:  # the file in its way is a later version
+                    continue
+                if holders - wanting:
+                    finding = replace(finding, status="conflict", detail=detail)
+            self._result.findings.append(finding)
+
     def conclude(self, preferred: Sequence[Copy]) -> None:
         """Say what is still wanted, and from which cartridges."""
         result, failed = self._result, {f.version_id for f in self._result.findings}
         # Another cartridge can help with a bad copy, but not with a file that is in the way.
         hopeless = {f.version_id for f in result.findings if not f.condition}
-        wanted = [item for item in self._wanted() if item.version_id not in hopeless]
+        wanted = [
+            _wanted(entry)
+            for _, entry in self._outstanding()
+            if entry.version_id not in hopeless and not self._seems_restored(entry)
+        ]
         pulls, unplaced = list[tuple[Copy, Pull]](), wanted
         with trouble_is_a_warning(), open_aid() as aid:
             others = [copy for key in self._shelves for copy in _tapes(aid, key)]

@@ -77,6 +77,11 @@ def _entry(held: Holding) -> Entry:
     return entry
 
 
+def is_free(entry: Entry, to: str) -> bool:
+    """Say whether a folder has nothing of an entry's name."""
+    return not os.path.lexists(names.to_bytes(f"{to}/{entry.name}"))
+
+
 def is_restored(entry: Entry, to: str, *, by_hash: bool = False) -> bool:
     """Say whether a folder has an entry already.
 

@@ -13,6 +13,8 @@ import stat
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 
+from msgspec.structs import replace
+
 from sirf_core import digests, durability
 from sirf_core.container import objects
 from sirf_core.errors import Full, from_os_error
@@ -20,6 +22,9 @@ from sirf_core.model import names
 from sirf_core.model.entry import Entry
 from sirf_core.results import Problem
 from sirf_core.store import Readable, chunks
+from sirf_core.streams import PieceReader
+
+Fetch = Callable[[], bytes | Readable]
 
 _FOLDER = os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW
 # Private, and odd enough that a later run knows the folder for one that was left unfinished.
@@ -125,13 +130,11 @@ class TargetFolder:
                 os.utime(last, ns=(entry.mtime_ns,) * 2, dir_fd=fd, follow_symlinks=False)
             return True
 
-    def write_file(
-        self, entry: Entry, fetch: Callable[[], bytes | Readable], *, twin: bool = False
-    ) -> bool:
+    def write_file(self, entry: Entry, fetch: Fetch, *, twin: bool = False) -> bool:
         """Write a file under its name once it is whole. Say whether it was not there already."""
         with self._at(entry.name) as (fd, last):
             if seen := self._occupant(fd, last, twin=twin):
-                if not self._overwrite and _holds(fd, last, seen, entry):
+                if not self._overwrite and _holds(fd, last, seen, entry, fetch):
                     return False
                 self._require_replaceable(seen)
             # The same name each time, so that a later run clears what a killed one left.
@@ -205,10 +208,13 @@ def _link_new(folder: int, part: bytes, last: bytes) -> None:
         os.rename(part, last, src_dir_fd=folder, dst_dir_fd=folder)
 
 
-def _holds(folder: int, last: bytes, seen: os.stat_result, entry: Entry) -> bool:
-    algorithms = digests.usable(entry.digests)
-    if not (stat.S_ISREG(seen.st_mode) and algorithms and entry.size in (None, seen.st_size)):
+def _holds(folder: int, last: bytes, seen: os.stat_result, entry: Entry, fetch: Fetch) -> bool:
+    """An entry without a digest is compared with its stored bytes."""
+    if not (stat.S_ISREG(seen.st_mode) and entry.size in (None, seen.st_size)):
         return False
+    if not digests.usable(entry.digests):
+        entry = replace(entry, digests=digests.hash_stream(PieceReader(chunks(fetch()))).digests)
+    algorithms = digests.usable(entry.digests)
     with open(os.open(last, os.O_RDONLY | os.O_NOFOLLOW, dir_fd=folder), "rb", 0) as file:
         try:
             objects.check(file, seen.st_size, algorithms, objects.matching(entry), lambda _: None)

@@ -294,19 +294,60 @@ def test_a_library_names_a_cartridge_that_cannot_be_read(box, tapes, shelf, tmp_
     assert "SET002 was passed over" in sirf("copy", box, f"ltfs-image:{shelf}", "--span").stderr
 
 
-@pytest.mark.parametrize("overwrite", [False, True])
-@pytest.mark.parametrize("tracked", [False, True])
-def test_two_collections_with_one_name_are_a_conflict(tmp_path, overwrite, tracked):
+def lookalikes(shelf, algorithm, tracked):
+    """Two plain tapes whose files agree in name, size and time, and one of them in its bytes."""
     for serial, data in (("ONE001", b"mine"), ("TWO001", b"ours")):
-        tape = plain(tmp_path / "shelf" / serial, {"d/a": data, "d/same": b"same"}, serial=serial)
-        edit_indexes(
-            tape,
-            r"(?s)(<name>a</name>.*?<modifytime>)[^<]*",
-            r"\g<1>2020-01-01T00:00:00.000000000Z",
-        )
-        tracked and sirf_core.track(tape)
-    result = sirf_core.get(f"ltfs-image:{tmp_path}/shelf", to=tmp_path / "out", overwrite=overwrite)
-    assert (found(result), (tmp_path / "out/d/a").read_bytes()) == ([("d/a", "conflict")], b"mine")
+        files = {"d/a": data, "d/same": b"same"}
+        tape = plain(shelf / serial, files, algorithm=algorithm, serial=serial)
+        edit_indexes(tape, r"(<modifytime>)[^<]*", r"\g<1>2020-01-01T00:00:00.000000000Z")
+        if serial[:3] in tracked:
+            sirf_core.track(tape)
+    return f"ltfs-image:{shelf}"
+
+
+@pytest.mark.parametrize("overwrite", [False, True])
+@pytest.mark.parametrize("tracked", ["", "TWO", "ONE TWO"])
+@pytest.mark.parametrize("algorithm", ["sha256", "md5", None])
+def test_two_collections_with_one_name_are_a_conflict(tmp_path, algorithm, tracked, overwrite):
+    library, kept = lookalikes(tmp_path / "shelf", algorithm, tracked), set()
+    for _ in range(2):
+        result = sirf_core.get(library, to=tmp_path / "out", overwrite=overwrite)
+        assert [f for f in found(result) if f[1] != "unchecked"] == [("d/a", "conflict")]
+        kept.add((tmp_path / "out/d/a").read_bytes())
+    assert kept == {b"ours" if tracked == "TWO" else b"mine"}
+
+
+@pytest.mark.parametrize("algorithm", ["sha256", "md5", None])
+def test_a_library_does_not_take_a_stranger_for_its_file(tmp_path, algorithm):
+    library = lookalikes(tmp_path / "shelf", algorithm, "ONE TWO")
+    sirf_core.get(tmp_path / "shelf/ONE001", to=tmp_path / "out")
+    (tmp_path / "shelf/ONE001").rename(tmp_path / "taken out")
+    assert ("d/a", "exists") in found(sirf_core.get(library, to=tmp_path / "out"))
+
+
+@pytest.mark.parametrize("order", [("a", "a/b"), ("a/b", "a")])
+def test_overwriting_spares_what_another_collection_has_just_given(tmp_path, order):
+    for serial, name in zip(("ONE001", "TWO001"), order, strict=True):
+        plain(tmp_path / "shelf" / serial, {name: b"x"}, serial=serial)
+    result = sirf_core.get(f"ltfs-image:{tmp_path}/shelf", to=tmp_path / "out", overwrite=True)
+    assert (result.exit_code, (tmp_path / "out" / order[0]).read_bytes()) == (1, b"x")
+
+
+def test_a_library_replaces_only_the_versions_that_it_has_just_written(shelf, tmp_path):
+    library, small = f"ltfs-image:{shelf}", tmp_path / "small"
+    sirf_core.add(small, write(tmp_path / "note", {"a": "first"}))
+    sirf_core.copy(small, shelf / "SET001", span=True)
+    sirf_core.get(library, to=tmp_path / "old")
+    sirf_core.add(small, write(tmp_path / "note", {"a": "second"}))
+    sirf_core.copy(small, shelf / "SET002", span=True)
+    for to, findings, text in (
+        ("new", [], "second"),
+        ("new", [], "second"),
+        ("old", [("note/a", "exists")], "first"),
+    ):
+        forget_the_shelf()
+        assert found(sirf_core.get(library, to=tmp_path / to)) == findings
+        assert (tmp_path / to / "note/a").read_text() == text
 
 
 def test_what_a_set_gained_after_its_first_tape_is_missed_in_a_copy_of_that(shelf, tmp_path):
