@@ -99,17 +99,12 @@ def _from_variables(env: Mapping[str, str]) -> _Settings:
     def given(*names: str) -> dict[str, str | None]:
         return {name: env.get(f"OS_{name.upper()}") for name in names}
 
-    def with_domain(found: dict[str, str | None], of: str, name: str) -> dict[str, str | None]:
-        domain = given(f"{of}_domain_id", f"{of}_domain_name")
-        if found[name] and not any(domain.values()):
-            domain[f"{of}_domain_id"] = "default"
-        return {**found, **domain}
-
-    user = with_domain(given("username", "user_id"), "user", "username")
-    project = given("project_id", "project_name")
+    user = given("username", "user_id", "user_domain_id", "user_domain_name")
+    project = given("project_id", "project_name", "project_domain_id", "project_domain_name")
     project["project_id"] = project["project_id"] or env.get("OS_TENANT_ID")
     project["project_name"] = project["project_name"] or env.get("OS_TENANT_NAME")
-    project = with_domain(project, "project", "project_name")
+    user |= _missing_domains(user)
+    project |= _missing_domains(project)
     if "OS_APPLICATION_CREDENTIAL_SECRET" in env:
         auth = given(*(f"application_credential_{x}" for x in ("id", "name", "secret"))) | user
         kind, check = v3.ApplicationCredential, "OS_APPLICATION_CREDENTIAL_ID and its secret"
@@ -196,7 +191,13 @@ def _cloud(name: str, env: Mapping[str, str]) -> Any:
         if name not in config.get_cloud_names():
             looked_at = config.config_filename or "any clouds.yaml"
             raise Refused(f"OS_CLOUD names the cloud {name}, which is not in {looked_at}")
-        return config.get_one(name, **_beyond(config.cloud_config["clouds"][name], name, env))
+        clouds = config.cloud_config["clouds"]
+        clouds[name] = _without_blanks(clouds[name])
+        more = _beyond(clouds[name], name, env)
+        cloud = config.get_one(name, **more)
+        if domains := _missing_domains(cloud.get_auth_args(), cloud.config.get("default_domain")):
+            cloud = config.get_one(name, **more | {"auth": more.get("auth", {}) | domains})
+        return cloud
     except YAMLError as error:  # whose text quotes the file, and so maybe a password
         mark = getattr(error, "problem_mark", None)
         place = f"{mark.name}, line {mark.line + 1}," if mark else "clouds.yaml"
@@ -209,8 +210,17 @@ def _cloud(name: str, env: Mapping[str, str]) -> Any:
         raise Refused(f"clouds.yaml does not describe the cloud {name} in the usual form") from None
 
 
+def _without_blanks(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """The library would take a key with no value for the text "None"."""
+    return {
+        key: _without_blanks(value) if isinstance(value, dict) else value
+        for key, value in settings.items()
+        if value not in (None, "")
+    }
+
+
 def _beyond(cloud: Mapping[str, Any], name: str, env: Mapping[str, str]) -> dict[str, Any]:
-    """Return what the files leave to the environment, or to the usual defaults."""
+    """Return what the files leave to the environment, or leave unsaid."""
     auth, more = cloud.get("auth") or {}, dict[str, Any]()
     if "OS_REGION_NAME" in env:
         more["region_name"] = env["OS_REGION_NAME"]
@@ -222,12 +232,18 @@ def _beyond(cloud: Mapping[str, Any], name: str, env: Mapping[str, str]) -> dict
         raise Refused(
             f"the cloud {name} has no password; set OS_PASSWORD, or put it in secure.yaml"
         )
-    given = {"password": env["OS_PASSWORD"]} if "OS_PASSWORD" in env else {}
-    said = [key for key in (*auth, *cloud) if "domain" in key]
-    for of in ("user", "project") if "profile" not in cloud else ():
-        if not any(key.startswith((of, "domain", "default")) for key in said):
-            given[f"{of}_domain_id"] = "default"
-    return {"auth": given} | more
+    return more | ({"auth": {"password": env["OS_PASSWORD"]}} if "OS_PASSWORD" in env else {})
+
+
+def _missing_domains(auth: Mapping[str, Any], default: str | None = None) -> dict[str, str]:
+    """Return a domain for a user or a project that is named without one."""
+    kind = "name" if auth.get("default_domain_name") else "id"
+    default = auth.get(f"default_domain_{kind}") or default or "default"
+    return {
+        f"{of}_domain_{kind}": default
+        for of, name in (("user", "username"), ("project", "project_name"))
+        if auth.get(name) and not (auth.get(f"{of}_domain_id") or auth.get(f"{of}_domain_name"))
+    }
 
 
 def _who(auth: Mapping[str, Any]) -> str:

@@ -148,6 +148,21 @@ def test_clouds_yaml_with_an_application_credential(keystone, clouds, box, set_e
     assert round_trip(box) == b"value"
 
 
+@pytest.mark.parametrize(
+    ("inside", "beside"),
+    [
+        ({"user_domain_name": "", "project_domain_name": None}, {}),
+        ({"domain_name": "Default"}, {}),
+        ({"default_domain_name": "Default"}, {}),
+        ({}, {"default_domain": "default"}),
+        ({}, {"user_domain_name": "Default"}),
+    ],
+)
+def test_clouds_yaml_may_give_its_domains_in_any_way_or_none(clouds, box, inside, beside):
+    clouds({"username": USER, "password": PASSWORD, "project_name": PROJECT} | inside, **beside)
+    assert round_trip(box) == b"value"
+
+
 def test_clouds_yaml_may_leave_the_password_to_the_environment(clouds, box, set_env):
     clouds({"username": USER, "project_name": PROJECT, "user_domain_name": "Default"})
     set_env({"OS_PASSWORD": PASSWORD})
