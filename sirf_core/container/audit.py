@@ -33,7 +33,7 @@ def disagreements(
     claimed: tuple[State, str], entries: EntryMap, rebuilt: Container
 ) -> Iterator[Finding]:
     """Yield what the records say and the catalog, with these entries, does not."""
-    for recorded in rebuilt.contents:
+    for recorded in rebuilt.contents.changes():  # which is all, and no fact depends on a check
         listed = entries.get(recorded.version_id)
         if listed is None:
             yield _finding(recorded, "the commit records hold this entry but the catalog does not")

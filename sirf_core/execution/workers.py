@@ -30,6 +30,7 @@ R = TypeVar("R")
 
 _BATCH_BYTES = 32 << 20
 _BATCH_OBJECTS = 500
+_ENTRIES_UNDER_WAY = 30_000
 # Below this size Python's own work outweighs hashing and copying, which threads cannot share.
 _PROCESSES_BELOW = 256 << 10
 _PROCESSES_FROM = 1000
@@ -99,33 +100,45 @@ class Workers:
         batches: Iterable[list[T]],
         meter: Meter,
         size: Callable[[T], int | None],
+        entries: Callable[[list[T]], int] = len,
     ) -> Iterator[tuple[list[T], R]]:
-        """Yield each batch with its result as it is done, taking new batches only as needed."""
+        """Yield each batch with its result as it is done, taking new batches only as needed.
+
+        ``entries`` counts those that a batch keeps in memory.
+        """
         self._meters.append(meter)
-        done = self._spread(work, batches, meter) if self._executor else None
+        done = self._spread(work, batches, meter, entries) if self._executor else None
         for batch, result in done or ((batch, work(batch, meter)) for batch in batches):
             counted = sum(size(item) or 0 for item in batch) if self._elsewhere else 0
             meter.advance(counted, len(batch))
             yield batch, result
 
     def _spread(
-        self, work: Callable[[list[T], Meter], R], batches: Iterable[list[T]], meter: Meter
+        self,
+        work: Callable[[list[T], Meter], R],
+        batches: Iterable[list[T]],
+        meter: Meter,
+        entries: Callable[[list[T]], int],
     ) -> Iterator[tuple[list[T], R]]:
         from concurrent.futures import FIRST_COMPLETED, wait
 
         assert self._executor is not None
-        waiting, mine = iter(batches), set[Any]()
+        waiting, mine = iter(batches), dict[Any, int]()
         task = partial(_if_same_containers, self._landmarks, work) if self._landmarks else work
+
+        def has_room() -> bool:
+            return len(mine) <= 2 * self.width and sum(mine.values()) < _ENTRIES_UNDER_WAY
+
         while True:
-            while len(mine) < 2 * self.width + 1 and (batch := next(waiting, None)):
+            while has_room() and (batch := next(waiting, None)):
                 with self._losing_workers():
                     future = self._executor.submit(task, batch, meter)
                 self._running[future] = batch
-                mine.add(future)
+                mine[future] = entries(batch)
             if not mine:
                 return
-            done, mine = wait(mine, return_when=FIRST_COMPLETED)
-            for future in done:
+            for future in wait(mine, return_when=FIRST_COMPLETED).done:
+                del mine[future]
                 with self._losing_workers():
                     result = future.result()
                 yield self._running.pop(future), result

@@ -79,6 +79,10 @@ def unit_size(unit: Unit) -> int | None:
     return unit[0].size
 
 
+def entries_in(units: list[Unit]) -> int:
+    return sum(1 + len(members) for _, members in units)
+
+
 def check_batch(store: Store, method: Method, units: list[Unit], meter: Meter) -> Checked:
     checked, failures = Checked(), 0
     everything = (entry for unit in units for entry in (unit[0], *unit[1]))

@@ -24,7 +24,7 @@ from sirf_core.execution.workers import Checkpoints, Workers
 from sirf_core.fixity import health, media
 from sirf_core.fixity.budget import Budget
 from sirf_core.fixity.chain import ChainCheck
-from sirf_core.fixity.hashing import Checked, Method, Unit, check_batch, unit_size
+from sirf_core.fixity.hashing import Checked, Method, Unit, check_batch, entries_in, unit_size
 from sirf_core.fixity.plan import CheckPlan
 from sirf_core.fixity.recording import check_changes, commit_checks
 from sirf_core.model.entry import Condition, Entry
@@ -154,7 +154,8 @@ class Verification:
             partial(check_batch, store, self._method),
             Checkpoints(store, slowing=True),
         )
-        for _, checked in workers.map(work, self._batches(workers, units), meter, unit_size):
+        batches = self._batches(workers, units)
+        for _, checked in workers.map(work, batches, meter, unit_size, entries_in):
             self._take(checked)
             silent = silent + 1 if checked.error and not checked.good else 0
             if silent > min(workers.width, 2):

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from msgspec.structs import replace
 
-from sirf_core.container import erasure
 from sirf_core.container.changes import Confirm, ask, checked_text, summary
 from sirf_core.container.entry_map import EntryMap
 from sirf_core.container.opening import Location
+from sirf_core.container.removal import plan_removal
 from sirf_core.fixity.visits import writing
 from sirf_core.model.entry import tombstone
 from sirf_core.model.states import State
@@ -32,7 +32,7 @@ def destroy(
         container = writer.container
         roles = ("content", "manifest", "pack", "salvage")
         everything = EntryMap(entry for entry in container.contents if entry.role in roles)
-        removal = erasure.plan_removal(container, everything)
+        removal = plan_removal(container, everything)
         require_allowed(container, everything, removal)
         state = None
         if container.state is State.DESTROYED:

@@ -6,12 +6,12 @@ from collections.abc import Sequence
 
 from msgspec.structs import replace
 
-from sirf_core.container import erasure
 from sirf_core.container.changes import Confirm, ask, checked_text, every_version, summary
 from sirf_core.container.container import Container
 from sirf_core.container.entry_map import EntryMap
 from sirf_core.container.manifests import composites_named, read_parts
 from sirf_core.container.opening import Location
+from sirf_core.container.removal import plan_removal
 from sirf_core.container.versions import numbered
 from sirf_core.fixity.visits import visiting
 from sirf_core.model.entry import tombstone
@@ -40,7 +40,7 @@ def rm(
         chosen = every_version(container, names, version, patterns=False)
         if version is not None:
             _leave_shared_parts(container, chosen)
-        removal = erasure.plan_removal(container, chosen, break_composites=break_composites)
+        removal = plan_removal(container, chosen, break_composites=break_composites)
         require_allowed(container, chosen, removal)
         live = removal.entries
         result.changed, result.removals = len(live), numbered(container, live)

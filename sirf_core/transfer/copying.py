@@ -16,6 +16,7 @@ from sirf_core.container.entry_map import EntryMap
 from sirf_core.container.indexed import read_from_store
 from sirf_core.container.magic import Magic
 from sirf_core.container.opening import open_container
+from sirf_core.container.removal import Awaited
 from sirf_core.container.room import Room
 from sirf_core.container.versions import numbered
 from sirf_core.container.writer import Writer
@@ -238,7 +239,7 @@ class Copying:
         """Return the tombstones that may be followed once these objects are there."""
         spanning = self._spanning
         wanted = chain(plan.lacking.objects, plan.hurt, plan.unobtainable) if plan.doomed else ()
-        awaited = erasure.Awaited(
+        awaited = Awaited(
             entry
             for entry in wanted
             if not any(entry.version_id in some for some in arrived)

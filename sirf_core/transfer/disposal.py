@@ -13,6 +13,7 @@ from sirf_core.container.container import Container
 from sirf_core.container.entry_map import EntryMap
 from sirf_core.container.objects import Fetcher, unplaced
 from sirf_core.container.records import Change
+from sirf_core.container.removal import Removal
 from sirf_core.container.versions import numbered
 from sirf_core.container.writer import Writer
 from sirf_core.errors import Full, Refused
@@ -36,7 +37,7 @@ def dispose(
     earlier: EntryMap | None = None,
     state: State | None = None,
 ) -> None:
-    """Commit tombstones that ``erasure.plan_removal`` has allowed, and erase their bytes.
+    """Commit tombstones that ``plan_removal`` has allowed, and erase their bytes.
 
     ``earlier`` have their tombstones, but an interrupted run may have left their bytes. A pack
     is written again without its doomed members.
@@ -155,7 +156,7 @@ def _move_remains(writer: Writer, member: Entry) -> Entry:
     return entry
 
 
-def require_allowed(container: Container, chosen: EntryMap, removal: erasure.Removal) -> None:
+def require_allowed(container: Container, chosen: EntryMap, removal: Removal) -> None:
     """Refuse a removal as a whole if any part of it may not be made."""
     for key, why in removal.objections.items():
         (item,) = numbered(container, [chosen[key]])

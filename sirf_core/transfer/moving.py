@@ -23,7 +23,7 @@ from sirf_core.container.writer import Writer
 from sirf_core.execution import batches
 from sirf_core.execution.progress import Meter, OnProgress
 from sirf_core.execution.workers import Outcome, Workers
-from sirf_core.fixity.hashing import Method, Unit, check_batch, unit_size
+from sirf_core.fixity.hashing import Method, Unit, check_batch, entries_in, unit_size
 from sirf_core.model.entry import Entry
 from sirf_core.results import Finding
 from sirf_core.store import Store
@@ -97,6 +97,7 @@ def read_back(
         workers.batches(units, unit_size),
         Meter(progress, "reading back", size, len(whole)),
         unit_size,
+        entries_in,
     ):
         if checked.error:
             raise checked.error

@@ -9,11 +9,12 @@ from msgspec import Struct, field
 from msgspec.structs import replace
 
 from sirf_core import digests
-from sirf_core.container import erasure, layout
+from sirf_core.container import layout
 from sirf_core.container.container import Container, Health
 from sirf_core.container.entry_map import EntryMap
 from sirf_core.container.objects import unplaced, with_size
 from sirf_core.container.records import Record
+from sirf_core.container.removal import Awaited, plan_removal
 from sirf_core.container.room import Room
 from sirf_core.container.versions import Versions, latest, same_content
 from sirf_core.errors import Damaged, NotFound, Offline, Refused
@@ -70,7 +71,7 @@ class Share(Struct):
     remaining: int = 0
     left_out: Keys = field(default_factory=Keys)
     """The names of the files that there is no room for."""
-    awaited: erasure.Awaited = field(default_factory=erasure.Awaited)
+    awaited: Awaited = field(default_factory=Awaited)
     """What will not arrive, on this medium or any other of its set."""
 
 
@@ -246,7 +247,7 @@ class CopyPlan:
         share = Share(
             wanted, placed, updates, len(left_out), Keys(entry.name for entry in left_out)
         )
-        share.awaited = erasure.Awaited(chain(self.unobtainable, () if spanning else left_out))
+        share.awaited = Awaited(chain(self.unobtainable, () if spanning else left_out))
         return share
 
     def unfinished(self, destination: Container) -> EntryMap:
@@ -258,9 +259,7 @@ class CopyPlan:
         spent = {key for key, holder in holders.items() if holder is None or holder.removed}
         return EntryMap(entry for entry in self._followed if entry.key in spent)
 
-    def removal(
-        self, destination: Container, awaited: erasure.Awaited
-    ) -> tuple[EntryMap, list[Finding]]:
+    def removal(self, destination: Container, awaited: Awaited) -> tuple[EntryMap, list[Finding]]:
         """Return the tombstones that the destination may follow, and why not the others."""
         if not self.doomed:
             return EntryMap(), []
@@ -269,7 +268,7 @@ class CopyPlan:
             detail = "its removals are not followed while it is in doubt"
             return EntryMap(), [Finding(self._origin.name, None, "conflict", detail)]
         live = EntryMap(replace(entry, removed=None) for entry in self.doomed)
-        removal = erasure.plan_removal(destination, live, awaited=awaited)
+        removal = plan_removal(destination, live, awaited=awaited)
         findings = [
             Finding(
                 live[key].name, key, "conflict", f"it was removed from the source, but here {why}"

@@ -14,7 +14,7 @@ import pytest
 
 from sirf_core import spill
 from sirf_core.catalog.lines import LineCodec
-from sirf_core.container import description, erasure, layout, opening
+from sirf_core.container import description, erasure, layout, opening, removal
 from sirf_core.fixity import plan
 from sirf_core.fixity.verification import Verification
 from sirf_core.operations import rm
@@ -77,7 +77,7 @@ def nothing(*args, **options):
 # By symptom: the guards to take out, and the steps to favour so that it shows soon.
 OLD_FAULTS = {
     "a composite was gutted": (
-        [(rm, "_leave_shared_parts"), (erasure, "_spare_parts")],
+        [(rm, "_leave_shared_parts"), (removal, "_spare_parts")],
         "add_bag rm",
     ),
     "verify forgot known damage": ([(Verification, "_add_known_damage")], "rot verify"),
