@@ -45,11 +45,9 @@ def decode_entry(line: bytes) -> Entry:
 
 def within_range(entry: Entry) -> Entry:
     """Return an entry from outside, unless one of its counts is impossible."""
-    counts = (
-        *(entry.size or 0, entry.offset or 0, entry.version),
-        *(entry.moves, entry.checked_in, entry.reinstated),
-    )
-    if min(counts) < 0 or max(counts) >= limits.NUMBER:
+    # The limit is a power of two, so one count that is out of range puts their bits out of it.
+    bits = (entry.size or 0) | (entry.offset or 0) | entry.version | entry.moves
+    if not 0 <= bits | entry.checked_in | entry.reinstated | entry.absences < limits.NUMBER:
         raise CatalogError(f"the entry of {entry.name} has a size or count that is out of range")
     return entry
 

@@ -29,7 +29,7 @@ _PLAIN = r'(?!null["<])[^"\\<>&\x00-\x1f]+'
 _NUMBER = r"0|-?[1-9][0-9]{0,18}"
 _VARYING = {
     **dict.fromkeys(("version_id", "logical_id", "name", "parent_id"), _PLAIN),
-    **dict.fromkeys(("target", "media_type", "format_id", "stored_as"), _PLAIN),
+    **dict.fromkeys(("target", "media_type", "format_id", "stored_as", "moved_from"), _PLAIN),
     **dict.fromkeys(("created", "checked"), times.STAMP),
     **dict.fromkeys(("version", "size", "mtime_ns", "fingerprint", "offset"), _NUMBER),
     "checked_in": _NUMBER,

@@ -52,6 +52,8 @@ _KEYS = {
     "moves": "moves",
     "condition": "condition",
     "reinstated": "reinstated",
+    "absences": "absences",
+    "moved_from": "movedFrom",
     "checked_in": "checkedIn",  # last, where a check finds it without decoding the line
 }
 _BLANK = Entry(version_id="", logical_id="", name="")

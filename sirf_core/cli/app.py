@@ -14,12 +14,14 @@ import click
 
 from sirf_core._version import __version__
 from sirf_core.cli.output import warn
+from sirf_core.cli.repeats import refuse_repeats
 from sirf_core.errors import SirfError, from_os_error
 from sirf_core.plugins import load, plugins
 
 _BUILT_IN = {
     "storing": ("init", "add", "copy", "catalog"),
-    "retrieving": ("ls", "info", "get", "cat", "export", "mount"),
+    "retrieving": ("ls", "info", "get", "cat", "mount"),
+    "exporting": ("export",),
     "checking": ("verify", "repair", "recover", "diff", "gc", "validate"),
     "keeping": ("log", "retain", "hold", "rm", "reinstate", "finalize", "destroy"),
     "finding": ("track", "untrack", "find", "status"),
@@ -44,6 +46,14 @@ class _Commands(click.Group):
             except SirfError as error:
                 command = _broken(cmd_name, error)
         return command
+
+    def resolve_command(
+        self, ctx: click.Context, args: list[str]
+    ) -> tuple[str | None, click.Command | None, list[str]]:
+        name, command, rest = super().resolve_command(ctx, args)
+        if command and not ctx.resilient_parsing:
+            refuse_repeats(command, rest, ctx)
+        return name, command, rest
 
 
 def _broken(name: str, error: SirfError) -> click.Command:

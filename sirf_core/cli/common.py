@@ -35,6 +35,9 @@ jobs_option = click.option(
 version_option = click.option(
     "--version", type=click.IntRange(1), metavar="N", help="This version, not the latest."
 )
+as_of_option = click.option(
+    "--as-of", metavar="TIME", help="The tree as it stood then, such as 2026-03-17, or now."
+)
 pack_option = click.option("--pack", is_flag=True, help="Put small files into plain tars.")
 dry_run_option = click.option("--dry-run", is_flag=True, help="Show the plan and change nothing.")
 yes_option = click.option("--yes", "-y", is_flag=True, help="Do not ask for confirmation.")

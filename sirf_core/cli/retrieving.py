@@ -130,26 +130,6 @@ def cat(location: str, name: str, version: int | None, bwlimit: str | None) -> N
 
 @click.command()
 @common.location_argument
-@click.argument("names", metavar="[NAME]...", nargs=-1)
-@click.option("--bag", type=click.Path(), metavar="DIR", help="Write a BagIt bag.")
-@click.option("--mhl", type=click.Path(), metavar="FILE", help="Write an ASC MHL hash list.")
-@click.option("--checksums", type=click.Path(), metavar="FILE", help="Write a sha256sum list.")
-@click.option("--digest", metavar="ALG", help="The algorithm of that list or the bag.")
-@common.jobs_option
-@common.bwlimit_option
-@json_option
-def export(location: str, names: tuple[str, ...], as_json: bool, **options: Any) -> int:
-    """Write a bag or a checksum list for another system."""
-    place = common.limited(location, options.pop("bwlimit"))
-    with progress_bar() as progress:
-        result = sirf_core.export(place, names, progress=progress, **options)
-    if "-" in (options["mhl"], options["checksums"]):
-        return common.conclude(result, False)
-    return common.conclude(result, as_json, f"exported {count(result.files, 'file')}")
-
-
-@click.command()
-@common.location_argument
 @click.argument("folder", metavar="DIR", type=click.Path(file_okay=False))
 @click.option("--foreground", "-f", is_flag=True, help="Stay running until it is unmounted.")
 def mount(location: str, folder: str, foreground: bool) -> None:

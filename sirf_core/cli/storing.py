@@ -53,7 +53,9 @@ def _creation(created: bool, location: str, *, dry_run: bool = False) -> list[st
 @common.pack_option
 @click.option("--bag", is_flag=True, help="PATH is a BagIt bag: a folder, zip or tar.")
 @click.option("--composite", is_flag=True, help="Record the folder as one composite object.")
-@click.option("--checksums", type=click.Path(), metavar="FILE", help="Check against this list.")
+@click.option(
+    "--checksums", multiple=True, type=click.Path(), metavar="FILE", help="Check against this list."
+)
 @click.option("--checksums-algorithm", metavar="ALG", help="Its algorithm, if it does not say.")
 @click.option("--checksums-encoding", metavar="NAME", help="Its code page, such as cp1252.")
 @click.option("--identify", is_flag=True, help="Record each file's PRONOM format.")

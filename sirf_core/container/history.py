@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import heapq
 from bisect import bisect_left, bisect_right
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence, Set
 from contextlib import closing
 from typing import Any
 
@@ -15,9 +15,10 @@ from sirf_core.container import layout
 from sirf_core.container.container import Container
 from sirf_core.container.entry_map import EntryMap
 from sirf_core.container.objects import problem_for
+from sirf_core.container.points import Point, PointFinder
 from sirf_core.container.reading_order import in_reading_order
 from sirf_core.container.records import Record, is_own_record
-from sirf_core.container.versions import Selection
+from sirf_core.container.versions import Selection, Versions
 from sirf_core.errors import Damaged, NotFound, Offline, Refused
 from sirf_core.model.entry import Entry
 from sirf_core.model.events import Agent, Event
@@ -54,6 +55,8 @@ class History(Result, kw_only=True):
     versions: list[Entry] = []
     events: list[LogEvent] = []
     """Oldest first."""
+    points: list[Point] = []
+    """The adds whose trees ``as_of`` can give, oldest first."""
 
 
 def history_of(container: Container, wanted: Sequence[str], *, links: bool) -> History:
@@ -62,13 +65,25 @@ def history_of(container: Container, wanted: Sequence[str], *, links: bool) -> H
     selection.require_all()
     if links or wanted:
         history.versions = [entry for versions in selection for entry in versions]
+    if wanted:
+        history.versions += _under_other_names(container, history.versions)
     history.notes += filter(None, map(selection.versions.fork, sorted(selection.versions.names)))
-    reader = _Reader(history)
-    for record, own in _records(container, history):
+    reader, finder = _Reader(history), PointFinder()
+    for record, own in read_records(container, history):
         with closing(record):
-            reader.read(record, history.container if own else record.header.container)
+            place = history.container if own else record.header.container
+            finder.read(record, reader.passing(record, place))
+    history.points = finder.points()
     history.events = [event for event in reader.events() if event.objects or not wanted]
     return history
+
+
+def _under_other_names(container: Container, versions: list[Entry]) -> list[Entry]:
+    """Return the versions that these files had before they were moved."""
+    moved, known = {e.logical_id for e in versions if e.moved_from}, {e.name for e in versions}
+    found = container.contents.find((), sorted(moved)) if moved else ()
+    others = Versions(e for e in found if e.logical_id in moved and e.name not in known)
+    return [entry for some in others for entry in some]
 
 
 def heard_of(container: Container, result: Result) -> Iterator[Entry]:
@@ -76,19 +91,23 @@ def heard_of(container: Container, result: Result) -> Iterator[Entry]:
 
     None is a tombstone, since only the container's own removals count.
     """
-    for record, _ in _records(container, result, own=False):
+    for record, _ in read_records(container, result, own=False):
         with closing(record):
             for item in record.items():
                 if isinstance(item, Entry) and item.role == "content":
                     yield replace(item, removed=None, condition=None)
 
 
-def _records(
-    container: Container, history: Result, *, own: bool = True
+def read_records(
+    container: Container, history: Result, *, own: bool = True, only: Set[str] | None = None
 ) -> Iterator[tuple[Record, bool]]:
+    """Yield each readable record, and whether it is the container's own."""
     found = container.contents.find(["log"])  # which is also how the role is written
     logs = EntryMap(
-        e for e in found if e.role == "log" and not e.removed and (own or not is_own_record(e))
+        e
+        for e in found
+        if e.role == "log" and not e.removed and (own or not is_own_record(e))
+        if only is None or e.version_id in only
     )
     for entry in map(logs.at, in_reading_order(container.store, logs)):
         if not layout.RECORD.fullmatch(entry.version_id):
@@ -112,9 +131,11 @@ class _Reader:
         self._arrived: dict[tuple[str, str], int] = {}
         self._left: dict[tuple[str, str], int] = {}
 
-    def read(self, record: Record, container: str) -> None:
+    def passing(self, record: Record, container: str) -> Iterator[Event | Entry]:
+        """Take in a record's items, and yield each."""
         sequence, current = record.header.sequence, None
         for item in record.items():
+            yield item
             if isinstance(item, Event):
                 shared = (
                     "id",

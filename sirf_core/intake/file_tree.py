@@ -8,8 +8,10 @@ import re
 import stat
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import lru_cache
 
 from sirf_core.errors import NotFound, Refused
+from sirf_core.intake.choosing import Choice
 from sirf_core.intake.source import Changed, Opened, Source, unreadable
 from sirf_core.model import names
 from sirf_core.model.entry import Entry
@@ -33,9 +35,11 @@ class FileTree(Source):
         *,
         name: str | None = None,
         exclude: Sequence[str] = (),
+        only: Sequence[str] | None = None,
         follow_links: bool = False,
         allow_changing: bool = False,
     ) -> None:
+        """``only`` limits the one folder that is given to these paths within it."""
         self._exclude, self._follow = tuple(exclude), follow_links
         self._allow_changing = allow_changing
         self.roots: dict[str, bytes] = {}
@@ -52,6 +56,7 @@ class FileTree(Source):
             if os.path.abspath(self.roots.setdefault(top, whole)) != os.path.abspath(whole):
                 raise Refused(f"two paths would both be stored as {top}; add one with --name")
         self.tops = list(self.roots)
+        self._only = None if only is None else Choice(only, self.roots)
         if not any(map(os.path.lexists, self.roots.values())):
             try:
                 os.lstat(paths[0])
@@ -59,8 +64,7 @@ class FileTree(Source):
                 raise NotFound(f"{os.fspath(paths[0])}: {error.strerror}") from error
 
     def walk(self, result: Result, avoid: str | None) -> Iterator[Entry]:
-        excluded = exclusion_test(self._exclude)
-        container = None
+        excluded, only, container = exclusion_test(self._exclude), self._only, None
         if avoid:
             container = (os.stat(avoid).st_dev, os.stat(avoid).st_ino)
             inside = os.fsencode(os.path.realpath(avoid)) + b"/"
@@ -86,11 +90,14 @@ class FileTree(Source):
                     if inode in above:
                         raise Problem("failed", "it leads back to a folder that holds it")
                     above = (*above, inode)
+                    children = only.children(name) if only else None
                     waiting += [
                         (f"{name}/{names.from_bytes(child)}", path + b"/" + child, above)
-                        for child in sorted(os.listdir(path), reverse=True)
+                        for child in sorted(children or os.listdir(path), reverse=True)
                     ]
                     entry.kind = "folder"
+                elif only and only.children(name):
+                    raise Problem("failed", "paths beneath it are listed, but it is no folder")
                 elif kind == stat.S_IFLNK:
                     entry.kind, entry.mode = "link", None
                     entry.target = names.from_bytes(os.readlink(path))
@@ -106,6 +113,15 @@ class FileTree(Source):
                 result.findings.append(Finding(name, None, problem.status, problem.detail))
             else:
                 yield entry
+
+    def overlooks(self, name: str, is_folder: bool) -> bool:
+        if self._only and not self._only.takes_in(name):
+            return True
+        excluded = exclusion_test(self._exclude)
+        return bool(excluded and excluded(name, is_folder))
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"_only": None}  # a worker only opens files, and the list may be long
 
     def _stat(self, path: bytes) -> os.stat_result:
         return os.stat(path, follow_symlinks=self._follow and os.path.exists(path))
@@ -197,9 +213,11 @@ def checked_name(name: str) -> str:
 def exclusion_test(patterns: Sequence[str]) -> Callable[[str, bool], bool] | None:
     """Return whether a name is excluded: a pattern matches its last parts, or with a leading
     slash all of it. A pattern that ends in a slash matches only folders."""
-    if not patterns:
-        return None
+    return _exclusion_test(tuple(patterns)) if patterns else None
 
+
+@lru_cache(4)
+def _exclusion_test(patterns: tuple[str, ...]) -> Callable[[str, bool], bool]:
     def joined(some: Sequence[str]) -> Callable[[str], object]:
         forms = [
             ("" if text.startswith("/") else "(?s:.*/)?")

@@ -69,8 +69,8 @@ class _NotText(Refused):
     """The list is not in the encoding that was tried."""
 
 
-def supplied_by_list(
-    path: str,
+def supplied_by_lists(
+    paths: Sequence[str],
     source: Source,
     roots: Mapping[str, str | os.PathLike[str]],
     result: Result,
@@ -83,7 +83,9 @@ def supplied_by_list(
 
     A listed file that is absent becomes a finding. ``roots`` gives each top name's local path.
     """
-    path = _history_file(path)
+    if len(paths) > 1:
+        raise Refused("give one checksum list")
+    path = _history_file(paths[0])
     with open_list(path, allow_pipe=True) as listing:
         return limits.within_memory(
             path, partial(_match, listing, source, roots, result, algorithm, encoding, exclude)

@@ -55,6 +55,10 @@ class Source(ABC):
     def open(self, entry: Entry) -> Opened:
         """Open a file, and set the entry's size, times and mode to those it has now."""
 
+    def overlooks(self, name: str, is_folder: bool) -> bool:
+        """Say whether ``walk`` would pass over a name, so that its absence says nothing."""
+        return False
+
     def in_order(self, entries: EntryMap) -> Iterable[Entry]:
         """Return files that ``walk`` gave in the order that they are best read in."""
         return entries

@@ -49,6 +49,7 @@ def open_source(
     *,
     name: str | None = None,
     exclude: Sequence[str] = (),
+    only: Sequence[str] | None = None,
     follow_links: bool = False,
     allow_changing: bool = False,
 ) -> Source:
@@ -59,12 +60,15 @@ def open_source(
             paths,
             name=name,
             exclude=exclude,
+            only=only,
             follow_links=follow_links,
             allow_changing=allow_changing,
         )
         return _on_tape(tree)
     if len(paths) > 1 or follow_links:
         raise Refused(f"{locations[0]} is added alone, and its links are not followed")
+    if only is not None:
+        raise Refused(f"--files-from needs a path; mount {locations[0]}, or use --exclude")
     with ExitStack() as stack:
         store = stack.enter_context(open_store(locations[0]))
         inner = _VolumeTree(store, name, exclude)
@@ -147,6 +151,9 @@ class _VolumeTree(Source):
                 entry.fingerprint = zlib.crc32(repr(file.position).encode())
             yield entry
 
+    def overlooks(self, name: str, is_folder: bool) -> bool:
+        return bool(self._excluded and self._excluded(name, is_folder))
+
     def open(self, entry: Entry) -> Opened:
         raise Problem("failed", "it has gone from the tape")
 
@@ -187,6 +194,9 @@ class _FromTape(Source):
                 "these were still being written when the tape was indexed, and may be short: "
                 f"{some_of(unfinished, 20)}"
             )
+
+    def overlooks(self, name: str, is_folder: bool) -> bool:
+        return self._inner.overlooks(name, is_folder)
 
     def in_order(self, entries: EntryMap) -> Iterable[Entry]:
         def place(entry: Entry) -> tuple[str, tuple[int, ...]]:

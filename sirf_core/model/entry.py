@@ -105,6 +105,9 @@ class Entry(Struct, omit_defaults=True, gc=False):
     reinstated: int = 0
     revisions: tuple[tuple[str, int], ...] = ()
 
+    absences: int = 0
+    moved_from: str | None = None
+
     @property
     def key(self) -> str:
         """The stored name that holds the bytes: the entry's own object, or its pack."""
@@ -113,6 +116,16 @@ class Entry(Struct, omit_defaults=True, gc=False):
     @property
     def has_bytes(self) -> bool:
         return self.kind == "file" and self.removed is None
+
+    @property
+    def place(self) -> tuple[str, int | None]:
+        """Where the bytes are. A file that was moved shares that with its earlier name."""
+        return self.key, self.offset
+
+    @property
+    def has_left(self) -> bool:
+        """The last ``add`` that looked for it did not find it in the source."""
+        return self.absences % 2 == 1
 
     @property
     def is_lost(self) -> bool:

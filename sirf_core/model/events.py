@@ -32,6 +32,7 @@ _CODES = {
     "accession": "acc",
     "refreshment": "ref",
     "migration": "mig",
+    "filename change": "fil",
 }
 EVENT_TYPES = tuple(_CODES)
 

@@ -57,6 +57,7 @@ def merge(old: Entry, new: Entry) -> Entry:
         holds=tuple(holds.values()),
         removed=min(stones, default=None),
         reinstated=reinstated,
+        absences=max(old.absences, new.absences),
         stored_as=placed.stored_as,
         offset=placed.offset,
         moves=placed.moves,

@@ -11,6 +11,8 @@ from sirf_core.errors import Refused
 
 FOREVER = "forever"
 """A retention without end. It sorts after every date."""
+NOW = "now"
+"""The present, whatever any clock has said. It too sorts after every date."""
 
 STAMP = r"[0-9]{4}-[0-9]{2}-[0-9]{2}T[0-9]{2}:[0-9]{2}:[0-9]{2}Z"
 _PERIOD = re.compile(r"(\d{1,7}) *(y|yr|year|mo|month|w|week|d|day)s?", re.IGNORECASE)
@@ -81,6 +83,27 @@ def parse_date(text: str, *, end_of_day: bool) -> str:
             f"'{text}' is not a whole date; write it as YYYY-MM-DD or YYYY-MM-DDThh:mm:ssZ"
         ) from None
     raise Refused(f"'{text}' is ambiguous without a time zone; end it with Z or an offset")
+
+
+def parse_moment(text: str | None) -> str | None:
+    """Return the last instant of a day or a time, to the microsecond, or else ``NOW``.
+
+    Without a zone it is local time, as ISO 8601 has it.
+    """
+    if text is None or (text := text.strip()).lower() == NOW:
+        return text and NOW
+    try:
+        if day := _day(text):
+            moment = datetime.combine(day, datetime.max.time())
+        else:
+            moment = datetime.fromisoformat(text.upper())
+            if not re.search(r"[.,]\d", text):
+                moment = moment.replace(microsecond=999_999)
+        return moment.astimezone(UTC).replace(tzinfo=None).isoformat(timespec="microseconds") + "Z"
+    except (ValueError, OverflowError, OSError):
+        raise Refused(
+            f"'{text}' is no time; write YYYY-MM-DD, YYYY-MM-DDThh:mm:ssZ or now"
+        ) from None
 
 
 def _day(text: str) -> date | None:

@@ -45,7 +45,7 @@ def add(
     rehash: bool = False,
     bag: bool = False,
     composite: bool = False,
-    checksums: PathName | None = None,
+    checksums: PathName | Iterable[PathName] | None = None,
     checksums_algorithm: str | None = None,
     checksums_encoding: str | None = None,
     defer_catalog: bool = False,
@@ -63,14 +63,14 @@ def add(
     ``confirm`` is asked about a retention of over 25 years. ``defer_catalog`` leaves the catalog
     for ``update_catalog`` or a later command to write.
     """
-    given = [paths] if isinstance(paths, str | os.PathLike) else list(paths)
+    given, lists = _several(paths), [os.fspath(path) for path in _several(checksums)]
     settings = _settings(digests, pack=pack, identify=identify, rehash=rehash)
     result, exclude = AddResult(), [exclude] if isinstance(exclude, str) else exclude
     if (bag or composite) and len(given) != 1:
         raise Refused("a bag or composite is one folder; add them one at a time")
-    if bag and (exclude or checksums):
+    if bag and (exclude or lists):
         raise Refused("a bag is stored whole and has its own checksums; drop the other option")
-    if checksums is None and (checksums_algorithm or checksums_encoding):
+    if not lists and (checksums_algorithm or checksums_encoding):
         raise Refused("an algorithm or encoding for checksums needs a checksum list")
     supplied: Supplied | None = None
     if bag:
@@ -88,12 +88,12 @@ def add(
             allow_changing=allow_changing,
         )
     with closing(source):
-        if checksums is not None:
-            from sirf_core.intake.matching import supplied_by_list
+        if lists:
+            from sirf_core.intake.matching import supplied_by_lists
 
             roots = {os.path.basename(os.path.abspath(path)): path for path in given}
-            supplied, result.unlisted = supplied_by_list(
-                os.fspath(checksums),
+            supplied, result.unlisted = supplied_by_lists(
+                lists,
                 source,
                 dict(zip(source.tops, roots.values(), strict=True)),
                 result,
@@ -134,6 +134,10 @@ def add_stream(
     with writing(location, create=True, indexed=defer_catalog) as writer:
         writer.deferring = defer_catalog and not writer.created
         return _add_what_works(Ingest(writer, source, settings, describer, result), 1, progress)
+
+
+def _several(paths: PathName | Iterable[PathName] | None) -> list[PathName]:
+    return [paths] if isinstance(paths, str | os.PathLike) else list(paths or ())
 
 
 def _settings(digests: Iterable[str] | str, **flags: bool) -> Settings:

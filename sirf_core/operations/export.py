@@ -11,6 +11,7 @@ from sirf_core import digests, durability
 from sirf_core.container.container import Container
 from sirf_core.container.entry_map import EntryMap
 from sirf_core.container.opening import Location
+from sirf_core.container.past import as_it_stood
 from sirf_core.container.reading_order import in_reading_order
 from sirf_core.container.versions import as_list
 from sirf_core.errors import Refused, from_os_error
@@ -19,6 +20,7 @@ from sirf_core.execution.workers import Workers
 from sirf_core.fixity.hashing import Method, Unit, check_batch, unit_size
 from sirf_core.fixity.visits import reading
 from sirf_core.model import names as naming
+from sirf_core.model import times
 from sirf_core.model.entry import Entry
 from sirf_core.reports import checksum_lists
 from sirf_core.results import Finding, Result
@@ -38,6 +40,7 @@ def export(
     mhl: PathName | None = None,
     checksums: PathName | None = None,
     digest: str | None = None,
+    as_of: str | None = None,
     jobs: int | None = None,
     progress: OnProgress | None = None,
 ) -> GetResult:
@@ -55,12 +58,12 @@ def export(
         raise Refused(f"that form cannot hold {algorithm}; choose from {', '.join(allowed)}")
     if os.path.lexists(target) and not (bag and os.path.isdir(target) and not os.listdir(target)):
         raise Refused(f"{target} is already there; choose a new name")
-    wanted = as_list(names)
+    wanted, moment = as_list(names), times.parse_moment(as_of)
     with reading(location, result.findings, indexed=True, plain=True) as container:
         container.require_bytes()
         if number := container.description.span_number:
             result.notes.append(f"this is tape {number} of a set, and only its own files are given")
-        entries = chosen_versions(container, wanted, None, result)
+        entries = chosen_versions(as_it_stood(container, moment, result), wanted, None, result)
         try:
             if bag:
                 payload = EntryMap(entry for entry in entries if entry.kind != "link")
