@@ -43,6 +43,8 @@ class GetResult(Result, kw_only=True):
     links: int = 0
     already_there: int = 0
     bytes_restored: int = 0
+    left: int = 0
+    """Restored files that had left the source."""
     restoring: int = 0
     """Stored objects that are offline, and being restored."""
     remaining: int = 0
