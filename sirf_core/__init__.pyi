@@ -9,9 +9,9 @@ from .container.recovery.plan import RecoverResult as RecoverResult
 from .errors import SirfError as SirfError
 from .execution.progress import Progress as Progress
 from .intake.commit import Commit as Commit
-from .intake.ingest import AddResult as AddResult
 from .intake.metadata import Metadata as Metadata
 from .intake.open_container import OpenContainer as OpenContainer
+from .intake.outcome import AddResult as AddResult
 from .model.entry import Entry as Entry
 from .model.entry import Extension as Extension
 from .model.entry import Hold as Hold
@@ -27,6 +27,7 @@ from .operations.cat import cat as cat
 from .operations.copy import copy as copy
 from .operations.destroy import destroy as destroy
 from .operations.diff import diff as diff
+from .operations.diff_source import diff_source as diff_source
 from .operations.export import export as export
 from .operations.finalize import finalize as finalize
 from .operations.find import find as find

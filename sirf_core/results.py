@@ -93,6 +93,13 @@ class RemoveResult(ChangeResult, kw_only=True):
     """What was removed, or in a dry run would be."""
 
 
+class DiffResult(Result, kw_only=True):
+    """Between copies a finding's status is ``only in A``, ``only in B``, ``conflict`` or
+    ``differs``. Against a source it is ``not stored``, ``differs``, or one of the usual."""
+
+    same: int = 0
+
+
 class Pull(Struct, kw_only=True):
     """A cartridge, and what is wanted from it."""
 

@@ -194,10 +194,9 @@ def _cloud(name: str, env: Mapping[str, str]) -> Any:
         clouds = config.cloud_config["clouds"]
         clouds[name] = _without_blanks(clouds[name])
         more = _beyond(clouds[name], name, env)
-        cloud = config.get_one(name, **more)
-        if domains := _missing_domains(cloud.get_auth_args(), cloud.config.get("default_domain")):
-            cloud = config.get_one(name, **more | {"auth": more.get("auth", {}) | domains})
-        return cloud
+        merged = config.get_one(name, validate=False, **more).config
+        domains = _missing_domains(merged | merged["auth"], merged.get("default_domain"))
+        return config.get_one(name, **more | {"auth": more.get("auth", {}) | domains})
     except YAMLError as error:  # whose text quotes the file, and so maybe a password
         mark = getattr(error, "problem_mark", None)
         place = f"{mark.name}, line {mark.line + 1}," if mark else "clouds.yaml"
@@ -251,6 +250,8 @@ def _who(auth: Mapping[str, Any]) -> str:
 
     def named(of: str, name: str) -> str:
         domain = auth.get(f"{of}_domain_name") or auth.get(f"{of}_domain_id")
+        if domain not in (None, "default", auth.get(f"{of}_domain_name")):
+            domain = f"id {domain}"
         return f"{auth[name]} (domain {domain or 'not given'})" if auth.get(name) else ""
 
     if auth.get("application_credential_secret"):

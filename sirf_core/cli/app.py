@@ -99,6 +99,11 @@ def _interrupt(*_: object) -> None:
         if time.monotonic() > asked_at + 1:  # or else it is the same signal, sent to the group too
             os._exit(130)
 
+    def explain(*_: object) -> None:
+        os.write(2, b"sirf: committing what is done; Ctrl-C again ends at once, which is safe\n")
+
+    signal.signal(signal.SIGALRM, explain)
+    signal.alarm(3)
     for number in (signal.SIGINT, signal.SIGTERM):
         if signal.getsignal(number) is _interrupt:
             signal.signal(number, again)
@@ -134,4 +139,5 @@ def run() -> None:
             error = from_os_error(error, str(error.filename or "input or output"))
         warn(str(error))
         code = error.exit_code
+    signal.alarm(0)
     sys.exit(code or 0)

@@ -114,13 +114,33 @@ def recover(location: str, names: tuple[str, ...], as_json: bool, **options: boo
 
 
 @click.command()
-@click.argument("a", type=common.LOCATION)
-@click.argument("b", type=common.LOCATION)
+@click.argument("a", metavar="LOC", type=common.LOCATION)
+@click.argument("b", metavar="LOC|PATH", type=common.LOCATION)
+@click.option("--source", is_flag=True, help="PATH is a source, even if it is a container.")
+@click.option("--name", help="The name that PATH was added under.")
+@common.exclude_options
+@click.option("--follow-links", is_flag=True, help="Compare what links lead to.")
+@common.jobs_option
 @json_option
-def diff(a: str, b: str, as_json: bool) -> int:
-    """Compare the catalogs of two copies."""
-    result = sirf_core.diff(a, b)
-    summary = f"{result.same:,} the same, {count(len(result.findings), 'difference')}"
+def diff(a: str, b: str, source: bool, as_json: bool, **options: Any) -> int:
+    """Compare two copies, or a source with what is stored.
+
+    Against a source it exits with 0 only if all of that is stored and good.
+    """
+    from sirf_core.operations.diff import is_container
+
+    given = any(value for name, value in options.items() if name != "jobs")
+    if not (source or given) and is_container(b):
+        result = sirf_core.diff(a, b)
+        summary = f"{result.same:,} the same, {count(len(result.findings), 'difference')}"
+        return common.conclude(result, as_json, summary, on_stdout=True)
+    with progress_bar() as progress:
+        result = sirf_core.diff_source(a, b, progress=progress, **options)
+    summary = f"{count(result.same, 'file')} stored and good"
+    if result.findings:
+        summary += f", but {count(len(result.findings), 'finding')}: keep {b}"
+    else:
+        summary += f": that is all of {b}"
     return common.conclude(result, as_json, summary, on_stdout=True)
 
 

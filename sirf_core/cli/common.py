@@ -52,6 +52,16 @@ bwlimit_option = click.option(
 )
 
 
+def exclude_options(command: F) -> F:
+    listed = click.option(
+        "--exclude-from", multiple=True, metavar="FILE", help="A file of such patterns, one a line."
+    )
+    one = click.option(
+        "--exclude", multiple=True, metavar="PATTERN", help="Leave out what matches."
+    )
+    return one(listed(command))
+
+
 def restore_options(command: F) -> F:
     """The options of commands that may meet objects in cold storage."""
     tiers = click.Choice(["bulk", "standard", "expedited"], case_sensitive=False)

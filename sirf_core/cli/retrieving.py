@@ -21,10 +21,11 @@ from sirf_core.units import count, format_size
 @click.option("--versions", is_flag=True, help="Every version, not only the latest.")
 @click.option("--all", "own", is_flag=True, help="The container's own objects too.")
 @click.option("--removed", is_flag=True, help="Tombstones too.")
+@common.as_of_option
 @click.option("--csv", "as_csv", is_flag=True, help="Print CSV for a spreadsheet.")
 @json_option
 def ls(
-    location: str, patterns: tuple[str, ...], as_csv: bool, as_json: bool, **options: bool
+    location: str, patterns: tuple[str, ...], as_csv: bool, as_json: bool, **options: Any
 ) -> None:
     """List what a container holds."""
     from sirf_core.model import times
@@ -49,6 +50,8 @@ def ls(
             name += "  (removed)"
         elif entry.condition:
             name += f"  ({entry.condition})"
+        elif entry.has_left:
+            name += "  (left the source)"
         say(f"{size:>15}  {when or '':20}  v{entry.version:<3} {name}")
 
 
@@ -93,6 +96,7 @@ def info(location: str, as_json: bool) -> int:
     "--to", required=True, type=click.Path(file_okay=False), metavar="DIR", help="Where to."
 )
 @common.version_option
+@common.as_of_option
 @click.option("--composite", is_flag=True, help="NAME is a bag or composite: just its parts.")
 @click.option("--overwrite", is_flag=True, help="Replace files that are in the way.")
 @click.option("--keep-damaged", is_flag=True, help="Keep a damaged file as NAME.damaged.")
@@ -132,6 +136,7 @@ def cat(location: str, name: str, version: int | None, bwlimit: str | None) -> N
 @common.location_argument
 @click.argument("folder", metavar="DIR", type=click.Path(file_okay=False))
 @click.option("--foreground", "-f", is_flag=True, help="Stay running until it is unmounted.")
-def mount(location: str, folder: str, foreground: bool) -> None:
+@common.as_of_option
+def mount(location: str, folder: str, **options: Any) -> None:
     """Show a container as a read-only folder."""
-    sirf_core.mount(location, folder, foreground=foreground)
+    sirf_core.mount(location, folder, **options)

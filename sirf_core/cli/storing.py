@@ -9,7 +9,7 @@ import click
 
 import sirf_core
 from sirf_core.cli import common
-from sirf_core.cli.output import json_option, warn
+from sirf_core.cli.output import json_option, say, warn
 from sirf_core.cli.progress_bar import progress_bar
 from sirf_core.errors import Refused
 from sirf_core.units import count, format_size
@@ -46,7 +46,8 @@ def _creation(created: bool, location: str, *, dry_run: bool = False) -> list[st
     metavar="ALG,...",
     help="sha256 (default), sha512, sha1, md5, blake2b, xxh64, xxh3, xxh128.",
 )
-@click.option("--exclude", multiple=True, metavar="PATTERN", help="Leave out what matches.")
+@common.exclude_options
+@click.option("--files-from", multiple=True, metavar="FILE", help="Take only these parts of PATH.")
 @click.option("--follow-links", is_flag=True, help="Store what links lead to, not the links.")
 @click.option("--allow-changing", is_flag=True, help="Keep files that change while being read.")
 @click.option("--rehash", is_flag=True, help="Read files even if they look unchanged.")
@@ -68,6 +69,8 @@ def _creation(created: bool, location: str, *, dry_run: bool = False) -> list[st
 @click.option("--retain", metavar="WHEN", help="Retain until a date, for a period, or forever.")
 @click.option("--parent", metavar="VERSION_ID", help="Refuse unless this is the latest version.")
 @click.option("--defer-catalog", is_flag=True, help="Commit, and leave the catalog for later.")
+@common.dry_run_option
+@click.option("--verbose", "-v", "itemize", is_flag=True, help="List each change.")
 @common.yes_option
 @common.jobs_option
 @common.bwlimit_option
@@ -83,6 +86,7 @@ def add(location: str, paths: tuple[str, ...], yes: bool, as_json: bool, **optio
             if len(paths) > 1 or not name:
                 raise Refused("standard input is added alone, and needs --name")
             if other := next((option for option, value in options.items() if value), None):
+                other = "verbose" if other == "itemize" else other
                 raise Refused(f"--{other.replace('_', '-')} does not apply to standard input")
             result = sirf_core.add_stream(
                 place,
@@ -98,21 +102,27 @@ def add(location: str, paths: tuple[str, ...], yes: bool, as_json: bool, **optio
             result = sirf_core.add(
                 place, paths, metadata=metadata, confirm=confirm, progress=progress, **options
             )
-    parts = [
-        f"added {common.things(result.files, result.folders, result.links, result.bytes_stored)}"
-    ]
+    for change in (not as_json and result.changes) or ():
+        name = change.name + "/" * (change.kind == "folder")
+        say(f"{change.status}: {f'{change.moved_from} -> ' if change.moved_from else ''}{name}")
+    what = common.things(result.files, result.folders, result.links, result.bytes_stored)
+    parts = [f"{'would add' if result.dry_run else 'added'} {what}"]
     if result.new_versions:
         parts.append(count(result.new_versions, "new version"))
     parts += common.counted(
-        (result.mended, "mended"),
+        (result.moved, "moved"),
+        (result.gone, "gone from the source"),
+        (result.mended, "to mend" if result.dry_run else "mended"),
         (result.updated, "with new metadata"),
         (result.unchanged, "unchanged"),
     )
     for name in () if as_json else result.unlisted:
         warn(f"not in the checksum list: {name}")
-    code = common.conclude(result, as_json, "; ".join(parts), *_creation(result.created, location))
+    creation = _creation(result.created, location, dry_run=result.dry_run)
+    code = common.conclude(result, as_json, "; ".join(parts), *creation)
     if result.remaining:
-        warn(f"the medium is full: {count(result.remaining, 'object')} did not fit")
+        verb = "would" if result.dry_run else "did"
+        warn(f"the medium is full: {count(result.remaining, 'object')} {verb} not fit")
     return code
 
 
@@ -174,6 +184,7 @@ def copy(
     parts = [f"{verb} {count(result.files, 'file')} ({format_size(result.bytes_stored)})"]
     parts += common.counted(
         (result.already_there, "already there"),
+        (result.moved, "moved"),
         (result.mended, "to mend" if dry_run else "mended"),
         (result.updated, "with new metadata"),
         (result.removed, "to remove" if dry_run else "removed"),

@@ -18,6 +18,7 @@ from sirf_core.container.examining import examine, matches
 from sirf_core.container.indexed import read_from_store
 from sirf_core.container.objects import Place
 from sirf_core.container.records import is_unapplied
+from sirf_core.container.sharing import under_any_name
 from sirf_core.container.writer import Writer
 from sirf_core.errors import Damaged, NotFound, Offline, Refused, Unreachable
 from sirf_core.model.entry import Entry, next_reinstatement
@@ -201,15 +202,12 @@ def _last_good_places(
         layout.key_for(name) == name and "object-" not in name for name in by_name
     )
     found = container.contents.find(list(by_name) if are_identifiers else None)
-    for entry in EntryMap(
-        e
-        for e in found
-        if e.has_bytes and e.version_id not in settled and layout.key_for(e.version_id) in by_name
-    ):
-        if finding := examine(container, entry):
+    named = EntryMap(e for e in found if layout.key_for(e.version_id) in by_name)
+    for entry, first in under_any_name(container, named):
+        if entry.version_id not in settled and (finding := examine(container, entry)):
             container.notice([finding])
             step = _RECOVER if finding.condition else f"that cannot be checked ({finding.detail})"
-            for place in by_name[layout.key_for(entry.version_id)]:
+            for place in by_name[layout.key_for(first.version_id)]:
                 yield entry, place, step
     # Under any other name too, as an interrupted repair or a second add of the original leaves it.
     hurt = [entry for entry in container.contents.hurt() if entry.version_id not in settled]

@@ -22,6 +22,7 @@ from sirf_core.container.versions import Selection, Versions
 from sirf_core.errors import Damaged, NotFound, Offline, Refused
 from sirf_core.model.entry import Entry
 from sirf_core.model.events import Agent, Event
+from sirf_core.model.names import ancestors
 from sirf_core.results import Result
 
 
@@ -73,7 +74,8 @@ def history_of(container: Container, wanted: Sequence[str], *, links: bool) -> H
         with closing(record):
             place = history.container if own else record.header.container
             finder.read(record, reader.passing(record, place))
-    history.points = finder.points()
+    around = {name for e in history.versions if wanted for name in (e.name, *ancestors(e.name))}
+    history.points = [p for p in finder.points() if not wanted or not around.isdisjoint(p.names)]
     history.events = [event for event in reader.events() if event.objects or not wanted]
     return history
 

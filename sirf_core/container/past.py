@@ -18,7 +18,7 @@ from sirf_core.container.entry_map import EntryMap
 from sirf_core.container.history import read_records
 from sirf_core.container.points import Point, PointFinder
 from sirf_core.container.records import Header
-from sirf_core.container.versions import Versions, latest
+from sirf_core.container.versions import Selection, Versions, latest
 from sirf_core.errors import NotFound, Refused
 from sirf_core.model import names, times
 from sirf_core.model.entry import Entry
@@ -27,18 +27,30 @@ from sirf_core.spill import Keys
 from sirf_core.units import count, some_of
 
 
-def as_it_stood(container: Container, moment: str | None, result: Result) -> Container:
+def as_it_stood(
+    container: Container, moment: str | None, result: Result, wanted: Sequence[str] = ()
+) -> Container:
     """Return a view for reading, with one version of each name; without a moment, all of it.
 
-    What the container should have of that tree and lacks is a finding.
+    What the container should have of the ``wanted`` part of that tree, and lacks, is a finding.
     """
     if moment is None:
         return container
     tree = tree_at(container, moment, result)
     view, lacking = as_stored_here(container, tree, result)
-    for entry in () if container.description.span_number else lacking:
+    elsewhere = () if container.description.span_number else lacking
+    for (entry,) in Selection(holding(container, elsewhere), wanted):
         detail = "it was there then, but was never copied to this container"
-        result.findings.append(Finding(entry.name, entry.version_id, "missing", detail))
+        result.findings.append(Finding(entry.name, entry.version_id, "failed", detail))
+    return view
+
+
+def holding(like: Container, entries: Iterable[Entry]) -> Container:
+    """Return a view of a container that has only these entries."""
+    view = Container(like.store, like.medium, like.magic)
+    view.description = like.description
+    for entry in entries:
+        view.contents.put(entry)
     return view
 
 
@@ -54,7 +66,7 @@ def tree_at(container: Container, moment: str, result: Result) -> EntryMap:
     if not chosen:
         since = f"the first was at {shown(min(p.time for p in points))}" if points else "or since"
         raise NotFound(f"{container.name} knows of no add until {shown(moment)}; {since}")
-    result.notes += _caveats(chosen, moment)
+    result.notes += _caveats(chosen)
     return EntryMap(present(Versions(_replayed(container, chosen, builds_on, result))))
 
 
@@ -107,8 +119,7 @@ def as_stored_here(
     container: Container, tree: EntryMap, result: Result
 ) -> tuple[Container, Iterable[Entry]]:
     """Return a view of what a container has of a tree, and the entries that it never had."""
-    view = Container(container.store, container.medium, container.magic)
-    view.description, seen, removed = container.description, Keys(), []
+    view, seen, removed = holding(container, ()), Keys(), []
     for entry in container.contents:
         if (then := tree.get(entry.version_id)) is None:
             continue
@@ -166,9 +177,8 @@ def _replayed(
     return state.changes()
 
 
-def _caveats(chosen: Mapping[str, Point], moment: str) -> Iterator[str]:
-    if moment != times.NOW:
-        yield f"this is the tree after the add of {shown(max(p.time for p in chosen.values()))}"
+def _caveats(chosen: Mapping[str, Point]) -> Iterator[str]:
+    yield f"this is the tree after the add of {shown(max(p.time for p in chosen.values()))}"
     if unfinished := [name for name, point in chosen.items() if not point.finished]:
         yield f"the last add of {some_of(unfinished)} did not finish, so part of it may be older"
     if blind := [name for name, point in chosen.items() if not point.noted_absences]:

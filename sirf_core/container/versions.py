@@ -252,20 +252,30 @@ class Selection:
         self.unmatched = [text for text in self.unmatched if text not in matched]
 
     def _by_identifier(self) -> None:
-        sought, found, whole = set(self.unmatched), {}, set(self.versions.names)
+        sought, found, whole = set(self.unmatched), set[str](), set(self.versions.names)
+        objects, picked = dict[str, set[str]](), set[str]()
         for entry in self._entries(self.unmatched):
             of_version = {i.value for i in entry.identifiers if i.scope == "version"}
             of_object = {i.value for i in entry.identifiers if i.scope != "version"}
             for text in sought & {entry.version_id, entry.logical_id, *of_version, *of_object}:
-                found[text] = entry.name
+                found.add(text)
+                picked.add(entry.name)
                 if text == entry.version_id or text in of_version:
                     self.only.setdefault(entry.name, set()).add(entry.version_id)
                 else:
-                    whole.add(entry.name)
-        self.only = {name: ids for name, ids in self.only.items() if name not in whole}
+                    objects.setdefault(entry.name, set()).add(entry.logical_id)
         if found:
-            self._by_name(list(found.values()), {})
+            self._by_name(sorted(picked), {})
             self.unmatched = [text for text in self.unmatched if text not in found]
+        for name, logical_ids in objects.items():
+            versions = self.versions.stored(name)
+            ids = {entry.version_id for entry in versions if entry.logical_id in logical_ids}
+            # After a move, one name may have been that of several files.
+            if len(ids) < len(versions) and versions[0].kind == "file":
+                self.only.setdefault(name, set()).update(ids)
+            else:
+                whole.add(name)
+        self.only = {name: ids for name, ids in self.only.items() if name not in whole}
 
     def _by_normal_form(self) -> None:
         fits: dict[str, set[str]] = {

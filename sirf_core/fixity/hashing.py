@@ -23,7 +23,8 @@ from sirf_core.store import Store
 Where = Literal["auto", "server", "client"]
 
 Unit = tuple[Entry, list[Entry]]
-"""An entry to hash. If it is a pack, the members that a good digest of it vouches for."""
+"""An entry to hash. And those that a good digest of it vouches for: a pack's members, or the other
+names of a file."""
 
 READ = "read"
 _GIVE_UP_AFTER = 2
@@ -96,7 +97,10 @@ def check_batch(store: Store, method: Method, units: list[Unit], meter: Meter) -
                 failures = 0
             except Unreachable as error:
                 problem = Problem("unchecked", str(error))
-                checked.findings += map(problem.finding, members or [entry])
+                checked.findings += map(
+                    problem.finding,
+                    members if entry.role == "pack" and members else [entry, *members],
+                )
                 if (failures := failures + 1) >= min(_GIVE_UP_AFTER, len(units)):
                     checked.error = error
                     break
@@ -131,7 +135,9 @@ class _Checker:
                     named.append(found.finding(member))
         else:
             named = list(map(problem.finding, members))
-        out.findings += named or [problem.finding(entry)]
+        out.findings += (
+            named if named and entry.role == "pack" else [problem.finding(entry), *named]
+        )
 
     def _check(self, entry: Entry, where: Where) -> Problem | None:
         algorithms = digests.usable(entry.digests)

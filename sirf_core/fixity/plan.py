@@ -11,6 +11,7 @@ from sirf_core.container import layout
 from sirf_core.container.container import Container
 from sirf_core.container.entry_map import EntryMap
 from sirf_core.container.reading_order import in_reading_order
+from sirf_core.container.sharing import is_same_file
 from sirf_core.container.versions import Selection
 from sirf_core.fixity.budget import Budget
 from sirf_core.fixity.hashing import Unit
@@ -35,6 +36,9 @@ class CheckPlan:
         self._container = container
         self.entries = EntryMap(container.contents)
         self.members: dict[str, array[int]] = defaultdict(numbers)
+        self._twins: dict[int, array[int]] = {}
+        """By unit, the other names of a moved file."""
+        self._later_names = numbers()
         self.records: list[str] = []
         """The commit records that are stored, this container's and others'."""
         self.hurt: set[str] = set()
@@ -54,9 +58,11 @@ class CheckPlan:
             selection = Selection(container, names)
             selection.require_all()
             self.chosen = Keys(entry.version_id for versions in selection for entry in versions)
-        self._stored = numbers(number for _, number in ordered(self._sort_out()))
+        self._stored = numbers(number for _, number in ordered(self._sort_out(singly)))
+        if self._later_names:
+            self._join_twins()
 
-    def _sort_out(self) -> Iterator[tuple[str, int]]:
+    def _sort_out(self, singly: bool) -> Iterator[tuple[str, int]]:
         """Put each entry that has bytes where it belongs, and yield it."""
         for number, entry in self.entries.numbered():
             if not entry.has_bytes:
@@ -69,12 +75,28 @@ class CheckPlan:
                 continue
             if entry.offset is not None and not self._singly and self._vouches(entry.key):
                 self.members[entry.key].append(number)
+            elif entry.moved_from and not singly:
+                self._later_names.append(number)
             elif entry.role in ("content", "pack"):
                 self.waiting.append(number)
             else:
                 self.own.append(number)
                 if layout.RECORD.fullmatch(key):
                     self.records.append(key)
+
+    def _join_twins(self) -> None:
+        """Have one reading serve all the names of a file, so that a tape need not turn back."""
+        at = self.entries.at
+        places = {at(number).place for number in self._later_names}
+        first = {at(n).place: n for n in self.waiting if at(n).place in places}
+        for number in self._later_names:
+            entry = at(number)
+            unit = first.setdefault(entry.place, number)
+            is_vouched_for = entry.digests.items() <= at(unit).digests.items()
+            if unit != number and is_vouched_for and is_same_file(entry, at(unit)):
+                self._twins.setdefault(unit, numbers()).append(number)
+            else:
+                self.waiting.append(number)
 
     def _vouches(self, pack: str) -> bool:
         """Say whether a good digest of a pack shows that its members are good."""
@@ -169,11 +191,17 @@ class CheckPlan:
 
     def parts(self, number: int) -> Sequence[int]:
         """Return the entries that a unit stands for."""
-        return self.members.get(self.entries.ids.at(number)) or [number]
+        return self.members.get(self.entries.ids.at(number)) or [
+            number,
+            *self._twins.get(number, ()),
+        ]
 
     def unit(self, number: int) -> Unit:
         entry = self.entries.at(number)
-        members = map(self.entries.at, self.members.get(entry.version_id, ()))
+        others = self.members.get(entry.version_id) or self._twins.get(number)
+        if not others:
+            return entry, []
+        members = map(self.entries.at, others)
         return entry, sorted(members, key=lambda member: member.offset or 0)
 
     def ranges(self, chosen: Marks[str]) -> list[tuple[str, str]]:

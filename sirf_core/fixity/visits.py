@@ -10,16 +10,18 @@ from typing import TYPE_CHECKING, Any
 from msgspec.structs import replace
 
 from sirf_core.aid.home import aid_exists
+from sirf_core.container import layout
 from sirf_core.container.cold import Restorer
 from sirf_core.container.container import Container, name_of
 from sirf_core.container.indexed import open_indexed, read_from_store
+from sirf_core.container.magic import Magic
 from sirf_core.container.opening import Location, open_container, store_at
 from sirf_core.errors import CatalogError, NotFound, Offline, Refused, SirfError
 from sirf_core.fixity.health import consult_aid, tell_aid, tell_of_reading
 from sirf_core.fixity.media import open_as_plain, watching
 from sirf_core.model.states import State
 from sirf_core.results import Finding
-from sirf_core.store import Store
+from sirf_core.store import Medium, Store
 
 if TYPE_CHECKING:
     from sirf_core.container.writer import Writer
@@ -124,6 +126,26 @@ def visiting(
         container.require_sound()
         container.require_state(states)
         yield container, None
+
+
+@contextmanager
+def looking_ahead(store: Store) -> Iterator[Container]:
+    """Open a destination without writing. One that has yet to be made is empty."""
+    with watching(store):
+        refuse_to_replace(store)
+        try:
+            container = open_container(store)
+        except NotFound:
+            try:
+                medium = store.describe()
+            except NotFound:
+                medium = Medium(kind="")
+            container = Container(store, medium, Magic.new(layout.catalog_key(store)))
+        with closing(container):
+            container.require_sound()
+            if container.catalog_size:
+                consult_aid(container)
+            yield container
 
 
 def refuse_to_replace(store: Store) -> None:

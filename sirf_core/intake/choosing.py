@@ -6,12 +6,14 @@ import codecs
 import os
 import re
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 from sirf_core.errors import Refused
 from sirf_core.intake.lines import decoded, reason
 from sirf_core.intake.list_file import open_list
 from sirf_core.model import names
+
+PathName = str | os.PathLike[str]
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -21,7 +23,20 @@ _MARKS = (
 )
 
 
-def read_paths(path: str) -> list[str]:
+def several(paths: PathName | Iterable[PathName] | None) -> list[PathName]:
+    return [paths] if isinstance(paths, str | os.PathLike) else list(paths or ())
+
+
+def chosen_paths(lists: Sequence[PathName]) -> list[str] | None:
+    return [item for path in lists for item in _items(os.fspath(path))] if lists else None
+
+
+def patterns(given: Sequence[str], lists: Sequence[PathName]) -> list[str]:
+    listed = [text for path in lists for text in _patterns_in(os.fspath(path))]
+    return [*([given] if isinstance(given, str) else given), *listed]
+
+
+def _items(path: str) -> list[str]:
     """Return a list's lines, or its items if NUL parts them, as ``find -print0`` does."""
     with open_list("/dev/stdin" if path == "-" else path, allow_pipe=True) as listing:
         start = listing.start()
@@ -35,12 +50,12 @@ def read_paths(path: str) -> list[str]:
     return [item for item in re.split("\0" if "\0" in text else "\r\n|\r|\n", text) if item.strip()]
 
 
-def read_patterns(path: str) -> list[str]:
+def _patterns_in(path: str) -> list[str]:
     """Return the patterns of a file, without comments and the spaces around them."""
-    patterns = [line.strip() for line in read_paths(path) if not line.lstrip().startswith("#")]
-    if odd := next((text for text in patterns if re.search("[\udc80-\udcff]", text)), None):
+    found = [line.strip() for line in _items(path) if not line.lstrip().startswith("#")]
+    if odd := next((text for text in found if re.search("[\udc80-\udcff]", text)), None):
         raise Refused(f"{path} is not UTF-8, so {names.readable(odd)} might match nothing")
-    return patterns
+    return found
 
 
 class Choice:

@@ -15,7 +15,7 @@ from sirf_core.execution.progress import Meter
 from sirf_core.execution.workers import Outcome
 from sirf_core.intake import formats
 from sirf_core.intake.source import Changed, Opened, Source
-from sirf_core.model.entry import Entry, same_object
+from sirf_core.model.entry import Entry
 from sirf_core.results import Problem
 from sirf_core.store import Store
 
@@ -34,10 +34,8 @@ class Settings(Struct, frozen=True, kw_only=True):
 
 
 class Ingested(Outcome, kw_only=True):
-    same: list[tuple[Entry, Entry]] = []
-    """The jobs whose files are stored already, and have only been hashed."""
-    other: list[tuple[Entry, Entry]] = []
-    """Those whose files have been hashed, are not what is stored, and must be stored yet."""
+    hashed: list[Entry] = []
+    """The files that have only been hashed, to be compared with stored ones."""
 
 
 def ingest_batch(
@@ -54,14 +52,10 @@ def ingest_batch(
                     with source.local_path(entry) as path:
                         entry.format_id, media_type = formats.identify(path)
                     entry.media_type = media_type or entry.media_type
-                if stored is not None and source.rereadable:
+                if stored is not None:
                     wanted = (*settings.algorithms, *digests.usable(stored.digests))
                     _read(source, entry, wanted, None, meter)
-                    if same_object(entry, stored):
-                        outcome.same.append((entry, stored))
-                    else:
-                        entry.digests = supplied
-                        outcome.other.append((entry, stored))
+                    outcome.hashed.append(entry)
                     return
                 _read(source, entry, settings.algorithms, sink, meter)
                 return

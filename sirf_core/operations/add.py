@@ -5,25 +5,33 @@ from __future__ import annotations
 import os
 from collections.abc import Iterable, Sequence
 from contextlib import closing
+from itertools import chain
 
-from sirf_core.container.changes import Confirm, ask_if_very_long
+from sirf_core.container.changes import Confirm, ask, ask_if_very_long
+from sirf_core.container.container import Container
 from sirf_core.container.entry_map import EntryMap
-from sirf_core.container.opening import Location
+from sirf_core.container.opening import Location, store_at
 from sirf_core.container.records import Change
+from sirf_core.container.writer import Writer
 from sirf_core.digests import DEFAULT, parse_algorithms
 from sirf_core.errors import Refused
 from sirf_core.execution.progress import OnProgress
-from sirf_core.fixity.visits import writing
+from sirf_core.fixity.visits import looking_ahead, writing
 from sirf_core.intake import formats
+from sirf_core.intake.choosing import chosen_paths, patterns, several
 from sirf_core.intake.file_tree import checked_name
-from sirf_core.intake.ingest import AddResult, Ingest
+from sirf_core.intake.ingest import Added, Ingest
 from sirf_core.intake.ingest_batch import Settings
 from sirf_core.intake.metadata import Describer, Metadata
+from sirf_core.intake.outcome import AddResult
+from sirf_core.intake.passes import Passes
+from sirf_core.intake.planning import AddPlan
 from sirf_core.intake.source import Source, StreamSource
 from sirf_core.intake.supplied import Supplied
 from sirf_core.intake.tape import open_source
 from sirf_core.model import times
 from sirf_core.model.events import new_event
+from sirf_core.model.states import State
 from sirf_core.store import Readable
 from sirf_core.units import some_of
 
@@ -48,7 +56,11 @@ def add(
     checksums: PathName | Iterable[PathName] | None = None,
     checksums_algorithm: str | None = None,
     checksums_encoding: str | None = None,
+    exclude_from: PathName | Iterable[PathName] | None = None,
+    files_from: PathName | Iterable[PathName] | None = None,
     defer_catalog: bool = False,
+    dry_run: bool = False,
+    itemize: bool = False,
     confirm: Confirm | None = None,
     jobs: int | None = None,
     progress: OnProgress | None = None,
@@ -60,15 +72,20 @@ def add(
 
     On return everything counted as stored is durable. An input that fails becomes a finding and
     the rest is stored, except that ``bag``, ``composite`` and ``checksums`` commit all or nothing.
-    ``confirm`` is asked about a retention of over 25 years. ``defer_catalog`` leaves the catalog
-    for ``update_catalog`` or a later command to write.
+    ``confirm`` is asked about a retention of over 25 years, and about a folder that has next to
+    nothing in common with the stored one of its name. ``defer_catalog`` leaves the catalog for
+    ``update_catalog`` or a later command to write.
+
+    Nothing is ever removed: what has left a folder is only noted. ``itemize`` lists that and all
+    other ``changes``. So does ``dry_run``, which writes nothing.
     """
-    given, lists = _several(paths), [os.fspath(path) for path in _several(checksums)]
+    given, lists = several(paths), [os.fspath(path) for path in several(checksums)]
     settings = _settings(digests, pack=pack, identify=identify, rehash=rehash)
-    result, exclude = AddResult(), [exclude] if isinstance(exclude, str) else exclude
+    result, exclude = AddResult(dry_run=dry_run), patterns(exclude, several(exclude_from))
+    only = chosen_paths(several(files_from))
     if (bag or composite) and len(given) != 1:
         raise Refused("a bag or composite is one folder; add them one at a time")
-    if bag and (exclude or lists):
+    if bag and (exclude or lists or only is not None):
         raise Refused("a bag is stored whole and has its own checksums; drop the other option")
     if not lists and (checksums_algorithm or checksums_encoding):
         raise Refused("an algorithm or encoding for checksums needs a checksum list")
@@ -84,6 +101,7 @@ def add(
             [os.path.join(given[0], "")] if composite else given,
             name=name,
             exclude=exclude,
+            only=only,
             follow_links=follow_links,
             allow_changing=allow_changing,
         )
@@ -102,19 +120,28 @@ def add(
                 exclude=exclude,
             )
         describer = Describer(metadata, source.tops)
-        if metadata and metadata.retain:
+        if metadata and metadata.retain and not dry_run:
             ask_if_very_long(confirm, some_of(source.tops), times.retention_end(metadata.retain))
         if result.findings:
             result.notes.append("nothing was committed")
             return result
+
+        def plan_for(container: Container) -> AddPlan:
+            passes = Passes(container, source, settings, result, jobs, progress)
+            return AddPlan(passes, describer, result, itemize=itemize or dry_run)
+
+        if dry_run:
+            with store_at(location) as store, looking_ahead(store) as container:
+                result.created = not container.catalog_size
+                return _preview(plan_for(container), supplied)
         with writing(location, create=True, indexed=defer_catalog) as writer:
-            writer.deferring = defer_catalog and not writer.created
-            ingest = Ingest(writer, source, settings, describer, result)
+            writer.deferring, result.created = defer_catalog and not writer.created, writer.created
+            plan = plan_for(writer.container)
             if not (supplied or composite):
-                return _add_what_works(ingest, jobs, progress)
-            ingest.parts = EntryMap() if bag or composite else None
+                return _add_what_works(writer, plan, confirm)
+            plan.parts = EntryMap() if bag or composite else None
             message = (metadata and metadata.message) or None
-            return _add_all_or_nothing(ingest, source.tops[0], supplied, message, jobs, progress)
+            return _add_all_or_nothing(writer, plan, supplied, message, confirm)
 
 
 def add_stream(
@@ -132,12 +159,9 @@ def add_stream(
     settings, describer = _settings(digests), Describer(metadata, source.tops)
     result = AddResult()
     with writing(location, create=True, indexed=defer_catalog) as writer:
-        writer.deferring = defer_catalog and not writer.created
-        return _add_what_works(Ingest(writer, source, settings, describer, result), 1, progress)
-
-
-def _several(paths: PathName | Iterable[PathName] | None) -> list[PathName]:
-    return [paths] if isinstance(paths, str | os.PathLike) else list(paths or ())
+        writer.deferring, result.created = defer_catalog and not writer.created, writer.created
+        passes = Passes(writer.container, source, settings, result, 1, progress)
+        return _add_what_works(writer, AddPlan(passes, describer, result, itemize=False), None)
 
 
 def _settings(digests: Iterable[str] | str, **flags: bool) -> Settings:
@@ -147,23 +171,59 @@ def _settings(digests: Iterable[str] | str, **flags: bool) -> Settings:
     return settings
 
 
-def _add_what_works(ingest: Ingest, jobs: int | None, progress: OnProgress | None) -> AddResult:
-    ingest.plan()
-    ingest.transfer(whole=False, width=jobs, progress=progress)
+def _preview(plan: AddPlan, supplied: Supplied | None) -> AddResult:
+    if plan.passes.container.catalog_size:
+        plan.passes.container.require_state([State.ACTIVE])
+    plan.walk(supplied.attach if supplied else None)
+    plan.compare()
+    Added(chain(plan.bare, plan.jobs)).count_in(plan)
+    plan.result.mended = len(plan.originals)
+    if supplied:
+        plan.result.notes.append("a dry run does not hold new files against their checksums")
+    return _concluded(plan)
+
+
+def _ask_about_strangers(plan: AddPlan, confirm: Confirm | None) -> None:
+    """Files from a tape can be compared only as they are stored."""
+    for doubt in plan.tally.strangers() if plan.passes.source.rereadable else ():
+        ask(confirm, f"{doubt}. Store it as the next state of that folder?")
+
+
+def _concluded(plan: AddPlan) -> AddResult:
+    result = plan.result
+    result.changes = plan.tally.changes(result)
+    result.notes += (
+        f"{doubt}; if it is, give it a name of its own with --name"
+        for doubt in plan.tally.strangers()
+    )
+    if result.suspect:
+        result.notes.append(
+            "these have other bytes than before, but the same size and time, so the source may "
+            f"have rotted; each {'would be' if result.dry_run else 'is'} a new version now: "
+            f"{some_of(result.suspect, 20)}"
+        )
+    return result
+
+
+def _add_what_works(writer: Writer, plan: AddPlan, confirm: Confirm | None) -> AddResult:
+    ingest = Ingest(writer, plan)
+    plan.walk()
+    plan.compare(ingest.commit)
+    _ask_about_strangers(plan, confirm)
+    ingest.transfer(whole=False)
     ingest.commit()
     ingest.mend()
-    return ingest.result
+    return _concluded(plan)
 
 
 def _add_all_or_nothing(
-    ingest: Ingest,
-    top: str,
+    writer: Writer,
+    plan: AddPlan,
     supplied: Supplied | None,
     message: str | None,
-    jobs: int | None,
-    progress: OnProgress | None,
+    confirm: Confirm | None,
 ) -> AddResult:
-    result, parts = ingest.result, ingest.parts
+    ingest, result, parts = Ingest(writer, plan), plan.result, plan.parts
 
     def is_whole() -> bool:
         # Under a checksum list, only the files that it lists must all succeed.
@@ -174,9 +234,12 @@ def _add_all_or_nothing(
         )
         return not result.remaining and not any(vital)
 
-    ingest.plan(supplied.attach if supplied else None)
+    plan.walk(supplied.attach if supplied else None)
     if is_whole():
-        ingest.transfer(whole=True, width=jobs, progress=progress)
+        plan.compare()
+        if not result.remaining:  # after a wrong digest it goes on, to name them all
+            _ask_about_strangers(plan, confirm)
+            ingest.transfer(whole=True)
     if is_whole() and supplied and supplied.objection:
         result.findings.append(supplied.objection)
     if not is_whole():
@@ -184,7 +247,9 @@ def _add_all_or_nothing(
         return result
     changes = [Change(new_event("validation", supplied.detail), EntryMap())] if supplied else []
     if parts is not None:
-        changes += ingest.add_manifest(top, supplied.packaging if supplied else None, message)
+        changes += ingest.add_manifest(
+            plan.passes.source.tops[0], supplied.packaging if supplied else None, message
+        )
     ingest.commit_whole(changes)
     ingest.mend()
-    return result
+    return _concluded(plan)

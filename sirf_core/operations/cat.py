@@ -33,6 +33,14 @@ def cat(location: Location, name: str, *, version: int | None = None) -> Iterato
         container.require_sound()
 
 
+def _under_its_last_name(found: list[list[Entry]], text: str) -> list[Entry]:
+    every = [entry for versions in found for entry in versions]
+    if len({entry.logical_id for entry in every}) > 1 or not any(e.moved_from for e in every):
+        raise Refused(f"{text} is not one file; sirf get restores folders")
+    parents = {entry.parent_id for entry in every if not entry.removed}
+    return max(found, key=lambda some: (not some[-1].removed, some[-1].version_id not in parents))
+
+
 def _one_file(container: Container, name: str, version: int | None) -> Entry:
     selection = Selection(container, [name], patterns=False)
     if selection.unmatched:
@@ -42,7 +50,7 @@ def _one_file(container: Container, name: str, version: int | None) -> Entry:
         selection.require_all()
     versions = next(iter(selection))
     if len(selection.versions.names) > 1 and versions[0].name != name:
-        raise Refused(f"{name} is not one file; sirf get restores folders")
+        versions = _under_its_last_name(list(selection), name)
     entry = pick(versions, version)
     if entry.kind != "file":
         raise Refused(f"{entry.name} is a {entry.kind}, not a file; sirf get restores it")

@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any
 
 from sirf_core.container.container import Container
+from sirf_core.container.creation import is_claimed
 from sirf_core.container.entry_map import EntryMap
-from sirf_core.container.opening import Location
+from sirf_core.container.opening import Location, store_at
 from sirf_core.container.versions import Selection
+from sirf_core.errors import NotFound, Refused
 from sirf_core.fixity.visits import reading
 from sirf_core.model import times
 from sirf_core.model.entry import Entry, same_object
-from sirf_core.results import Finding, Result
+from sirf_core.results import DiffResult, Finding
 
 _COMPARED = {
     **{
@@ -23,13 +26,8 @@ _COMPARED = {
     "active_holds": "holds",
     "mtime_ns": "modified",
     "format_id": "format",
+    "has_left": "left the source",
 }
-
-
-class DiffResult(Result, kw_only=True):
-    """Each finding's status is ``only in A``, ``only in B``, ``conflict`` or ``differs``."""
-
-    same: int = 0
 
 
 def diff(a: Location, b: Location) -> DiffResult:
@@ -46,6 +44,16 @@ def diff(a: Location, b: Location) -> DiffResult:
         result.findings += (finding for entry in others for finding in _alone(entry, "B"))
     result.findings.sort(key=lambda finding: finding.name)
     return result
+
+
+def is_container(location: str) -> bool:
+    """Say whether a location is to be taken for a container, and not for files to be kept."""
+    with store_at(location) as store:
+        if store.local_path is None:
+            return True
+        with suppress(NotFound, Refused):
+            return is_claimed(store)
+    return False
 
 
 def _numbered(container: Container) -> Iterator[Entry]:
@@ -81,4 +89,6 @@ def _shown(field: str, value: Any) -> str:
         return ", ".join(str(getattr(item, "value", item)) for item in value) or "none"
     if value is not None and field == "mtime_ns":
         return f"{times.from_nanoseconds(value).removesuffix('Z')}.{value % 10**9:09}Z"
+    if isinstance(value, bool):
+        return "yes" if value else "no"
     return "none" if value is None else f"{value:04o}" if field == "mode" else str(value)

@@ -68,13 +68,14 @@ def track(
             health.recall(aid, container)
             container.notice(absent)
             health.share(aid, container)
-            given_up = []
+            given_up, wiped = [], []
             if accept:
                 here = {held.version_id for held in aid.missed([copy])}
                 tapes = aid.copies(span_set=copy.span_set) if copy.span_set else [copy]
                 given_up = [
                     names.from_bytes(f.name) for f in aid.missed(tapes) if f.version_id in here
                 ]
+                wiped = [tape.label for tape in tapes if tape.reformatted and tape.id != copy.id]
                 aid.change_copy(copy, health="")
                 aid.drop_holdings(copy, only_vanished=True)
             copy = tracking.enter(aid, container)
@@ -91,6 +92,11 @@ def track(
     if given_up:
         result.notes.append(
             f"no longer missed: {count(len(given_up), 'file')} ({some_of(given_up, 20)})"
+        )
+    if wiped:
+        result.notes.append(
+            f"what {some_of(wiped)} held before being formatted again is still missed; to give "
+            "that up, untrack those first"
         )
     if copy.twin:
         result.notes.append(

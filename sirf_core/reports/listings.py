@@ -47,6 +47,8 @@ def as_row(entry: Entry) -> dict[str, Any]:
         "retain_until": entry.retain_until,
         "holds": entry.active_holds,
         "removed": entry.removed,
+        "left": entry.has_left,
+        "moved_from": entry.moved_from,
         "condition": entry.condition if entry.has_bytes else None,
     }
 

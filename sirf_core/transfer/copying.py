@@ -3,31 +3,28 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Iterator, Sequence
-from contextlib import closing, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from itertools import chain
 from typing import TYPE_CHECKING
 
-from sirf_core.container import erasure, layout
+from sirf_core.container import erasure
 from sirf_core.container.changes import Confirm, ask, summary
 from sirf_core.container.cold import Restorer
 from sirf_core.container.container import Container
 from sirf_core.container.creation import is_claimed
 from sirf_core.container.entry_map import EntryMap
 from sirf_core.container.indexed import read_from_store
-from sirf_core.container.magic import Magic
-from sirf_core.container.opening import open_container
 from sirf_core.container.removal import Awaited
 from sirf_core.container.room import Room
 from sirf_core.container.versions import numbered
 from sirf_core.container.writer import Writer
-from sirf_core.errors import NotFound, SirfError
+from sirf_core.errors import SirfError
 from sirf_core.execution.progress import OnProgress
 from sirf_core.execution.workers import Workers
 from sirf_core.fixity import health
-from sirf_core.fixity.media import watching
-from sirf_core.fixity.visits import refuse_to_replace, writing
+from sirf_core.fixity.visits import looking_ahead, writing
 from sirf_core.results import Finding
-from sirf_core.store import Medium, Store
+from sirf_core.store import Store
 from sirf_core.transfer.disposal import dispose
 from sirf_core.transfer.mending import Mending
 from sirf_core.transfer.plan import CopyPlan, CopyResult
@@ -72,18 +69,18 @@ class Copying:
 
     def preview(self, store: Store) -> CopyResult:
         """Return what a copy would do, writing nothing."""
-        with watching(store), closing(_look_at(store)) as destination:
+        with looking_ahead(store) as destination:
             plan = self._plan(destination)
             result = plan.result
             if self._spanning:
                 result.tapes_needed = self._spanning.survey(destination)
             share = plan.fit(Room.of(destination), self._spanning, pack=self._pack)
             result.files, result.bytes_stored = files_among(share.objects)
-            result.updated = len(share.updates)
+            result.updated, result.moved = len(share.updates), len(share.moved)
             mending = Mending(destination, plan.hurt)
             mending.look_in(self._origin)
             _count_mended(mending, result)
-            self._removal(plan, destination, [share.objects.ids, mending.sources])
+            self._removal(plan, destination, [share.objects.ids, share.moved.ids, mending.sources])
             if self._is_stranger(plan):
                 result.notes.append(self._joining(destination))
             result.created = not destination.catalog_size
@@ -165,7 +162,7 @@ class Copying:
 
     def _without_a_new_tape(self, store: Store, spanning: Spanning) -> CopyResult | None:
         """Return the result if a blank tape is not needed or takes nothing, so it stays blank."""
-        with watching(store), closing(_look_at(store)) as blank:
+        with looking_ahead(store) as blank:
             spanning.survey(blank)
         if spanning.complete:
             return CopyResult(notes=[_NOT_NEEDED])
@@ -183,7 +180,7 @@ class Copying:
         origin, destination, result = self._origin, writer.container, plan.result
         share = plan.fit(Room.of(destination), self._spanning, pack=self._pack)
         result.remaining, described = share.remaining, False
-        if share.remaining and not share.objects and not share.updates:
+        if share.remaining and not (share.objects or share.moved or share.updates):
             return ()
         if plan.is_empty and not plan.is_related and not destination.description.span_number:
             destination.description.join_collection(origin.description)
@@ -282,21 +279,3 @@ def _count_mended(mending: Mending, result: CopyResult) -> None:
             result.findings.append(
                 Finding(entry.name, entry.version_id, entry.damage or "failed", detail)
             )
-
-
-def _look_at(store: Store) -> Container:
-    """Open a destination without writing. One that has yet to be made is empty."""
-    refuse_to_replace(store)
-    try:
-        destination = open_container(store)
-    except NotFound:
-        try:
-            medium = store.describe()
-        except NotFound:
-            medium = Medium(kind="")
-        return Container(store, medium, Magic.new(layout.catalog_key(store)))
-    if destination.faults:
-        destination.close()
-        destination.require_sound()
-    health.consult_aid(destination)
-    return destination

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Collection
 from contextlib import closing, suppress
+from itertools import chain
 
 from msgspec.structs import replace
 
@@ -14,6 +15,7 @@ from sirf_core.container.entry_map import EntryMap
 from sirf_core.container.objects import Fetcher, unplaced
 from sirf_core.container.records import Change
 from sirf_core.container.removal import Removal
+from sirf_core.container.sharing import staying_in
 from sirf_core.container.versions import numbered
 from sirf_core.container.writer import Writer
 from sirf_core.errors import Full, Refused
@@ -23,7 +25,7 @@ from sirf_core.model.states import State
 from sirf_core.results import Finding, Problem, Result
 from sirf_core.streams import read_up_to
 from sirf_core.transfer.moving import move_now
-from sirf_core.units import format_size
+from sirf_core.units import format_size, some_of
 
 _BESIDES_ENTRIES = 16 << 10  # a record's header and event, and the README of an upgrade
 
@@ -44,8 +46,15 @@ def dispose(
     """
     container, erases = writer.container, writer.store.capabilities.erases
     doomed = [stones, earlier or EntryMap()]
-    keys = {e.key for some in doomed for e in some if e.kind == "file" and e.offset is None}
-    packs = {e.key for some in doomed for e in some if e.offset is not None}
+    staying = staying_in(container, chain(*doomed))
+    keys, packs = set[str](), set[str]()
+    for entry in chain(*doomed):
+        if entry.kind == "file" and entry.place not in staying:
+            (keys if entry.offset is None else packs).add(entry.key)
+    if others := sorted({staying[e.place].name for e in stones if e.place in staying}):
+        result.notes.append(
+            f"the bytes stay, as the same file has another name: {some_of(others, 20)}"
+        )
     moved = EntryMap()
 
     def commit() -> None:

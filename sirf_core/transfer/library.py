@@ -15,7 +15,7 @@ from sirf_core.store import Store
 from sirf_core.transfer.plan import CopyResult
 
 _ADDED_UP = (
-    *("files", "updated", "mended", "removed", "removals", "forks", "bytes_stored"),
+    *("files", "moved", "updated", "mended", "removed", "removals", "forks", "bytes_stored"),
     *("bytes_read_back", "findings", "notes"),
 )
 
@@ -101,5 +101,5 @@ def _add(total: CopyResult, name: str, result: CopyResult) -> None:
         setattr(total, field, getattr(total, field) + getattr(result, field))
     total.span_number = result.span_number or total.span_number
     total.tapes_needed = result.tapes_needed
-    if result.files or result.updated or result.mended or result.removed:
+    if result.files or result.moved or result.updated or result.mended or result.removed:
         total.cartridges.append(name)

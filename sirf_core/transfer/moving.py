@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from array import array
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from contextlib import closing
 from functools import partial
 from operator import itemgetter
@@ -18,6 +18,7 @@ from sirf_core.container import erasure, objects
 from sirf_core.container.entry_map import EntryMap
 from sirf_core.container.reading_order import in_reading_order
 from sirf_core.container.rereading import Rereader
+from sirf_core.container.sharing import is_same_file, placed_with
 from sirf_core.container.sinks import Sink
 from sirf_core.container.writer import Writer
 from sirf_core.execution import batches
@@ -133,8 +134,10 @@ class Moved(NamedTuple):
 
 
 def move_now(writer: Writer, source: Store, moves: Iterable[Move], *, pack: bool) -> Moved:
-    """Move objects one at a time, and read them back."""
-    written, findings, bad_replicas = EntryMap(), [], []
+    """Move objects one at a time, and read them back. A moved file's bytes go only once."""
+    written, findings, bad_replicas = EntryMap(), list[Finding](), list[Finding]()
+    followers: dict[str, list[Entry]] = defaultdict(list)
+    moves = _without_repeats(moves, followers)
     with Workers([writer.container], 0, 0, jobs=1) as workers:
         for batch in batches.batched(workers, moves, destined, pack=pack):
             outcome = move_batch(source, writer.store, pack, batch, Meter())
@@ -153,4 +156,27 @@ def move_now(writer: Writer, source: Store, moves: Iterable[Move], *, pack: bool
         if entry.role != "pack":
             detail = "it went offline as stored, so it cannot be read back; drop storage_class"
             back.findings.append(Finding(entry.name, entry.version_id, "unchecked", detail))
+    for some in (findings, back.findings, bad_replicas):
+        some += [
+            replace(finding, name=entry.name, version_id=entry.version_id)
+            for finding in some
+            for entry in followers.get(finding.version_id or "", ())
+        ]
+    for key in followers.keys() & back.intact.ids:
+        holder = back.intact[key]
+        for entry in followers[key]:
+            # Its new place must overrule the old one, even where it was to be mended in place.
+            moves_made = entry.moves + (entry.place != holder.place)
+            back.intact.put(placed_with(replace(entry, moves=moves_made), holder))
     return Moved(back.intact, findings, back.findings, bad_replicas)
+
+
+def _without_repeats(moves: Iterable[Move], followers: dict[str, list[Entry]]) -> Iterator[Move]:
+    """Leave out what is the same file as the one before it, from the same place."""
+    last: Move | None = None
+    for theirs, entry in moves:
+        is_moved = last and (last[1].moved_from or entry.moved_from)
+        if last and is_moved and last[0].place == theirs.place and is_same_file(last[1], entry):
+            followers[last[1].version_id].append(entry)
+        else:
+            yield (last := (theirs, entry))

@@ -16,6 +16,7 @@ from sirf_core.container.objects import unplaced, with_size
 from sirf_core.container.records import Record
 from sirf_core.container.removal import Awaited, plan_removal
 from sirf_core.container.room import Room
+from sirf_core.container.sharing import Holders
 from sirf_core.container.versions import Versions, latest, same_content
 from sirf_core.errors import Damaged, NotFound, Offline, Refused
 from sirf_core.execution.batches import packable
@@ -43,6 +44,8 @@ class CopyResult(WriteResult, kw_only=True):
     files: int = 0
     """Versions of files that were copied, or in a dry run would be."""
     already_there: int = 0
+    moved: int = 0
+    """Files that have a new name, and whose bytes need not be sent again."""
     updated: int = 0
     mended: int = 0
     """Objects that the destination knew to be damaged or lost, and now has again."""
@@ -65,6 +68,8 @@ class Share(Struct):
 
     objects: EntryMap = field(default_factory=EntryMap)
     """As the source has them."""
+    moved: EntryMap = field(default_factory=EntryMap)
+    """Likewise, those whose bytes are there or on their way, under another name."""
     bare: EntryMap = field(default_factory=EntryMap)
     """New folders, links, tombstones and lost files."""
     updates: EntryMap = field(default_factory=EntryMap)
@@ -86,7 +91,7 @@ class CopyPlan:
         """The destination's entries that the source has removed, with its tombstones."""
         self.unobtainable = EntryMap()
         """What the destination lacks, and the source has written off."""
-        self._followed = EntryMap()
+        self._followed, self._moved_files = EntryMap(), Keys()
         self.result = CopyResult()
         removed_when_bad: set[tuple[str, str]] = set()
         self._held = held = EntryMap(destination.contents)
@@ -105,6 +110,8 @@ class CopyPlan:
                 self.unobtainable.put(theirs)  # or else an older version would pass for the latest
             elif theirs.has_bytes:
                 self.lacking.objects.put(with_size(origin.store, theirs))
+                if theirs.moved_from:
+                    self._moved_files.add(theirs.logical_id)
                 undigested += not digests.usable(theirs.digests)
             else:
                 self.lacking.bare.put(theirs)
@@ -230,22 +237,36 @@ class CopyPlan:
         overhead = history + sum(room.cost(entry, with_bytes=False) for entry in chain(bare, lost))
         if not room.take(overhead + sum(room.cost(entry, with_bytes=False) for entry in updates)):
             return Share(remaining=len(wanted) + len(bare) + len(updates))
-        files, left_out = 0, EntryMap()
-        for entry in wanted:
-            if entry.role not in HISTORY:
-                files += 1
-                is_due = spanning is None or spanning.takes(entry)
-                if not (is_due and room.take(room.cost(entry, packed=pack and packable(entry)))):
-                    left_out.put(entry)
+        files, left_out, moved = 0, EntryMap(), EntryMap()
+        holders = Holders(self._moved_files, self._held)
+        # Earlier names go first, so that later ones can share their bytes.
+        firsts = (entry for entry in wanted if not entry.moved_from)
+        for entry in chain(
+            firsts, (e for e in wanted if e.moved_from) if self._moved_files else ()
+        ):
+            if entry.role in HISTORY:
+                continue
+            files += 1
+            is_due = spanning is None or spanning.takes(entry)
+            if holders.of(entry):
+                (moved if room.take(room.cost(entry, with_bytes=False)) else left_out).put(entry)
+            elif is_due and room.take(room.cost(entry, packed=pack and packable(entry))):
+                holders.add(entry)
+            else:
+                left_out.put(entry)
         if files and len(left_out) == files:
             return Share(updates=updates, remaining=files)
-        if left_out:
-            wanted = EntryMap(entry for entry in wanted if entry.version_id not in left_out.ids)
+        if left_out or moved:
+            wanted = EntryMap(
+                e
+                for e in wanted
+                if e.version_id not in left_out.ids and e.version_id not in moved.ids
+            )
         placed = EntryMap(unplaced(entry, self._commit) for entry in bare)
         for entry in lost:
             placed.put(replace(unplaced(entry, self._commit), condition="lost"))
         share = Share(
-            wanted, placed, updates, len(left_out), Keys(entry.name for entry in left_out)
+            wanted, moved, placed, updates, len(left_out), Keys(entry.name for entry in left_out)
         )
         share.awaited = Awaited(chain(self.unobtainable, () if spanning else left_out))
         return share

@@ -17,6 +17,7 @@ class Request(Struct, frozen=True, kw_only=True):
     names: Sequence[str]
     to: str
     version: int | None
+    moment: str | None
     composite: bool
     overwrite: bool
     keep_damaged: bool
@@ -29,3 +30,4 @@ class Request(Struct, frozen=True, kw_only=True):
     ) -> None:
         rest = self.keep_damaged, self.jobs, self.progress, self.restorer
         write_out(container, entries, self.to, result, overwrite, *rest)
+        result.left += sum(entry.has_left and entry.kind != "folder" for entry in entries)

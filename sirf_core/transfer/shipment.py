@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from functools import partial
 from itertools import filterfalse
 
@@ -16,13 +17,14 @@ from sirf_core.container.own_objects import store_provenance
 from sirf_core.container.reading_order import in_reading_order
 from sirf_core.container.records import Change
 from sirf_core.container.rereading import note_bad_replicas
+from sirf_core.container.sharing import Holders, placed_with
 from sirf_core.container.writer import Writer
 from sirf_core.errors import Full
 from sirf_core.execution import batches
 from sirf_core.execution.progress import Meter, OnProgress
 from sirf_core.execution.workers import Outcome, Workers
 from sirf_core.model import names
-from sirf_core.model.entry import HISTORY
+from sirf_core.model.entry import HISTORY, Entry
 from sirf_core.model.events import Agent, new_event
 from sirf_core.results import Finding
 from sirf_core.spill import Keys, Marks
@@ -53,7 +55,7 @@ class Shipment:
         self._origin, self._writer, self._share, self._result = origin, writer, share, result
         self._workers, self._progress = workers, progress
         self._described, self._spans = described, spans
-        self._written, self._manifests = EntryMap(), EntryMap()
+        self._written, self._manifests, self._sharing = EntryMap(), EntryMap(), EntryMap()
         self._tried = Marks[bool](share.objects.ids)
         self._lacking = Keys(share.left_out)
         self._small = self._offline = 0
@@ -73,13 +75,9 @@ class Shipment:
             for key in back:
                 del self._tried[key]
             self._move(EntryMap(map(wanted.__getitem__, back)), pack)
-        for finding in self._cold_findings:
-            self._fail(replace(finding, detail=f"it was not copied: {finding.detail}"))
+        self._account_for_the_rest()
+        self._place_moved(pack)
         note_bad_replicas(self._result, self._origin.name, self._bad_replicas)
-        for entry in map(wanted.at, filterfalse(self._tried.has, wanted.ids.numbers())):
-            self._result.remaining += 1
-            self._lacking.add(entry.name)
-            self._share.awaited.add(entry)
         self._commit(False)
         if self._offline:
             detail = (
@@ -91,6 +89,34 @@ class Shipment:
             )
         if not pack:
             self._result.notes += batches.packing_advice(store, self._small)
+
+    def _place_moved(self, pack: bool) -> None:
+        """Enter moved files where their bytes are. Send those whose bytes did not arrive."""
+        share, container = self._share, self._writer.container
+        if not share.moved:
+            return
+        if any(entry.role == "content" for entry in self._written):
+            self._commit(True)
+        logical_ids = Keys(entry.logical_id for entry in share.moved)
+        holders = Holders(logical_ids, container.contents.find((), list(logical_ids)))
+        share.objects = EntryMap()
+        for theirs in share.moved:
+            if holder := holders.of(theirs):
+                self._sharing.put(placed_with(unplaced(theirs, 0), holder))
+            else:
+                share.objects.put(theirs)
+        self._tried, self._cold_findings = Marks[bool](share.objects.ids), []
+        self._move(share.objects, pack)
+        self._account_for_the_rest()
+
+    def _account_for_the_rest(self) -> None:
+        wanted = self._share.objects
+        for finding in self._cold_findings:
+            self._fail(replace(finding, detail=f"it was not copied: {finding.detail}"))
+        for entry in map(wanted.at, filterfalse(self._tried.has, wanted.ids.numbers())):
+            self._result.remaining += 1
+            self._lacking.add(entry.name)
+            self._share.awaited.add(entry)
 
     def _move(self, wanted: EntryMap, pack: bool) -> None:
         source, store = self._origin.store, self._writer.store
@@ -146,6 +172,9 @@ class Shipment:
                 stones.put(entry)
         for entry in back.intact:
             (self._manifests if entry.role == "manifest" and not self._spans else new).put(entry)
+        sharing, self._sharing = self._sharing, EntryMap()
+        for entry in sharing:
+            new.put(entry)
         for entry in stones:  # last, so that a full disk gives them up first
             new.put(entry)
         if not checkpoint:  # a manifest never appears without its parts
@@ -154,7 +183,7 @@ class Shipment:
                 if manifest.name not in gaps:
                     new.put(manifest)
         updates, share.updates = share.updates, EntryMap()
-        record = partial(self._record, updates, back.agents, checkpoint)
+        record = partial(self._record, updates, sharing, back.agents, checkpoint)
         committed = batches.commit_what_fits(self._writer, new, record)
         result.updated += len(updates)
         for entry in new:
@@ -163,20 +192,30 @@ class Shipment:
                 self._lacking.add(entry.name)
             elif entry.has_bytes and not entry.is_lost:
                 self.arrived.add(entry.version_id)
-                if entry.role == "content":
+                if entry.version_id in sharing.ids:
+                    result.moved += 1
+                elif entry.role == "content":
                     result.files += 1
                     result.bytes_stored += entry.size or 0
                     self._small += entry.offset is None and batches.packable(entry)
 
-    def _record(self, updates: EntryMap, agents: set[str], checkpoint: bool, new: EntryMap) -> None:
+    def _record(
+        self,
+        updates: EntryMap,
+        sharing: EntryMap,
+        agents: set[str],
+        checkpoint: bool,
+        new: EntryMap,
+    ) -> None:
         writer, origin, source = self._writer, self._origin.description, named(self._origin)
         description, changes, provenance = writer.container.description, [], None
         if not origin.external_references() <= description.external_references():
             description.refer_like(origin)
             self._described = True
         if new or self._described:
-            files, size = files_among(new)
-            detail = f"copied {count(files, 'file')} ({format_size(size)}) from {source}"
+            files, size = files_among(e for e in new if e.version_id not in sharing.ids)
+            moved = f" and {count(len(sharing), 'new name')}" if sharing else ""
+            detail = f"copied {count(files, 'file')} ({format_size(size)}){moved} from {source}"
             event = new_event("replication", detail, extra={"source": origin.id})
             event.agents += [Agent(name, "software", "validator") for name in sorted(agents)]
             if not self._has_provenance and not all(entry.role in HISTORY for entry in new):
@@ -201,7 +240,7 @@ class Shipment:
         self._has_provenance, self._described = self._has_provenance or bool(provenance), False
 
 
-def files_among(entries: EntryMap) -> tuple[int, int]:
+def files_among(entries: Iterable[Entry]) -> tuple[int, int]:
     """Return the number and size of the user's files that have their bytes."""
     files = size = 0
     for entry in entries:

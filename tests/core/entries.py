@@ -42,6 +42,7 @@ _changing = {
     "stored_as": st.none() | st.sampled_from(["pack-1.tar", "pack-2.tar"]),
     "offset": numbers,
     "moves": st.integers(0, 2),
+    "absences": st.integers(0, 2),
     "reinstated": st.integers(0, 1),
     "checked": st.none() | stamps,
     "checked_in": st.integers(0, 2),
@@ -71,5 +72,6 @@ entries = st.builds(
     digests=st.fixed_dictionaries({"sha256": _hex}, optional={"md5": _hex, "xxh3": _hex}),
     originators=st.sampled_from([(), (("sha256", "a list"), ("sha256", "another"))]),
     message=st.none() | exact,
+    moved_from=st.none() | exact,
     target=st.none() | exact,
 )

@@ -14,10 +14,11 @@ from tests.whole.world import Version, World
 
 NAMES = ["a", "b", "c"]
 PARTS = ["bag/x", "bag/y", "bag/z"]
+MOVING = ["dir/p", "dir/q", "dir/r"]
 STEPS = 40
 STEPS_BY_WEIGHT = {
     28: "copy",
-    16: "add rm",
+    16: "add rm rearrange",
     14: "rot",
     10: "gc verify recover",
     8: "protect read repair",
@@ -37,7 +38,7 @@ class Story:
     def __init__(self, root, seed):
         self.chance, self.told = random.Random(seed), []
         self.world = World(root, self.kinds())
-        self.bags, self.intact_before_forgetting = {}, {}
+        self.bags, self.folder, self.intact_before_forgetting = {}, {}, {}
 
     def kinds(self):
         return self.chance.choices(["folder", "tape"], [5, 1], k=self.chance.choice([2, 3]))
@@ -156,6 +157,18 @@ class Story:
         self.bags = {n: self.bags[n] if self.bags and n != changed else self.fresh() for n in PARTS}
         self.take_in(copy, self.bags, ["bag"], composite=True)
 
+    def rearrange(self, copy):
+        """Rename a file in a folder, swap two, or put one over another."""
+        if len(self.folder) < 2:
+            self.folder |= {name: self.fresh() for name in self.chance.sample(MOVING, 2)}
+        for _ in range(2):
+            self.take_in(copy, self.folder, ["dir"])
+            old = self.chance.choice(sorted(self.folder))
+            new = self.chance.choice([name for name in MOVING if name != old])
+            there, self.folder[new] = self.folder.get(new), self.folder.pop(old)
+            if there and self.chance.random() < 0.7:
+                self.folder[old] = there
+
     def add_twin(self, copy):
         """The same bytes under another name, as after a rename."""
         if entry := self.pick(copy, self.world.is_true):
@@ -195,7 +208,9 @@ class Story:
             )
             is_needed = key not in before or (key in copy.reported and world.is_true(mine))
             if is_whole and is_offered and is_needed:
-                assert world.is_intact(copy, key), "a good file was not copied"
+                # A new name shares the bytes that are there, and those are not read again.
+                is_shared = key not in before and mine and mine.moved_from and mine.stored_as
+                assert world.is_intact(copy, key) or is_shared, "a good file was not copied"
         for finding in result.findings if result else ():
             if "was not copied" in finding.detail and finding.status in ("damaged", "missing"):
                 source.reported.add(finding.version_id)
@@ -208,7 +223,7 @@ class Story:
                 assert world.versions[other].data != data, "the renamed file's last bytes went"
 
     def rm(self, copy):
-        world, name = self.world, self.chance.choice([*NAMES, *NAMES, "bag", "bag", "bag/x"])
+        world, name = self.world, self.chance.choice([*NAMES, *MOVING, "bag", "bag", "bag/x"])
         version = self.chance.choice([None, 1, 2])
         options = {"version": version, "break_composites": self.chance.random() < 0.3}
         is_sound = not (copy.bad_catalog or copy.bad_record)

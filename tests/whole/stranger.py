@@ -13,8 +13,11 @@ from pathlib import Path
 from urllib.parse import quote, unquote
 
 NUMBERS = ("size", "offset", "mtime_ns", "fingerprint")
-COUNTERS = ("revision", "moves", "checked_in", "reinstated")
-TEXTS = ("parent_id", "message", "target", "media_type", "format_id", "stored_as", "condition")
+COUNTERS = ("revision", "moves", "checked_in", "reinstated", "absences")
+TEXTS = (
+    *("parent_id", "message", "target", "media_type", "format_id", "stored_as", "condition"),
+    "moved_from",
+)
 DEFAULTS = {
     **dict.fromkeys((*NUMBERS, *TEXTS, "mode", "created", "checked", "retain_until", "removed")),
     **dict.fromkeys(COUNTERS, 0),
@@ -165,7 +168,8 @@ def merge(a, b):
     # As text, "forever" comes after every date.
     new["retain_until"] = max(s["retain_until"] or "" for s in both) or None
     new["created"] = min(filter(None, (s["created"] for s in both)), default=None)
-    new["reinstated"] = max(s["reinstated"] for s in both)
+    for field in ("reinstated", "absences"):
+        new[field] = max(s[field] for s in both)
     tombstones = [s["removed"] for s in both if s["reinstated"] == new["reinstated"]]
     new["removed"] = min(filter(None, tombstones), default=None)
     place = max(both, key=lambda s: (s["moves"], key_of(s)))

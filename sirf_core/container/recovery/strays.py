@@ -51,11 +51,16 @@ class Strays:
 
     def with_tombstones(self) -> Iterator[Entry]:
         """Yield the removed entries of which something may still be stored."""
-        for entry in self._known:
-            if entry.removed and not self._present.isdisjoint(
-                (entry.key, layout.key_for(entry.version_id))
-            ):
-                yield entry
+        removed = EntryMap(
+            entry
+            for entry in self._known
+            if entry.removed
+            if not self._present.isdisjoint((entry.key, layout.key_for(entry.version_id)))
+        )
+        # Bytes that stay for a file's other name say nothing against the removal of this one.
+        places = {entry.place for entry in removed}
+        in_use = {e.place for e in self._known if e.has_bytes and e.place in places}
+        return (entry for entry in removed if entry.place not in in_use)
 
     def relocations(self) -> Iterator[Entry]:
         """Yield entries whose bytes are not where they should be, and are good somewhere else."""

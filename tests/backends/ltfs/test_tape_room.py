@@ -350,6 +350,54 @@ def test_a_library_replaces_only_the_versions_that_it_has_just_written(shelf, tm
         assert (tmp_path / to / "note/a").read_text() == text
 
 
+def test_a_library_names_the_tracked_tape_that_has_been_taken_out(tmp_path):
+    for serial, name in (("ONE001", "p/a"), ("TWO001", "p/b")):
+        sirf_core.track(plain(tmp_path / "shelf" / serial, {name: b"x"}, serial=serial))
+    (tmp_path / "shelf/TWO001").rename(tmp_path / "taken out")
+    library = f"ltfs-image:{tmp_path}/shelf"
+    for wanted in ("p", "p/b", "p/*"):
+        result = sirf_core.get(library, wanted, to=tmp_path / "out")
+        assert (result.exit_code, [pull.label for pull in result.cartridges]) == (4, ["TWO001"])
+    everything = sirf_core.get(library, to=tmp_path / "out")
+    assert everything.exit_code == 0 and "1 tracked cartridge stayed" in everything.notes[0]
+
+
+def test_a_link_that_leads_elsewhere_now_is_not_taken_for_restored(shelf, tmp_path):
+    small, link = tmp_path / "small", write(tmp_path / "note", {"a": "a"}) / "link"
+    for year, (serial, target) in enumerate((("SET001", "a"), ("SET002", "b"))):
+        link.unlink(missing_ok=True)
+        link.symlink_to(target)
+        os.utime(link, (year * 4e7, year * 4e7), follow_symlinks=False)
+        sirf_core.add(small, write(link.parent, {target: target}))
+        sirf_core.copy(small, shelf / serial, span=True)
+        if not year:
+            sirf_core.get(shelf / serial, to=tmp_path / "out")
+    (shelf / "SET002").rename(tmp_path / "taken out")
+    for place in (shelf / "SET001", f"ltfs-image:{shelf}"):
+        assert sirf_core.get(place, "note/link", to=tmp_path / "out").exit_code == 4
+
+
+def test_a_library_hashes_what_only_an_absent_tapes_history_tells_of(tapes, shelf, tmp_path):
+    library = f"ltfs-image:{shelf}"
+    assert (
+        "unless the set goes on after tape 3"
+        in sirf_core.get(library, to=tmp_path / "out").notes[-1]
+    )
+    before = (altered := tmp_path / "out/in/0/0").stat()
+    altered.write_bytes(bytes(before.st_size))
+    os.utime(altered, ns=(before.st_mtime_ns,) * 2)
+    tapes[0].rename(tmp_path / "taken out")
+    forget_the_shelf()
+    assert sirf_core.get(library, to=tmp_path / "out").remaining == 1
+
+
+def test_a_library_reports_known_damage_every_time(tapes, shelf, tmp_path):
+    flip(tapes[0], "in/0/0")
+    for _ in range(2):
+        result = sirf_core.get(f"ltfs-image:{shelf}", to=tmp_path / "out")
+        assert (found(result), result.exit_code) == ([("in/0/0", "damaged")], 1)
+
+
 def test_what_a_set_gained_after_its_first_tape_is_missed_in_a_copy_of_that(shelf, tmp_path):
     box, first, second, new = tmp_path / "box", *sorted(shelf.iterdir())[:3]
     for tape in (first, second):

@@ -2,7 +2,6 @@ import os
 import queue
 import subprocess
 import threading
-import time
 from io import BytesIO
 
 import pytest
@@ -106,11 +105,14 @@ def test_an_interrupted_command_does_not_sit_out_a_silent_server(
     with faults.FaultProxy(s3.url) as proxy:
         proxy.inject(fall_silent, entry(s3_location, "docs/a.txt").key, times=faults.ALWAYS)
         env = {**os.environ, "AWS_ENDPOINT_URL": proxy.url, "SIRF_TIMEOUT": timeout}
-        with subprocess.Popen([SIRF, "verify", s3_location], env=env) as process:
+        with subprocess.Popen(
+            [SIRF, "verify", s3_location], env=env, stderr=subprocess.PIPE
+        ) as process:
             asked.get(timeout=60)
-            for _ in range(signals):
+            process.terminate()
+            if signals > 1:
+                assert b"Ctrl-C again" in process.stderr.readline()
                 process.terminate()
-                time.sleep(1.5)
             code = process.wait(50)
         over.set()
     assert (code, asked.qsize()) == (130, 0)

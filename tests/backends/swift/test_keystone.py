@@ -148,6 +148,13 @@ def test_clouds_yaml_with_an_application_credential(keystone, clouds, box, set_e
     assert round_trip(box) == b"value"
 
 
+def test_clouds_yaml_with_an_application_credential_by_name(keystone, clouds, box):
+    secret = keystone.application_credential("named")["OS_APPLICATION_CREDENTIAL_SECRET"]
+    named = {"application_credential_name": "named", "application_credential_secret": secret}
+    clouds({"username": USER, **named})
+    assert round_trip(box) == b"value"
+
+
 @pytest.mark.parametrize(
     ("inside", "beside"),
     [

@@ -54,8 +54,15 @@ def scenario(name, tmp_path, location):
         sirf_core.verify(location, record=True)
     if name == "write-off":
         lose(location, "docs/c")
+    if "renamed" in name:
+        sirf_core.copy(other, location, pack=pack)
+        (docs / "c").rename(docs / "e")
+        sirf_core.add(other, docs)
+        if name.startswith("rm"):
+            sirf_core.copy(other, location)
     if name == "migrate":
         plain(tmp_path / "plain", {"c": b"charlie", "e": b"echo"})
+    doomed = ["docs/b", "docs/c"] if "renamed" in name else "docs/b"
     return {
         "migrate": lambda store: sirf_core.add(store, f"ltfs-image:{tmp_path}/plain", name="docs"),
         "span": lambda store: sirf_core.copy(other, store, span=True),
@@ -67,7 +74,7 @@ def scenario(name, tmp_path, location):
         "deferred": lambda store: sirf_core.add(store, docs, defer_catalog=True),
         "add": lambda store: sirf_core.add(store, docs, pack=pack),
         "copy": lambda store: sirf_core.copy(other, store, pack=pack),
-        "rm": lambda store: sirf_core.rm(store, "docs/b", "asked for"),
+        "rm": lambda store: sirf_core.rm(store, doomed, "asked for"),
         "repair": lambda store: sirf_core.repair(store, other),
         "finalize": sirf_core.finalize,
         "destroy": sirf_core.destroy,
@@ -111,6 +118,13 @@ CASES = [
     for name in COMMANDS
     for kind in ("folder", "tape", "careless")
     if not (kind == "tape" and name.endswith("packed")) and (kind == "tape" or name != "span")
+] + [
+    pytest.param(name, kind, marks=pytest.mark.slow)
+    for name, kind in (
+        ("add renamed", "careless"),
+        ("copy renamed", "careless"),
+        ("rm renamed packed", "folder"),
+    )
 ]
 
 

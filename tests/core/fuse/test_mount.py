@@ -6,6 +6,7 @@ import subprocess
 import pytest
 
 import sirf_core
+from sirf_core.model import times
 from tests.backends.ltfs.mounts import need_fuse, serving
 from tests.boxes import entry, every_store, flip, lose, noise, replace, snapshot, write
 from tests.support import SIRF, shared, sirf, tree
@@ -43,6 +44,16 @@ def test_a_container_under_its_original_names(box, source, tmp_path):
         with pytest.raises(OSError, match="Read-only"):
             (at / "docs/new").touch()
     assert snapshot(box) == before
+
+
+def test_the_tree_as_it_stood(box, source, tmp_path):
+    need_fuse()
+    sirf_core.add(box, source)
+    moment, seen, at = times.precise_now(), tree(source), tmp_path / "mnt"
+    (source / "a.txt").rename(source / "renamed")
+    sirf_core.add(box, source)
+    with serving([SIRF, "mount", "--foreground", box, at, "--as-of", moment], at):
+        assert (os.listdir(at), tree(at / "docs")) == (["docs"], seen)
 
 
 def test_a_full_read_of_a_damaged_object_fails(box, tmp_path):
