@@ -27,6 +27,12 @@ from sirf_core.spill import Keys
 from sirf_core.units import count, some_of
 
 
+class _View(Container):
+    @property
+    def name(self) -> str:
+        return f"{super().name}, at that time,"
+
+
 def as_it_stood(
     container: Container, moment: str | None, result: Result, wanted: Sequence[str] = ()
 ) -> Container:
@@ -47,7 +53,7 @@ def as_it_stood(
 
 def holding(like: Container, entries: Iterable[Entry]) -> Container:
     """Return a view of a container that has only these entries."""
-    view = Container(like.store, like.medium, like.magic)
+    view = _View(like.store, like.medium, like.magic)
     view.description = like.description
     for entry in entries:
         view.contents.put(entry)
@@ -76,7 +82,7 @@ def _survey(container: Container, result: Result) -> tuple[list[Point], dict[str
     for record, _ in read_records(container, trouble):
         with closing(record):
             finder.read(record, record.items())
-            headers[record.key] = record.header
+            headers[record.version_id] = record.header
     builds_on = {key: header.previous for key, header in headers.items()}
     gaps = {f.version_id or "": f for f in trouble.findings}
     for key, header in headers.items():
@@ -172,7 +178,7 @@ def _replayed(
             for item in record.items():
                 if isinstance(item, Entry) and item.role == "content":
                     above = (item.name, *names.ancestors(item.name))
-                    if next(filter(None, map(bit_of.get, above)), 0) & known_to[record.key]:
+                    if next(filter(None, map(bit_of.get, above)), 0) & known_to[record.version_id]:
                         state.put(item)
     return state.changes()
 

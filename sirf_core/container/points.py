@@ -59,11 +59,11 @@ class PointFinder:
             names=stated.extra["lookedAt"] if stated else sorted(tops),
             container=header.container,
             commit=header.sequence,
-            record=record.key,
+            record=record.version_id,
             finished=not stated or stated.extra.get("finished") is True,
             noted_absences=bool(stated) or (header.format > 1 and event.type == "ingestion"),
         )
-        self._found.setdefault(event.request if stated else record.key, []).append(point)
+        self._found.setdefault(event.request if stated else record.version_id, []).append(point)
 
     def points(self) -> list[Point]:
         """Commits order the points of one container. Times only interleave those of several."""

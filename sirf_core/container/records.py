@@ -142,6 +142,11 @@ class Record:
             file.write(block)
         return cls(layout.record_key(header.sequence, seen.hexdigest()), file)
 
+    @property
+    def version_id(self) -> str:
+        """Its key in the container that made it, by which it goes in every other too."""
+        return layout.record_key(self.header.sequence, self.digest)
+
     def _lines(self) -> Iterator[bytes]:
         self.file.seek(0)
         return lines_of(chunks(self.file))

@@ -191,7 +191,7 @@ def _changes(new: EntryMap, added: Added, plan: AddPlan) -> Iterator[Change]:
             detail += f": {names.readable(message)}"
         yield Change(new_event("ingestion", detail), new, new=True)
     if plan.moved:
-        moved = count(sum(not entry.has_left for entry in plan.moved), "file")
+        moved = count(max(Counter(entry.has_left for entry in plan.moved).values()), "file")
         yield Change(new_event("filename change", f"found {moved} under a new name"), plan.moved)
     for entries, detail in (
         (plan.updated, "noted new times or metadata of {}"),

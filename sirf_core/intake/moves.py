@@ -31,8 +31,8 @@ _LIKENESSES: tuple[Callable[[Entry], Hashable], ...] = (
 def find_moves(departed: EntryMap, arrived: EntryMap, occupied: Collection[str]) -> dict[str, str]:
     """Return for each arrival that was moved the version that it was, by their identifiers.
 
-    ``occupied`` are names that have other bytes now. Such a file was moved only if what took its
-    place was too, as in a swap. Otherwise it was copied and then edited.
+    ``occupied`` are names that have other bytes now. Such a file was moved only if it has kept its
+    time, or if what took its place was moved too. Otherwise it was copied and then edited.
     """
     moves, taken = dict[str, str](), set[str]()
     for likeness in _LIKENESSES:
@@ -55,10 +55,19 @@ def find_moves(departed: EntryMap, arrived: EntryMap, occupied: Collection[str])
                     break
     went_to = {departed[old].name: new for new, old in moves.items()}
     filled = {arrived[new].name for new in moves}
-    edited = [name for name in went_to if name in occupied and name not in filled]
+
+    def may_be_a_copy(name: str) -> bool:
+        new = went_to.get(name, "")
+        return (
+            new in moves
+            and name in occupied
+            and arrived[new].mtime_ns != departed[moves[new]].mtime_ns
+        )
+
+    edited = [name for name in went_to if name not in filled and may_be_a_copy(name)]
     while edited:
         del moves[new := went_to[edited.pop()]]
-        if (name := arrived[new].name) in went_to and name in occupied:
+        if may_be_a_copy(name := arrived[new].name):
             edited.append(name)
     return moves
 

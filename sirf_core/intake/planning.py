@@ -224,12 +224,13 @@ class AddPlan:
             self._arrivals.ids.remove(key)
             if not self._has_room_to_note(entry):
                 self.result.remaining += 1
+                del moves[key]
                 continue
             self.moved.put(entry := placed_with(entry, old))
             self.tally.note(entry, Status.MOVED)
             if self.parts is not None:
                 self.parts.put(entry)
-        return {entry.parent_id or "" for entry in self.moved}
+        return set(moves.values())
 
     def _hash_arrivals_like(self, departed: EntryMap) -> None:
         """Only a file of the size of one that left another name need be read twice."""

@@ -29,7 +29,8 @@ class Source:
     def free(self):
         folders = [self.root, *sorted(p for p in self.root.rglob("*") if is_folder(p))]
         paths = (folder / name for folder in folders for name in NAMES)
-        return self.chance.choice([p for p in paths if not os.path.lexists(p)] or [self.root / "z"])
+        spare = self.root / self.chance.randbytes(4).hex()
+        return self.chance.choice([path for path in paths if not os.path.lexists(path)] or [spare])
 
     def create(self, path=None):
         data = b"<%s>" % self.chance.randbytes(8).hex().encode()

@@ -159,8 +159,10 @@ def test_a_swap_and_a_way_back(box, folder):
 
 def test_a_file_that_was_copied_and_then_edited_has_not_moved(box, folder):
     sirf_core.add(box, folder)
-    write(folder, {"backup": ONE, "old/one": "edited"})
-    assert moves(sirf_core.add(box, folder, itemize=True)) == {}
+    (folder / "old/two").rename(folder / "rotated")
+    write(folder, {"backup": ONE, "old/one": "edited", "old/two": "begun anew"})
+    os.utime(folder / "backup", (1, 1))
+    assert moves(sirf_core.add(box, folder, itemize=True)) == {"f/rotated": "f/old/two"}
 
 
 def test_a_file_may_leave_on_one_day_and_come_on_another(box, folder, tmp_path):
