@@ -214,7 +214,7 @@ class AddPlan:
             if _can_move(entry) and entry.version_id not in self._moved_away
         )
         self._hash_arrivals_like(departed)
-        moves = find_moves(departed, self._hashed, Keys(e.name for e in self._displaced))
+        moves = find_moves(departed, self._hashed, Keys(e.name for e in self._arrivals))
         for key in sorted(moves):
             old = departed[moves[key]]
             entry = as_moved(self._hashed[key], old, self._describer)
