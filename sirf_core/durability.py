@@ -9,6 +9,9 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 
 _WRITE_BACK = 16 << 20
+_BLOCK = 4096
+_ZEROS = bytes(_BLOCK)
+_SHORTEST_HOLE = 8 * _BLOCK
 
 # On these, syncfs flushes every file and reports a failed write-back. FUSE and network file
 # systems may answer it without doing either.
@@ -49,15 +52,17 @@ def make_folders(path: str) -> None:
 
 def can_sync_at_once(path: str) -> bool:
     """Say whether ``sync_file_system`` can stand in for an fsync of each file under ``path``."""
-    if sys.platform != "linux":
-        return False
-    device = os.stat(path).st_dev
+    return sys.platform == "linux" and _file_system(os.stat(path).st_dev) in _HONEST_SYNCFS
+
+
+def _file_system(device: int) -> str:
+    """Return the type of the file system on a device, or nothing if no mount tells."""
     wanted = f"{os.major(device)}:{os.minor(device)}"
     with suppress(OSError), open("/proc/self/mountinfo", errors="replace") as mounts:
         for line in mounts:
             if line.split()[2] == wanted:
-                return line.partition(" - ")[2].split()[0] in _HONEST_SYNCFS
-    return False
+                return line.partition(" - ")[2].split()[0]
+    return ""
 
 
 def mount_table() -> Iterator[tuple[str, str, str, bool]]:
@@ -106,6 +111,51 @@ def write_all(fd: int, pieces: Iterable[bytes]) -> None:
         if written - started >= _WRITE_BACK:
             drop_cache(fd, max(written - 16 * _WRITE_BACK, 0))
             started = written
+
+
+def write_sparse(fd: int, pieces: Iterable[bytes]) -> None:
+    """Like ``write_all``, for an empty file. Long runs of zeros become holes, except on tape."""
+    write_all(fd, _between_holes(fd, pieces))
+
+
+def _between_holes(fd: int, pieces: Iterable[bytes]) -> Iterator[bytes]:
+    """Yield what must be written, and move the file's end and position past the rest."""
+    offset, takes_holes = 0, None
+    for piece in pieces:
+        done = 0
+        for start, stop in _zero_runs(piece, offset) if len(piece) >= _SHORTEST_HOLE else ():
+            if takes_holes is None:
+                takes_holes = _takes_holes(fd)
+            if not takes_holes:
+                break
+            if start > done:
+                yield piece[done:start]
+            os.ftruncate(fd, offset + stop)
+            os.lseek(fd, offset + stop, os.SEEK_SET)
+            done = stop
+        if done < len(piece):
+            yield piece[done:]
+        offset += len(piece)
+
+
+def _zero_runs(piece: bytes, offset: int) -> Iterator[tuple[int, int]]:
+    """Yield the runs that are worth a hole. Of other data, only a few bytes are looked at."""
+    stop = 0
+    for probe in range(-offset % _BLOCK, len(piece), _SHORTEST_HOLE):
+        if probe >= stop and piece.startswith(_ZEROS, probe):
+            start = stop = probe
+            while start and _ZEROS.startswith(piece[max(start - _BLOCK, 0) : start]):
+                start = max(start - _BLOCK, 0)
+            while stop < len(piece) and _ZEROS.startswith(piece[stop : stop + _BLOCK]):
+                stop = min(stop + _BLOCK, len(piece))
+            if stop - start >= _SHORTEST_HOLE:
+                yield start, stop
+
+
+def _takes_holes(fd: int) -> bool:
+    """Any FUSE mount may be a tape, unless it is of a disk, which makes it ``fuseblk``."""
+    kind = _file_system(os.fstat(fd).st_dev).partition(".")[0]
+    return sys.platform == "linux" and kind not in ("fuse", "ltfs")
 
 
 def write_new_file(path: str, pieces: Iterable[bytes]) -> None:

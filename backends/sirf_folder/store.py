@@ -115,7 +115,7 @@ class FolderStore(Store):
     def _fill(fd: int, path: str, source: bytes | Readable, *, sync: bool) -> None:
         try:
             try:
-                durability.write_all(fd, chunks(source))
+                durability.write_sparse(fd, chunks(source))
                 if sync:
                     os.fsync(fd)
             finally:
