@@ -16,6 +16,7 @@ from sirf_core.intake.source import Changed, Opened, Source, unreadable
 from sirf_core.model import names
 from sirf_core.model.entry import Entry
 from sirf_core.results import Finding, Problem, Result
+from sirf_core.transfer import long_paths
 
 _SPECIAL = {
     stat.S_IFIFO: "a FIFO",
@@ -57,7 +58,7 @@ class FileTree(Source):
                 raise Refused(f"two paths would both be stored as {top}; add one with --name")
         self.tops = list(self.roots)
         self._only = None if only is None else Choice(only, self.roots)
-        if not any(map(os.path.lexists, self.roots.values())):
+        if not any(long_paths.exists(root, follow_links=False) for root in self.roots.values()):
             try:
                 os.lstat(paths[0])
             except OSError as error:
@@ -93,14 +94,14 @@ class FileTree(Source):
                     children = only.children(name) if only else None
                     waiting += [
                         (f"{name}/{names.from_bytes(child)}", path + b"/" + child, above)
-                        for child in sorted(children or os.listdir(path), reverse=True)
+                        for child in sorted(children or long_paths.listdir(path), reverse=True)
                     ]
                     entry.kind = "folder"
                 elif only and only.children(name):
                     raise Problem("failed", "paths beneath it are listed, but it is no folder")
                 elif kind == stat.S_IFLNK:
                     entry.kind, entry.mode = "link", None
-                    entry.target = names.from_bytes(os.readlink(path))
+                    entry.target = names.from_bytes(long_paths.call(os.readlink, path))
                     if self._follow or not above:
                         result.notes.append(
                             f"{name} was stored as a link, without what it leads to"
@@ -124,7 +125,8 @@ class FileTree(Source):
         return vars(self) | {"_only": None}  # a worker only opens files, and the list may be long
 
     def _stat(self, path: bytes) -> os.stat_result:
-        return os.stat(path, follow_symlinks=self._follow and os.path.exists(path))
+        follow = self._follow and long_paths.exists(path, follow_links=True)
+        return long_paths.call(os.stat, path, follow_symlinks=follow)
 
     def _path(self, name: str) -> bytes:
         top = self.tops[0] if len(self.tops) == 1 else name.partition("/")[0]
@@ -134,7 +136,7 @@ class FileTree(Source):
         # O_NONBLOCK, in case the file has become a FIFO since it was found.
         flags = os.O_RDONLY | os.O_NONBLOCK | (0 if self._follow else os.O_NOFOLLOW)
         try:
-            fd = os.open(self._path(entry.name), flags)
+            fd = long_paths.call(os.open, self._path(entry.name), flags)
         except OSError as error:
             raise unreadable(error) from error
         file = _OpenFile(fd, strict=not self._allow_changing)
@@ -147,7 +149,8 @@ class FileTree(Source):
     @contextmanager
     def local_path(self, entry: Entry) -> Iterator[str]:
         path = self._path(entry.name)
-        if names.readable(text := names.from_bytes(path)) == text:
+        text = names.from_bytes(path)
+        if len(path) <= long_paths.LONGEST and names.readable(text) == text:
             yield os.fsdecode(path)
         else:
             with super().local_path(entry) as copy:
