@@ -33,6 +33,7 @@ from sirf_core.results import Problem, Pull, Result
 from sirf_core.store import Readable, Store
 from sirf_core.streams import Gaps, PieceReader
 from sirf_core.transfer.remains import remains
+from sirf_core.transfer.stamping import Stamper
 from sirf_core.transfer.target_folder import TargetFolder
 from sirf_core.units import some_of
 
@@ -72,6 +73,7 @@ class _Restored(Outcome, kw_only=True):
     files: int = 0
     already_there: int = 0
     size: int = 0
+    stamper: Stamper
 
 
 def write_out(
@@ -87,9 +89,8 @@ def write_out(
 ) -> None:
     """Write entries, given in name order, beneath a folder."""
     path, store, restorer = os.path.abspath(to), container.store, restorer or Restorer()
-    if container.medium.path and durability.is_within(path, container.medium.path):
-        raise Refused(f"{os.fspath(to)} is inside the container; restore to another folder")
-    files, folders, links, twins = _sort_out(entries, result)
+    require_outside(container, to)
+    files, folders, links, twins = sort_out(entries, result)
     size = sum(entry.size or 0 for entry in files)
     try:
         durability.make_folders(path)
@@ -106,7 +107,9 @@ def write_out(
             with Workers([container], len(files), size, jobs=jobs) as workers:
                 meter, wanted = Meter(progress, "restoring", size, len(files)), files
                 while wanted:
-                    offline = _write_files(container, wanted, settings, workers, meter, result)
+                    offline = _write_files(
+                        container, wanted, settings, workers, meter, target.stamper, result
+                    )
                     back = restorer.settle(store, offline, result.findings)
                     wanted = EntryMap(map(files.__getitem__, back))
             for entry in links:
@@ -116,8 +119,19 @@ def write_out(
             for key in reversed(ours):
                 _noting(result, folders[key], target.finish_folder)
             target.sync()
+            result.notes += target.stamper.notes(os.fspath(to))
     except OSError as error:
         raise from_os_error(error, os.fspath(to)) from error
+    conclude(container, files, restorer, result)
+
+
+def require_outside(container: Container, to: str | os.PathLike[str]) -> None:
+    if container.medium.path and durability.is_within(os.path.abspath(to), container.medium.path):
+        raise Refused(f"{os.fspath(to)} is inside the container; restore to another folder")
+
+
+def conclude(container: Container, files: EntryMap, restorer: Restorer, result: GetResult) -> None:
+    """Say what is still known against files that have been read, and what is offline."""
     failed = {finding.version_id for finding in result.findings}
     if hurt := [e.name for e in files if e.damage and e.version_id not in failed]:
         result.notes.append(
@@ -134,6 +148,7 @@ def _write_files(
     settings: _Settings,
     workers: Workers,
     meter: Meter,
+    stamper: Stamper,
     result: GetResult,
 ) -> dict[str, Cold]:
     """Return those that are offline."""
@@ -143,6 +158,7 @@ def _write_files(
         container.notice([*done.findings, *done.bad_replicas])
         bad_replicas += done.bad_replicas
         offline |= done.offline
+        stamper.take(done.stamper)
         result.findings += done.findings
         result.files += done.files
         result.already_there += done.already_there
@@ -153,7 +169,7 @@ def _write_files(
     return offline
 
 
-def _sort_out(
+def sort_out(
     entries: Iterable[Entry], result: Result
 ) -> tuple[EntryMap, EntryMap, EntryMap, frozenset[str]]:
     """Return the files, folders and links that can be written, and the names that some disks
@@ -208,8 +224,8 @@ def _restore_batch(
     store: Store, settings: _Settings, batch: list[Entry], meter: Meter
 ) -> _Restored:
     rereader = Rereader(store)
-    done = _Restored(bad_replicas=rereader.bad_replicas)
     with settings.target() as target, closing(objects.Fetcher(store, batch)) as fetcher:
+        done = _Restored(bad_replicas=rereader.bad_replicas, stamper=target.stamper)
 
         def fetch(entry: Entry, again: bool) -> bytes | Readable:
             algorithms, accept = digests.usable(entry.digests), objects.matching(entry)

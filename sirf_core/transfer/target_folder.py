@@ -23,13 +23,14 @@ from sirf_core.model.entry import Entry
 from sirf_core.results import Problem
 from sirf_core.store import Readable, chunks
 from sirf_core.streams import PieceReader
+from sirf_core.transfer.stamping import Stamper
+from sirf_core.transfer.whole_file import link_new
 
 Fetch = Callable[[], bytes | Readable]
 
 _FOLDER = os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW
 # Private, and odd enough that a later run knows the folder for one that was left unfinished.
 _UNFINISHED = 0o1700
-_NO_HARD_LINKS = (errno.EPERM, errno.EOPNOTSUPP, errno.ENOSYS, errno.EMLINK)
 
 
 class TargetFolder:
@@ -37,6 +38,7 @@ class TargetFolder:
         self._overwrite, self._sync_each = overwrite, sync_each
         self._root = os.open(path, os.O_RDONLY | os.O_DIRECTORY)
         self._held: tuple[str, int] | None = None
+        self.stamper = Stamper()
 
     @contextmanager
     def _at(self, name: str) -> Iterator[tuple[int, bytes]]:
@@ -47,11 +49,10 @@ class TargetFolder:
                 self._release()
                 self._held = (folder, self._descend(folder))
             yield self._held[1], names.to_bytes(last)
-        except (OSError, OverflowError) as error:
-            if isinstance(error, OSError) and isinstance(full := from_os_error(error, name), Full):
+        except OSError as error:
+            if isinstance(full := from_os_error(error, name), Full):
                 raise full from error
-            why = getattr(error, "strerror", None) or error
-            raise Problem("failed", f"it cannot be written: {why}") from error
+            raise Problem("failed", f"it cannot be written: {error.strerror or error}") from error
 
     def _descend(self, folder: str) -> int:
         fd = os.dup(self._root)
@@ -109,7 +110,7 @@ class TargetFolder:
         with self._at(entry.name) as (parent, last):
             fd = os.open(last, _FOLDER, dir_fd=parent)
             try:
-                _stamp(fd, entry, 0o7777)
+                self.stamper.stamp(fd, entry, 0o7777)
                 self._synced(fd)
             finally:
                 os.close(fd)
@@ -126,8 +127,7 @@ class TargetFolder:
                 self._require_replaceable(seen)
                 os.unlink(last, dir_fd=fd)
             os.symlink(target, last, dir_fd=fd)
-            if entry.mtime_ns is not None:
-                os.utime(last, ns=(entry.mtime_ns,) * 2, dir_fd=fd, follow_symlinks=False)
+            self.stamper.stamp_link(fd, last, entry)
             return True
 
     def write_file(self, entry: Entry, fetch: Fetch, *, twin: bool = False) -> bool:
@@ -144,7 +144,7 @@ class TargetFolder:
                 if seen:
                     os.replace(part, last, src_dir_fd=fd, dst_dir_fd=fd)
                 else:
-                    _link_new(fd, part, last)
+                    link_new(fd, part, last)
             finally:
                 with suppress(FileNotFoundError):
                     os.unlink(part, dir_fd=fd)
@@ -158,9 +158,9 @@ class TargetFolder:
             os.unlink(part, dir_fd=folder)
             fd = os.open(part, flags, mode, dir_fd=folder)
         try:
-            durability.write_all(fd, chunks(data))
+            durability.write_sparse(fd, chunks(data))
             # Owners are not restored, so set-user-ID would lend out the rights of whoever restores.
-            _stamp(fd, entry, 0o1777)
+            self.stamper.stamp(fd, entry, 0o1777)
             self._synced(fd)
         finally:
             os.close(fd)
@@ -188,24 +188,6 @@ class TargetFolder:
             self._release()
         finally:
             os.close(self._root)
-
-
-def _stamp(fd: int, entry: Entry, mask: int) -> None:
-    if entry.mode is not None:
-        with suppress(PermissionError):  # disks without modes refuse any
-            os.fchmod(fd, entry.mode & mask)
-    if entry.mtime_ns is not None:
-        os.utime(fd, ns=(entry.mtime_ns, entry.mtime_ns))
-
-
-def _link_new(folder: int, part: bytes, last: bytes) -> None:
-    """Give a file its name, unless something has taken that name meanwhile."""
-    try:
-        os.link(part, last, src_dir_fd=folder, dst_dir_fd=folder)
-    except OSError as error:
-        if error.errno not in _NO_HARD_LINKS or os.access(last, os.F_OK, dir_fd=folder):
-            raise
-        os.rename(part, last, src_dir_fd=folder, dst_dir_fd=folder)
 
 
 def _holds(folder: int, last: bytes, seen: os.stat_result, entry: Entry, fetch: Fetch) -> bool:
