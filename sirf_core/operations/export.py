@@ -23,10 +23,12 @@ from sirf_core.model import names as naming
 from sirf_core.model import times
 from sirf_core.model.entry import Entry
 from sirf_core.reports import checksum_lists
+from sirf_core.reports.withholding import WITHHELD
 from sirf_core.results import Finding, Result
-from sirf_core.transfer.bagging import finish_bag
+from sirf_core.transfer.bag_info import GivenFields, checked_fields
+from sirf_core.transfer.bagging import Bag, write_bag
 from sirf_core.transfer.choice import chosen_versions
-from sirf_core.transfer.restoring import GetResult, write_out
+from sirf_core.transfer.restoring import GetResult
 
 PathName = str | os.PathLike[str]
 _BAG_ALGORITHMS = ("sha256", "sha512", "sha1", "md5")
@@ -40,6 +42,8 @@ def export(
     mhl: PathName | None = None,
     checksums: PathName | None = None,
     digest: str | None = None,
+    bag_info: GivenFields = (),
+    internal_notes: bool = True,
     as_of: str | None = None,
     jobs: int | None = None,
     progress: OnProgress | None = None,
@@ -47,11 +51,19 @@ def export(
     """Write the latest versions as a bag, or their digests as a list (``-`` is standard output).
 
     Nothing is overwritten. A digest that the catalog lacks is computed from checked bytes.
+
+    A ``bag`` that ends in ``.zip``, ``.tar``, ``.tar.gz`` or ``.tgz`` is one file, which is whole
+    and durable or else absent. ``bag_info`` are further fields, as a mapping or as pairs. Without
+    ``internal_notes`` nothing tells of people, hosts, holds, reasons, comments or other files.
     """
     targets = [os.fspath(target) for target in (bag, mhl, checksums) if target is not None]
     if len(targets) != 1:
         raise Refused("give one of --bag, --mhl and --checksums")
     target, result = targets[0], GetResult()
+    if not target:
+        raise Refused("the path to export to is empty")
+    if (info := checked_fields(bag_info)) and not bag:
+        raise Refused("only a bag has bag-info fields; give --bag, or drop --bag-info")
     allowed = _BAG_ALGORITHMS if bag else checksum_lists.MHL_ALGORITHMS if mhl else None
     algorithm = digests.parse_algorithms(digest or ("xxh64" if mhl else digests.DEFAULT))[0]
     if allowed and algorithm not in allowed:
@@ -66,17 +78,16 @@ def export(
         entries = chosen_versions(as_it_stood(container, moment, result), wanted, None, result)
         try:
             if bag:
-                payload = EntryMap(entry for entry in entries if entry.kind != "link")
-                data = os.path.join(target, "data")
-                write_out(container, payload, data, result, jobs=jobs, progress=progress)
-                finish_bag(container, wanted, entries, target, algorithm, result)
+                contents = Bag(container, wanted, entries, algorithm, info, internal_notes)
+                write_bag(contents, target, result, jobs, progress)
                 return result
             files = _with_digest(container, entries, algorithm, result, jobs, progress)
             if mhl:
                 files = EntryMap(entry for entry in files if _fits_xml(entry, result))
-            lines = (checksum_lists.mhl_lines if mhl else checksum_lists.sum_lines)(
-                files, algorithm
-            )
+                host = os.uname().nodename if internal_notes else WITHHELD
+                lines = checksum_lists.mhl_lines(files, algorithm, host)
+            else:
+                lines = checksum_lists.sum_lines(files, algorithm)
             if target == "-":
                 sys.stdout.buffer.writelines(lines)
             else:

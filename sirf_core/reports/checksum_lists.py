@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Iterable, Iterator
 
 from sirf_core._version import __version__
@@ -27,14 +26,14 @@ def manifest_lines(entries: Iterable[Entry], algorithm: str, *, percent: bool) -
         yield names.to_bytes(f"{entry.digests[algorithm]}  data/{name}\n")
 
 
-def mhl_lines(entries: Iterable[Entry], algorithm: str) -> Iterator[bytes]:
+def mhl_lines(entries: Iterable[Entry], algorithm: str, host: str) -> Iterator[bytes]:
     """Yield an ASC MHL 2.0 hash list. Every name must be one that XML can hold."""
     from lxml import etree
     from lxml.builder import E
 
     creator = E.creatorinfo(
         E.creationdate(times.now()),
-        E.hostname(os.uname().nodename),
+        E.hostname(host),
         E.tool("sirf-storage", version=__version__),
     )
     yield b'<?xml version="1.0" encoding="UTF-8"?>\n'

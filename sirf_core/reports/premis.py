@@ -83,7 +83,7 @@ def _version(entry: Entry) -> Element:
         )
         for kind, role, target in related
     ]
-    name = _tag("originalName", entry.name)
+    name = _optional("originalName", entry.name)
     if entry.kind != "file":
         return _object("representation", *identifiers, name, *relationships)
     return _object("file", *identifiers, _characteristics(entry), name, *relationships)
