@@ -1,4 +1,4 @@
-"""The finding aid's SQLite file. Every query is here."""
+"""The finding aid's SQLite file. Every query is here, or in ``bag_rows``."""
 
 from __future__ import annotations
 
@@ -9,7 +9,8 @@ from contextlib import closing, contextmanager
 from datetime import UTC, datetime, timedelta
 from typing import Any, Literal
 
-from sirf_core.aid import schema
+from sirf_core.aid import metadata, schema
+from sirf_core.aid.bag_rows import IN_A_MATCHING_BAG, BagRows
 from sirf_core.aid.home import aid_path
 from sirf_core.aid.rows import Copy, Holding, Totals, as_time
 from sirf_core.container.checks import Sighting
@@ -17,7 +18,9 @@ from sirf_core.container.versions import next_number
 from sirf_core.errors import Refused, Unreachable, from_os_error
 from sirf_core.model import names, times
 
-Test = tuple[Literal["part", "pattern", "term", "format", "dates"], Sequence[str]]
+Test = tuple[
+    Literal["part", "pattern", "term", "format", "dates", "extension", "bag"], Sequence[object]
+]
 """A way in which a holding can match a word, and the values that it takes."""
 
 _TESTS = {
@@ -26,6 +29,8 @@ _TESTS = {
     "term": "instr(terms, ?)",
     "format": "format_id = ? OR media_type GLOB ?",
     "dates": "modified BETWEEN ? AND ? OR created BETWEEN ? AND ?",
+    "extension": "instr(extensions, ?) AND matches(extensions, ?, ?)",
+    "bag": IN_A_MATCHING_BAG,
 }
 _FILES = "role = 'content' AND kind = 'file'"
 _COPIES = f"SELECT {', '.join(Copy.__struct_fields__)} FROM copies"
@@ -69,7 +74,8 @@ def open_aid(*, create: bool = False) -> Iterator[FindingAid]:
 
 class FindingAid:
     def __init__(self, db: sqlite3.Connection) -> None:
-        self._db = db
+        self._db, self.bags = db, BagRows(db)
+        db.create_function("matches", 3, metadata.matches, deterministic=True)
 
     # Copies
 

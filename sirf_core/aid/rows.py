@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from msgspec import Struct
 
+from sirf_core.aid import metadata
 from sirf_core.container.container import Container
 from sirf_core.model import names, times
 from sirf_core.model.entry import Entry
@@ -64,6 +65,7 @@ class Holding(NamedTuple):
     media_type: str | None
     format_id: str | None
     terms: str
+    extensions: str
     removed: bool
     vanished: bool
     reinstated: int
@@ -90,6 +92,7 @@ def holding(entry: Entry, *, checked_here: bool) -> Holding:
         entry.media_type and fold(entry.media_type),
         entry.format_id and fold(entry.format_id),
         "\n" + "\n".join(map(fold, terms)) + "\n",
+        metadata.as_lines(entry.extensions) if entry.extensions else "",
         entry.removed is not None,
         False,
         min(entry.reinstated, 1 << 62),

@@ -101,6 +101,22 @@ _THIRD = (
         sha256 TEXT NOT NULL,
         PRIMARY KEY (volume, file)
     ) WITHOUT ROWID""",
+    # A line for each, of its organization, key and value, folded and parted by tabs.
+    "ALTER TABLE holdings ADD COLUMN extensions TEXT NOT NULL DEFAULT ''",
+    """CREATE TABLE bags (           -- each version of each bag-info.txt
+        copy INTEGER NOT NULL REFERENCES copies ON DELETE CASCADE,
+        version_id TEXT NOT NULL,
+        folder BLOB NOT NULL,
+        identity TEXT NOT NULL,      -- the same wherever the bytes are
+        checked TEXT NOT NULL,       -- its last check when it became due
+        due INTEGER NOT NULL,        -- the next visit is to read it
+        fields TEXT NOT NULL,        -- as the extensions of holdings
+        PRIMARY KEY (copy, version_id)
+    )""",
+    "CREATE INDEX by_identity ON bags (identity)",
+    "CREATE INDEX due_bags ON bags (copy) WHERE due",
+    # So that the next visit to each container fills those in.
+    "UPDATE copies SET read_at = ''",
 )
 _STEPS = (_FIRST, _SECOND, _THIRD)
 VERSION = len(_STEPS)

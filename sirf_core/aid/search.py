@@ -9,13 +9,14 @@ from typing import Literal
 
 from msgspec import Struct
 
+from sirf_core.aid import metadata
 from sirf_core.aid.database import FindingAid, Test
 from sirf_core.aid.rows import Copy, Holding, as_time, fold
 from sirf_core.container.versions import as_list
 from sirf_core.errors import Refused
 from sirf_core.model import names, times
 
-Field = Literal["name", "digest", "identifier", "format", "date"]
+Field = Literal["name", "digest", "identifier", "format", "date", "metadata"]
 _PERIOD = r"\d{4}(?:-\d\d(?:-\d\d)?)?"
 
 
@@ -79,11 +80,16 @@ def query_for(query: Sequence[str] | str, by: Field | None) -> list[list[Test]]:
 
 def tests_for(word: str, by: Field | None) -> list[Test]:
     """Return the ways in which a holding can match a word."""
-    text = fold(word)
+    # A pattern alone is meant for names and formats, unless it is said otherwise.
+    text, phrase, patterns = fold(word), metadata.plain(word), by == "metadata"
     tests: dict[str, list[Test]] = {
         "name": [("part", [text])],
         "identifier": [("term", [f"\n{text}\n"])],
         "format": [("format", [text, text])],
+        "metadata": [
+            ("extension", [metadata.clue(phrase, patterns), phrase, patterns]),
+            ("bag", [phrase, patterns]),
+        ],
     }
     if set(text) & set("*?["):
         pattern = text.replace("[!", "[^")

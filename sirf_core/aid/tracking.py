@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import os
 
+from sirf_core.aid import bags
 from sirf_core.aid.database import FindingAid
 from sirf_core.aid.rows import Copy, holding, is_present, place_at, place_of
 from sirf_core.container import layout
 from sirf_core.container.container import Container, name_of
+from sirf_core.container.entry_map import EntryMap
 from sirf_core.container.history import heard_of
 from sirf_core.container.plain import generation_of
 from sirf_core.model import names
@@ -95,12 +97,16 @@ def update(aid: FindingAid, copy: Copy, container: Container) -> str | None:
         own_from = (container.first_own_commit or container.next_commit) if copy.twin else 0
         contents = container.contents
         entries = contents if checks_known is None else contents.differences(checks_known)
+        bag_infos = EntryMap()
         holdings = (
-            holding(e, checked_here=e.checked_in >= own_from or bool(e.condition)) for e in entries
+            holding(e, checked_here=e.checked_in >= own_from or bool(e.condition))
+            for e in bags.noting_bags(entries, bag_infos)
         )
         aid.put_holdings(copy, holdings, whole=whole)
         if container.is_plain:
             aid.drop_superseded(copy)
+        else:
+            aid.bags.put(copy, bag_infos)
     description, medium, path = container.description, container.medium, container.medium.path
     span = description.storage.span
     if medium.cartridge and medium.label and not copy.serial:
@@ -129,6 +135,7 @@ def update(aid: FindingAid, copy: Copy, container: Container) -> str | None:
         files = (e for e in heard_of(container, Result()) if e.kind == "file")
         rows = (holding(entry, checked_here=False) for entry in files)
         aid.expect(copy, rows, aid.copies(span_set=span.set_id))
+    bags.read_what_is_due(aid, copy, container)
     return None
 
 

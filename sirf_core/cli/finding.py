@@ -43,8 +43,8 @@ def untrack(which: str) -> None:
 @click.argument("query", metavar="QUERY...", nargs=-1, required=True)
 @click.option(
     "--by",
-    type=click.Choice(["name", "digest", "identifier", "format", "date"]),
-    help="Search only this field.",
+    type=click.Choice(["name", "digest", "identifier", "format", "date", "metadata"]),
+    help="Search only this field; metadata is extensions and bag-info.",
 )
 @click.option("--cartridges", is_flag=True, help="List the fewest tapes that hold the files.")
 @json_option

@@ -13,7 +13,8 @@ def find(query: Sequence[str] | str, *, by: Field | None = None) -> Iterator[Hit
     """Yield, in name order, each version that matches every word, with the copies that hold it.
 
     A word is part of a name or a pattern for it, a digest or its first eight digits or more, an
-    identifier, a media type or PRONOM identifier, or a date or ``FROM..TO``. ``by`` picks one.
+    identifier, a media type or PRONOM identifier, a date or ``FROM..TO``, or metadata: part of the
+    value of an extension or bag-info field, or ``KEY=VALUE``. ``by`` picks one.
     """
     tests = query_for(query, by)
     with open_aid() as aid:
