@@ -125,8 +125,8 @@ class FindingAid:
         """Stop missing a plain file that is there as it was, but now states other digests."""
         self._db.execute(
             "DELETE FROM holdings AS o WHERE copy = ?1 AND vanished AND EXISTS (SELECT 1 FROM"
-            " holdings WHERE copy = ?1 AND name = o.name AND NOT removed AND size IS o.size"
-            " AND modified IS o.modified)",
+            " holdings INDEXED BY by_name WHERE copy = ?1 AND name = o.name AND NOT removed"
+            " AND size IS o.size AND modified IS o.modified)",
             [copy.id],
         )
 
@@ -166,7 +166,9 @@ class FindingAid:
         """Return the number by which a copy's commands know a version of a file."""
         number = None
         for key, given in self._db.execute(
-            "SELECT version_id, version FROM holdings WHERE copy = ? AND name = ?"
+            # Left to itself, SQLite goes through all the copy's rows for each hit.
+            "SELECT version_id, version FROM holdings INDEXED BY by_name"
+            " WHERE copy = ? AND name = ?"
             " AND role = 'content' AND (NOT vanished OR version_id = ?)"
             " ORDER BY version, created, version_id",
             [copy_id, name, version_id],
