@@ -30,8 +30,10 @@ def plain(text: str) -> str:
 
 def clue(word: str, patterns: bool) -> str:
     """Return text that all lines which match a word hold, so that SQLite can skip the others."""
-    key = word.partition("=")[0].rpartition(":")[2].strip()
-    return "\t" if not key or (patterns and set(word) & set("*?[")) else key
+    label, _, value = map(str.strip, word.partition("="))
+    if set(word).isdisjoint("*?["):
+        return value or label.rpartition(":")[2] or "\t"
+    return "\t" if patterns else label.rpartition(":")[2] or "\t"
 
 
 def matches(lines: str, word: str, patterns: bool) -> bool:
