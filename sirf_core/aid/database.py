@@ -1,4 +1,4 @@
-"""The finding aid's SQLite file. Every query is here."""
+"""The finding aid's SQLite file. Every query is here, or in ``bag_rows``."""
 
 from __future__ import annotations
 
@@ -9,7 +9,8 @@ from contextlib import closing, contextmanager
 from datetime import UTC, datetime, timedelta
 from typing import Any, Literal
 
-from sirf_core.aid import schema
+from sirf_core.aid import metadata, schema
+from sirf_core.aid.bag_rows import IN_A_MATCHING_BAG, BagRows
 from sirf_core.aid.home import aid_path
 from sirf_core.aid.rows import Copy, Holding, Totals, as_time
 from sirf_core.container.checks import Sighting
@@ -17,7 +18,9 @@ from sirf_core.container.versions import next_number
 from sirf_core.errors import Refused, Unreachable, from_os_error
 from sirf_core.model import names, times
 
-Test = tuple[Literal["part", "pattern", "term", "format", "dates"], Sequence[str]]
+Test = tuple[
+    Literal["part", "pattern", "term", "format", "dates", "extension", "bag"], Sequence[object]
+]
 """A way in which a holding can match a word, and the values that it takes."""
 
 _TESTS = {
@@ -26,6 +29,8 @@ _TESTS = {
     "term": "instr(terms, ?)",
     "format": "format_id = ? OR media_type GLOB ?",
     "dates": "modified BETWEEN ? AND ? OR created BETWEEN ? AND ?",
+    "extension": "instr(extensions, ?) AND matches(extensions, ?, ?)",
+    "bag": IN_A_MATCHING_BAG,
 }
 _FILES = "role = 'content' AND kind = 'file'"
 _COPIES = f"SELECT {', '.join(Copy.__struct_fields__)} FROM copies"
@@ -69,7 +74,8 @@ def open_aid(*, create: bool = False) -> Iterator[FindingAid]:
 
 class FindingAid:
     def __init__(self, db: sqlite3.Connection) -> None:
-        self._db = db
+        self._db, self.bags = db, BagRows(db)
+        db.create_function("matches", 3, metadata.matches, deterministic=True)
 
     # Copies
 
@@ -119,8 +125,8 @@ class FindingAid:
         """Stop missing a plain file that is there as it was, but now states other digests."""
         self._db.execute(
             "DELETE FROM holdings AS o WHERE copy = ?1 AND vanished AND EXISTS (SELECT 1 FROM"
-            " holdings WHERE copy = ?1 AND name = o.name AND NOT removed AND size IS o.size"
-            " AND modified IS o.modified)",
+            " holdings INDEXED BY by_name WHERE copy = ?1 AND name = o.name AND NOT removed"
+            " AND size IS o.size AND modified IS o.modified)",
             [copy.id],
         )
 
@@ -160,7 +166,9 @@ class FindingAid:
         """Return the number by which a copy's commands know a version of a file."""
         number = None
         for key, given in self._db.execute(
-            "SELECT version_id, version FROM holdings WHERE copy = ? AND name = ?"
+            # Left to itself, SQLite goes through all the copy's rows for each hit.
+            "SELECT version_id, version FROM holdings INDEXED BY by_name"
+            " WHERE copy = ? AND name = ?"
             " AND role = 'content' AND (NOT vanished OR version_id = ?)"
             " ORDER BY version, created, version_id",
             [copy_id, name, version_id],
