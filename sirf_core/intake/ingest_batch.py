@@ -52,8 +52,9 @@ def ingest_batch(
             try:
                 if settings.identify and not entry.format_id:
                     with source.local_path(entry) as path:
-                        entry.format_id, media_type = formats.identify(path)
-                    entry.media_type = media_type or entry.media_type
+                        formats.identify(entry, path)
+                elif stored is None and source.rereadable and not entry.format_id:
+                    formats.forget_warning(entry)
                 if stored is not None and source.rereadable:
                     wanted = (*settings.algorithms, *digests.usable(stored.digests))
                     _read(source, entry, wanted, None, meter)
@@ -98,6 +99,6 @@ def _accept(file: Opened, entry: Entry, size: int, found: dict[str, str]) -> Non
     file.confirm(size)
     for name, value in entry.digests.items():
         if not digests.agree(name, found[name], value):
-            who = dict(entry.originators).get(name, "the list")
+            who = next((who for of, who in entry.originators if of == name), "the list")
             raise Problem("damaged", f"its {name} is {found[name]}, but {who} says {value}")
     entry.size, entry.digests = size, found
