@@ -81,7 +81,7 @@ class _Bag:
         self._read_declaration()
         if "data" not in self._entries or self._entries["data"].kind != "folder":
             self._invalid("it has no data folder")
-        supplied = Supplied(originator="the bag's manifest", packaging=f"BagIt {self._version}")
+        supplied = Supplied(packaging=f"BagIt {self._version}")
         self._read_fetch_list()
         payload = {name for name in self._index.files if name.startswith("data/")}
         listings = {}
@@ -95,7 +95,7 @@ class _Bag:
                 continue
             listed = self._read_manifest(name, algorithm, of_tags=bool(match[1]))
             for file, value in listed.items():
-                supplied.digests.setdefault(self._top + file, {})[algorithm] = value
+                supplied.take(self._top + file, algorithm, value, "the bag's manifest")
             if not match[1]:
                 listings[name] = set(listed)
         if not listings:

@@ -58,6 +58,9 @@ GENERATIONS = 100_000
 HISTORY_DEPTH = 64
 """Hash lists that refer one to the next."""
 
+IGNORE_PATTERNS = 10_000
+"""Patterns of files that one generation ignores."""
+
 DECLARATION = 64 << 10
 """Bytes in ``bagit.txt``."""
 
@@ -76,7 +79,7 @@ MEMBERS = 20_000_000
 """Members of a zip or tar file, with the folders that their paths imply."""
 
 REPEATED_FOLDERS = 100_000
-"""Members that name a folder again, as appending to an archive does, beyond one for each other."""
+"""Members that give a name again, as appending to an archive does, beyond one for each other."""
 
 ZIP_DIRECTORY = 4 << 30
 """Bytes in a zip file's central directory."""

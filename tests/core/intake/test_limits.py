@@ -16,7 +16,7 @@ import pytest
 
 import sirf_core
 from sirf_core.errors import Refused
-from sirf_core.intake import bag, limits, list_file, matching
+from sirf_core.intake import bag, limits, list_file, placing
 from tests.boxes import content, entry, found, noise, write
 from tests.support import need
 
@@ -186,7 +186,7 @@ def test_running_out_of_memory_is_a_refusal(add_list, add_archive, monkeypatch):
     def exhausted(*_):
         raise MemoryError
 
-    monkeypatch.setattr(matching, "NameIndex", exhausted)
+    monkeypatch.setattr(placing, "NameIndex", exhausted)
     monkeypatch.setattr(bag, "NameIndex", exhausted)
     with pytest.raises(Refused, match="l needs more memory than this process is allowed"):
         add_list(LINE)

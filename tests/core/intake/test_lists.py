@@ -120,7 +120,9 @@ def test_a_listed_file_that_is_absent_is_not_taken_for_its_namesake(add, box):
 
 def test_what_is_assumed_or_passed_over_is_said(add):
     assert add(rows("{md5}  old/{name}")).notes == ["the list's old/ was taken to mean in/"]
-    assert "no digest for gone.txt, which is absent" in add(FORMS["csv"] + "gone.txt,5,\n").notes[0]
+    assert (
+        add(FORMS["csv"] + "Total,11,\n").notes[0].startswith("Total is absent; list.txt, line 5")
+    )
 
 
 def test_a_file_that_is_already_stored_is_still_checked(add, box, tmp_path):
