@@ -9,11 +9,10 @@ import re
 import stat
 import struct
 import tarfile
-import time
 import zipfile
 import zlib
-from collections.abc import Callable, Iterator
-from functools import partial
+from collections.abc import Collection, Iterator
+from contextlib import ExitStack, closing
 from typing import IO
 
 from msgspec.structs import replace
@@ -21,46 +20,76 @@ from msgspec.structs import replace
 from sirf_core.errors import Refused, from_os_error
 from sirf_core.intake import limits
 from sirf_core.intake.file_tree import checked_name
+from sirf_core.intake.member_names import in_code_page, respelled
+from sirf_core.intake.members import Member, tar_members, zip_members
 from sirf_core.intake.source import Opened, Source, found, unreadable
 from sirf_core.intake.tar_reader import TarReader
-from sirf_core.intake.zip_reader import ZipReader
+from sirf_core.intake.zip_reader import ZipReader, zstd
 from sirf_core.model import names
 from sirf_core.model.entry import Entry
 from sirf_core.results import Problem, Result
+from sirf_core.units import some_of
 
-# RuntimeError is how zipfile reports a password or a compression that it does not have.
+# RuntimeError is how zipfile reports a feature that it does not have.
 _BROKEN = (OSError, EOFError, ValueError, RuntimeError, struct.error, zlib.error, lzma.LZMAError)
 # IndexError is how tarfile meets a map of holes that is cut off.
-_ERRORS = (*_BROKEN, IndexError, OverflowError, zipfile.BadZipFile, tarfile.TarError)
-_Member = tuple[Entry, Callable[[], IO[bytes] | None]]
+_ERRORS = (
+    *_BROKEN,
+    IndexError,
+    OverflowError,
+    zipfile.BadZipFile,
+    tarfile.TarError,
+    zstd.ZstdError,
+)
+_ZSTANDARD = b"\x28\xb5\x2f\xfd"
+_OTHER_FORMS = {
+    b"7z\xbc\xaf": "7-Zip",
+    b"Rar!": "RAR",
+    b"LZIP": "lzip",
+    b"\x04\x22\x4d\x18": "LZ4",
+    b"\x1f\x9d": "compress",
+}
+_LITTER = re.compile(r"(^|/)(__MACOSX(/|$)|(\._[^/]*|\.DS_Store|Thumbs\.db|[dD]esktop\.ini)$)")
+_LINK_HOPS = 40
 
 
 class Archive(Source):
-    """Its one top folder, or else its file name, is the name under which its entries lie."""
+    """The folder of its bag, or else its file name, is the name under which its entries lie."""
 
-    def __init__(self, path: str, name: str | None, result: Result) -> None:
-        self._path = path
-        self._file: ZipReader | TarReader | None = None
+    def __init__(self, path: str, name: str | None, result: Result, *, follow_links: bool) -> None:
+        self._path, self._notes, self._held = path, result.notes, ExitStack()
+        self._name = name
+        self._stem = re.sub(r"(\.tar)?\.[^.]*$", "", names.from_os(os.path.basename(path)))
+        self._members: dict[str, Member] = {}
+        """By path within the bag, whose own folder is the empty one."""
         try:
-            self._index(self._by_path(), name, result)
+            self._index(self._by_path())
+            if follow_links:
+                self._follow_links()
         except BaseException:
             self.close()
             raise
 
-    def _open(self) -> Iterator[_Member]:
-        if stat.S_IFMT(os.stat(self._path).st_mode) not in (stat.S_IFREG, stat.S_IFBLK):
-            raise Refused(f"{self._path} is a device or pipe; save the bag as a file, and add that")
+    def _open(self) -> Iterator[Member]:
+        path, hold = self._path, self._held.enter_context
+        if stat.S_IFMT(os.stat(path).st_mode) not in (stat.S_IFREG, stat.S_IFBLK):
+            raise Refused(f"{path} is a device or pipe; save the bag as a file, and add that")
+        with open(path, "rb") as file:
+            start = file.read(4)
+        if start == _ZSTANDARD:
+            unpacked = hold(zstd.ZstdFile(path))
+            return tar_members(hold(TarReader.open(path, "r:", unpacked, encoding="utf-8")))
         try:  # tar first: a tar that ends in a zip file passes for a zip
-            self._file = tar = TarReader.open(self._path, encoding="utf-8")
+            return tar_members(hold(TarReader.open(path, encoding="utf-8")))
         except tarfile.ReadError:
-            if not zipfile.is_zipfile(self._path):
+            for mark, form in _OTHER_FORMS.items():
+                if start.startswith(mark):
+                    raise Refused(f"{path} is in the form of {form}; {limits.UNPACK}") from None
+            if not zipfile.is_zipfile(path):
                 raise ValueError("it has the form of neither") from None
-        else:
-            return _tar_members(tar)
-        self._file = zipped = ZipReader(self._path)
-        return ((_zip_entry(zipped, i), partial(zipped.open, i)) for i in zipped.members)
+        return zip_members(hold(closing(ZipReader(path))))
 
-    def _listed(self) -> Iterator[_Member]:
+    def _listed(self) -> Iterator[Member]:
         try:
             yield from self._open()
         except _ERRORS as error:
@@ -74,59 +103,129 @@ class Archive(Source):
         if members > limits.MEMBERS:
             raise limits.exceeded(self._path, f"{limits.MEMBERS:,} members", limits.UNPACK)
 
-    def _by_path(self) -> dict[str, _Member]:
+    def _by_path(self) -> dict[str, Member]:
         """Judge each member as it is met, so that a bad one ends the reading."""
-        inside: dict[str, _Member] = {}
-        for count, (entry, opener) in enumerate(self._listed(), 1):
+        inside: dict[str, Member] = {}
+        replaced = set()
+        for count, member in enumerate(self._listed(), 1):
+            entry = member.entry
             self._check_count(count)
             if count - len(inside) > limits.REPEATED_FOLDERS + len(inside):
-                limit = f"{limits.REPEATED_FOLDERS:,} repeated folders, and one for each member"
-                raise limits.exceeded(self._path, limit, limits.UNPACK)
+                limit = f"{limits.REPEATED_FOLDERS:,} repeated folders or files"
+                raise limits.exceeded(
+                    self._path, f"{limit}, and one for each member", limits.UNPACK
+                )
             limits.check_path(entry.name, self._path, limits.UNPACK)
             limits.check_path(entry.target or "", self._path, limits.UNPACK)
-            path = re.sub(r"^(\./)+", "", entry.name).rstrip("/")
-            if path in ("", ".") and entry.kind == "folder":
+            # Like tar and unzip, drop the slash at the start of an absolute path.
+            path = "/".join(part for part in entry.name.split("/") if part not in ("", "."))
+            if not path and entry.kind == "folder":
                 continue
             if not names.is_relative_path(path):
                 raise Refused(f"{self._path} holds {entry.name}, which leads outside it")
-            if path in inside and not entry.kind == inside[path][0].kind == "folder":
-                raise Refused(f"{self._path} holds {path} twice")
-            inside[path] = (entry, opener)
+            if path in inside and (entry.kind == "folder") != (inside[path].entry.kind == "folder"):
+                raise Refused(f"{self._path} holds {path} twice, once as a folder")
+            if path in inside and entry.kind != "folder":  # as appending to an archive leaves it
+                replaced.add(path)
+                del inside[path]
+            inside[path] = member
+        if replaced:
+            which = some_of(sorted(replaced))
+            self._notes.append(f"warning: of members with one name, the last was taken: {which}")
         return inside
 
-    def _index(self, inside: dict[str, _Member], name: str | None, result: Result) -> None:
-        tops = {path.partition("/")[0] for path in inside} - {"__MACOSX"}
-        folder = tops.pop() if len(tops) == 1 and "bagit.txt" not in tops else None
-        stem = re.sub(r"(\.tar)?\.[^.]*$", "", names.from_os(os.path.basename(self._path)))
-        top = checked_name(name or folder or stem)
-        self.tops = [top]
-        self._members: dict[str, _Member] = {}
-        for path, (entry, opener) in inside.items():
-            if folder and path.partition("/")[0] != folder:
+    def _bag_folder(self, inside: dict[str, Member]) -> str:
+        """Return the outermost folder that has a ``bagit.txt``. Nothing of worth lies beside it."""
+        declared = [p.rpartition("/")[0] for p in inside if p.rpartition("/")[2] == "bagit.txt"]
+        if not (folder := min(declared, key=len, default="")):
+            return ""
+        above, start = {folder, *names.ancestors(folder)}, f"{folder}/"
+        beside = [path for path in inside if not path.startswith(start) and path not in above]
+        for path in beside:
+            if inside[path].entry.kind != "folder" and not _LITTER.search(path):
+                raise Refused(
+                    f"{self._path} holds {path} beside the bag {folder}, and that would not be "
+                    "stored; unpack it, and add its parts one by one"
+                )
+        if beside := sorted({re.sub(r"(?<=__MACOSX)/.*", "", path) for path in beside}):
+            self._notes.append(f"what lies beside the bag is no part of it: {some_of(beside)}")
+        return folder
+
+    def _index(self, inside: dict[str, Member]) -> None:
+        folder = self._bag_folder(inside)
+        self.tops = [checked_name(self._name or folder.rpartition("/")[2] or self._stem)]
+        for path, member in inside.items():
+            if folder and path != folder and not path.startswith(f"{folder}/"):
                 continue
-            stored = top + path[len(folder) :] if folder else f"{top}/{path}"
-            entry.name = stored
-            self._members[stored] = (entry, opener)
-        if len(self._members) < len(inside):
-            result.notes.append("the __MACOSX folder beside the bag is no part of it")
-        for stored in list(self._members):
-            for above in names.ancestors(stored):
-                if len(above) < len(top):
-                    break
+            within = path[len(folder) :].lstrip("/")
+            if not member.is_special:
+                self._members[within] = member
+            elif within.startswith("data/"):
+                raise Refused(f"{self._path} is not a valid bag: {within} is a device or FIFO")
+            else:
+                self._notes.append(f"warning: {within} is a device or FIFO, and was left out")
+        for path, member in list(self._members.items()):
+            for above in (*names.ancestors(path), "") if path else ():
                 if holder := self._members.get(above):
-                    if holder[0].kind != "folder":
-                        raise Refused(f"{self._path} holds {stored} beneath a file or link")
+                    if holder.entry.kind != "folder":
+                        raise Refused(f"{self._path} holds {path} beneath a file or link")
                     break  # the folders above that one are made in its own turn
-                self._members[above] = (found(above, kind="folder"), _no_bytes)
+                implied = found(above, kind="folder")
+                self._members[above] = Member(implied, has_code_page=member.has_code_page)
             self._check_count(len(self._members))
+
+    def _follow_links(self) -> None:
+        """Put in the place of each link the file of the bag that it leads to, if there is one."""
+        for path, member in list(self._members.items()):
+            at, reached = path, member
+            for _ in range(_LINK_HOPS):
+                if (target := reached.entry.target) is None:
+                    break
+                at = posixpath.normpath(posixpath.join(posixpath.dirname(at), target))
+                reached = self._members.get(at, member)
+                if reached is member:
+                    break
+            if reached is not member and reached.entry.kind == "file":
+                self._members[path] = member._replace(entry=reached.entry, open=reached.open)
+
+    @property
+    def has_foreign_names(self) -> bool:
+        return not all(name.isascii() for name in (*self.tops, *self._members))
+
+    def respell(self, listed: Collection[str]) -> None:
+        """Give members the spelling of the ``listed`` paths, whatever encoding the archive has."""
+        # The bag's own folder is in no manifest, but the archive is mostly named after it.
+        top, is_ours = self.tops[0], not self._name and self.tops[0] != self._stem
+        members = {path: member.has_code_page for path, member in self._members.items()}
+        new, page = respelled(members, listed)
+        if is_ours and self._members[""].has_code_page:
+            as_stem = respelled({top: True}, [self._stem])[0].get(top)
+            self.tops = [as_stem or in_code_page(top, page)]
+        links = (m for m in self._members.values() if m.entry.target and m.has_code_page)
+        for link in (member.entry for member in links):
+            link.target = in_code_page(link.target or "", page)
+        self._members = {new.get(path, path): member for path, member in self._members.items()}
+        if new:
+            how = f"in the code page {page}" if page else "in another Unicode form"
+            self._notes.append(
+                f"the archive has names {how}; they are stored as the bag lists them"
+            )
+
+    def drop_apple_doubles(self, unlisted: Collection[str]) -> list[str]:
+        """Leave out, and return, those of some files that a Mac would not unpack as files."""
+        dropped = sorted(path for path in unlisted if self._members[path].is_apple_double)
+        for path in dropped:
+            del self._members[path]
+        return dropped
 
     def walk(self, result: Result, avoid: str | None) -> Iterator[Entry]:
         """Yield entries in the archive's own order, the only quick one if it is compressed."""
-        return (replace(entry) for entry, _ in self._members.values())
+        for path, member in self._members.items():
+            yield replace(member.entry, name=f"{self.tops[0]}/{path}" if path else self.tops[0])
 
     def open(self, entry: Entry) -> Opened:
         try:
-            stream = self._members[entry.name][1]()
+            stream = self._members[entry.name[len(self.tops[0]) + 1 :]].open()
         except (*_ERRORS, KeyError) as error:
             raise unreadable(error) from error
         except MemoryError:  # LZMA sets its whole dictionary aside at the start
@@ -136,8 +235,7 @@ class Archive(Source):
         return _OpenMember(stream, entry.size)
 
     def close(self) -> None:
-        if self._file is not None:
-            self._file.close()
+        self._held.close()
 
 
 class _OpenMember(Opened):
@@ -156,60 +254,3 @@ class _OpenMember(Opened):
 
     def close(self) -> None:
         self._member.close()
-
-
-def _no_bytes() -> None:
-    return None
-
-
-def _tar_members(tar: TarReader) -> Iterator[_Member]:
-    # tarfile would search all the members for each hard link.
-    earlier: dict[str, tarfile.TarInfo | None] = {}
-    for item in tar:
-        entry = _tar_entry(item)
-        holder = earlier.get(posixpath.normpath(item.linkname)) if item.islnk() else item
-        earlier[posixpath.normpath(item.name)] = holder
-        if holder and holder.isreg():
-            entry.size = holder.size
-        yield entry, partial(tar.extractfile, holder) if holder else _no_bytes
-
-
-def _tar_entry(item: tarfile.TarInfo) -> Entry:
-    entry = found(item.name, mtime_ns=round(item.mtime * 10**6) * 1000, mode=item.mode & 0o7777)
-    if item.isdir():
-        entry.kind = "folder"
-    elif item.issym():
-        entry.kind, entry.target, entry.mode = "link", item.linkname, None
-    elif not (item.isreg() or item.islnk()):
-        raise ValueError(f"{item.name:.200} is a device or FIFO")
-    return entry
-
-
-def _zip_entry(zipped: ZipReader, item: zipfile.ZipInfo) -> Entry:
-    # Without the UTF-8 flag a name's encoding is unknown, so its bytes are kept as they are.
-    is_utf8 = item.flag_bits & 0x800 or item.filename != item.orig_filename
-    name = item.filename if is_utf8 else names.from_bytes(item.filename.encode("cp437"))
-    unix_mode = item.external_attr >> 16 if item.create_system == 3 else 0
-    if item.create_system != 3:
-        name = name.replace("\\", "/")
-    entry = found(name, mtime_ns=_zip_time(item) * 10**9, mode=stat.S_IMODE(unix_mode) or None)
-    if name.endswith("/"):
-        entry.kind = "folder"
-    elif stat.S_ISLNK(unix_mode):
-        with zipped.open(item) as link:
-            target = link.read(4 * limits.PATH + 1)  # enough for one that is too long to show
-        entry.kind, entry.target, entry.mode = "link", names.from_bytes(target), None
-    else:
-        entry.size = item.file_size
-    return entry
-
-
-def _zip_time(item: zipfile.ZipInfo) -> int:
-    """Return the UTC time of the extended timestamp, or else zip's own, which has no zone."""
-    extra = item.extra
-    while len(extra) >= 4:
-        kind, length = struct.unpack_from("<HH", extra)
-        if kind == 0x5455 and length >= 5 and extra[4] & 1:
-            return int(struct.unpack_from("<i", extra, 5)[0])
-        extra = extra[4 + length :]
-    return int(time.mktime((*item.date_time, 0, 0, -1)))

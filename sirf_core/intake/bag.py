@@ -7,12 +7,13 @@ import os
 import re
 from collections.abc import Iterator
 from contextlib import closing
-from typing import NoReturn
+from typing import TYPE_CHECKING, NoReturn
 
 from sirf_core import digests
 from sirf_core.errors import NotFound, Refused
 from sirf_core.intake import limits
 from sirf_core.intake.lines import decoded, reason, split_lines, text_encoding, with_line_feeds
+from sirf_core.intake.listed import digits
 from sirf_core.intake.name_index import NameIndex
 from sirf_core.intake.source import Source
 from sirf_core.intake.supplied import Supplied
@@ -21,6 +22,10 @@ from sirf_core.model import names
 from sirf_core.results import Finding, Problem, Result
 from sirf_core.store import CHUNK
 from sirf_core.streams import read_up_to
+from sirf_core.units import some_of
+
+if TYPE_CHECKING:
+    from sirf_core.intake.archive import Archive
 
 _VERSIONS = ("0.93", "0.94", "0.95", "0.96", "0.97", "1.0")
 _MANIFEST = re.compile(r"(tag)?manifest-([^/]+)\.txt")
@@ -37,6 +42,7 @@ def open_bag(
     A malformed bag is refused, absent files become findings, and warnings become notes.
     """
     source: Source
+    archive = None
     if not os.path.exists(path):
         raise NotFound(f"{path}: there is no such bag")
     if os.path.isdir(path):
@@ -44,17 +50,26 @@ def open_bag(
     else:
         from sirf_core.intake.archive import Archive
 
-        source = limits.within_memory(path, lambda: Archive(path, name, result))
+        source = archive = limits.within_memory(
+            path, lambda: Archive(path, name, result, follow_links=follow_links)
+        )
     try:
-        return source, limits.within_memory(path, lambda: _Bag(path, source, result).check())
+        return source, limits.within_memory(path, lambda: _checked(path, source, archive, result))
     except BaseException:
         source.close()
         raise
 
 
+def _checked(path: str, source: Source, archive: Archive | None, result: Result) -> Supplied:
+    """A folder's files keep the names that they have. An archive's get those of the manifests."""
+    if archive and archive.has_foreign_names:
+        archive.respell(set(_Bag(path, source, archive, Result()).foreign_paths()))
+    return _Bag(path, source, archive, result).check()
+
+
 class _Bag:
-    def __init__(self, path: str, source: Source, result: Result) -> None:
-        self._path, self._source, self._result = path, source, result
+    def __init__(self, path: str, source: Source, archive: Archive | None, result: Result) -> None:
+        self._path, self._source, self._archive, self._result = path, source, archive, result
         self._top = source.tops[0] + "/"
         walked = Result()
         self._entries = {e.name.removeprefix(self._top): e for e in source.walk(walked, None)}
@@ -77,6 +92,22 @@ class _Bag:
         if (note := f"warning: {text}") not in self._result.notes[-20:]:
             self._result.notes.append(note)
 
+    def _manifests(self) -> list[re.Match[str]]:
+        manifests = list(filter(None, map(_MANIFEST.fullmatch, sorted(self._index.files))))
+        if len(manifests) > limits.MANIFESTS:
+            raise limits.exceeded(self._path, f"{limits.MANIFESTS} manifests", limits.MEND_BAG)
+        return manifests
+
+    def foreign_paths(self) -> Iterator[str]:
+        """Yield the paths in the manifests that are not ASCII, without judging them."""
+        self._read_declaration()
+        for manifest in self._manifests():
+            for _, line in self._lines(manifest[0]):
+                if not line.isascii() and (match := _LINE.fullmatch(line)):
+                    limits.check_path(match[2], f"{self._path}: {manifest[0]}", limits.MEND_BAG)
+                    path = match[2].removeprefix("*").removeprefix("./")
+                    yield from (path, _unescaped(path, "0A|0D|25"))
+
     def check(self) -> Supplied:
         self._read_declaration()
         if "data" not in self._entries or self._entries["data"].kind != "folder":
@@ -85,27 +116,27 @@ class _Bag:
         self._read_fetch_list()
         payload = {name for name in self._index.files if name.startswith("data/")}
         listings = {}
-        manifests = list(filter(None, map(_MANIFEST.fullmatch, sorted(self._index.files))))
-        if len(manifests) > limits.MANIFESTS:
-            raise limits.exceeded(self._path, f"{limits.MANIFESTS} manifests", limits.MEND_BAG)
-        for match in manifests:
+        for match in self._manifests():
             name = match[0]
             if not (algorithm := digests.known_algorithm(match[2])):
                 self._warn(f"{name} is of an unknown algorithm, and was not checked")
                 continue
             listed = self._read_manifest(name, algorithm, of_tags=bool(match[1]))
             for file, value in listed.items():
-                supplied.take(self._top + file, algorithm, value, "the bag's manifest")
+                if not supplied.take(self._top + file, algorithm, value, "the bag's manifest"):
+                    self._invalid(f"{name} and another manifest disagree on {file}")
             if not match[1]:
                 listings[name] = set(listed)
         if not listings:
             self._invalid("it has no payload manifest of a known algorithm")
+        covered = set().union(*listings.values())
+        if self._archive and (dropped := self._archive.drop_apple_doubles(payload - covered)):
+            self._warn(
+                f"a Mac's attributes are in no manifest, and were left out: {some_of(dropped)}"
+            )
+            payload.difference_update(dropped)
         # Before 1.0 it was enough for one manifest to list each file.
-        required = (
-            listings
-            if self._version == "1.0"
-            else {"any manifest": set().union(*listings.values())}
-        )
+        required = listings if self._version == "1.0" else {"any manifest": covered}
         for name, files in required.items():
             if extra := sorted(payload - files):
                 more = f" (and {len(extra) - 1} more)" if len(extra) > 1 else ""
@@ -205,7 +236,7 @@ class _Bag:
     def _read_manifest(self, name: str, algorithm: str, *, of_tags: bool) -> dict[str, str]:
         """Return the digest of each listed file that is there."""
         written: dict[str, str] = {}
-        length = digests.new_hash(algorithm).digest_size * 2
+        length = digits(algorithm)
         for number, line in self._lines(name):
             where = f"{name}, line {number}"
             if not (match := _LINE.fullmatch(line)) or len(match[1]) != length:
@@ -263,6 +294,7 @@ class _Bag:
             detail += "; fetch.txt names a source, but nothing is ever fetched"
         elif path in self._entries and self._entries[path].kind == "link":
             detail = "it is a link; --follow-links stores what it leads to"
+            detail += ", if that is a file in the archive" if self._archive else ""
         if path not in self._reported:
             self._reported.add(path)
             self._result.findings.append(Finding(self._top + path, None, "missing", detail))

@@ -8,6 +8,7 @@ from typing import IO, Any, cast
 
 from sirf_core.errors import Refused
 from sirf_core.intake import limits
+from sirf_core.model import names
 
 _PAX_TYPES = (tarfile.XHDTYPE, tarfile.XGLTYPE, tarfile.SOLARIS_XHDTYPE)
 _PAX_RECORD = re.compile(rb"(\d{1,20}) ([^=]+)=")
@@ -29,6 +30,7 @@ class _HeaderStream:
         self.seek, self.tell = file.seek, file.tell
         self._file, self._subject = file, subject
         self._bytes, self._headers, self._pax_follows = 0, 0, False
+        self._last = b""
 
     def begin(self, header: tarfile.TarInfo) -> None:
         self._headers += 1
@@ -37,12 +39,15 @@ class _HeaderStream:
         if not 0 <= header.size <= limits.FILE_SIZE:
             raise _exceeded(self._subject, f"0 to {limits.FILE_SIZE:,} bytes for a size")
         self._pax_follows = header.type in _PAX_TYPES
+        if self._last[257:265] == tarfile.GNU_MAGIC:
+            # GNU tar's incremental dumps have times where tarfile looks for the start of the path.
+            header.name = names.from_bytes(self._last[:100].partition(b"\0")[0])
 
     def read(self, size: int, /) -> bytes:
         self._bytes += size
         if self._bytes > limits.TAR_HEADERS:
             raise _exceeded(self._subject, f"{limits.in_bytes(limits.TAR_HEADERS)} for one member")
-        data = self._file.read(size)
+        self._last = data = self._file.read(size)
         if self._pax_follows:
             self._pax_follows = False
             return self._useful_records(data)

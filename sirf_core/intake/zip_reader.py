@@ -7,14 +7,29 @@ import io
 import lzma
 import os
 import struct
+import sys
 import zipfile
 import zlib
 from typing import IO
 
+from sirf_core.errors import Refused
 from sirf_core.intake import limits
-from sirf_core.store import CHUNK
+from sirf_core.store import CHUNK, Readable
+
+if sys.version_info >= (3, 14):
+    from compression import zstd
+else:
+    from backports import zstd
+
+__all__ = ["ZipReader", "zstd"]
 
 _DIRECTORY_ENTRY = b"PK\x01\x02"
+_DEFLATE64, _ZSTANDARD, _XZ = 9, 93, 95
+_PLAIN = (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED)
+_METHODS = (*_PLAIN, _DEFLATE64, zipfile.ZIP_BZIP2, zipfile.ZIP_LZMA, _ZSTANDARD, _XZ)
+_OTHER_METHODS = {1: "Shrink", 6: "Implode", 96: "JPEG", 97: "WavPack", 98: "PPMd"}
+# The inflater takes no limit on what it gives back, and this much can become 30 MB.
+_DEFLATE64_FEED = 1024
 
 
 class _File(io.BufferedReader):
@@ -41,6 +56,8 @@ class ZipReader:
             self._zip = zipfile.ZipFile(self._file)
             self._file.is_opening = False
             self.members = self._zip.infolist()
+            for item in self.members:
+                _require_readable(item, path)
             # Members that share their bytes let a small file unpack to almost any size.
             if sum(item.compress_size for item in self.members) > self._file.seek(0, os.SEEK_END):
                 raise zipfile.BadZipFile("its members claim more bytes than it has")
@@ -50,9 +67,9 @@ class ZipReader:
 
     def open(self, item: zipfile.ZipInfo) -> IO[bytes]:
         """Open a member, of which no read unpacks much more than it asks for."""
-        if item.compress_type not in (zipfile.ZIP_BZIP2, zipfile.ZIP_LZMA):
+        if item.compress_type in _PLAIN:
             return self._zip.open(item)
-        # zipfile unpacks all that it has read of these two, and 1 KiB of bzip2 can be 1 GiB.
+        # zipfile unpacks all that it has read of the others, and 1 KiB of bzip2 can be 1 GiB.
         as_stored = copy.copy(item)
         as_stored.compress_type, as_stored.file_size = zipfile.ZIP_STORED, item.compress_size
         del as_stored.CRC  # it is that of the unpacked bytes
@@ -63,15 +80,45 @@ class ZipReader:
         self._file.close()
 
 
+def _require_readable(item: zipfile.ZipInfo, path: str) -> None:
+    if item.volume:
+        raise Refused(f"{path} is the last part of a split zip file; {limits.UNPACK}")
+    if item.flag_bits & 1:
+        raise Refused(f"{path}: {item.filename:.200} needs a password; {limits.UNPACK}")
+    if item.compress_type not in _METHODS:
+        method = _OTHER_METHODS.get(item.compress_type, f"method {item.compress_type}")
+        raise Refused(f"{path}: {item.filename:.200} is compressed by {method}; {limits.UNPACK}")
+
+
+class _Deflate64:
+    def __init__(self, packed: IO[bytes]) -> None:
+        import inflate64
+
+        self._packed, self._inflater, self._ready = packed, inflate64.Inflater(), io.BytesIO()
+
+    def read(self, size: int, /) -> bytes:
+        while not (data := self._ready.read(size)) and size:
+            if self._inflater.eof or not (piece := self._packed.read(_DEFLATE64_FEED)):
+                break
+            self._ready = io.BytesIO(self._inflater.inflate(piece))
+        return data
+
+
 class _Unpacked(io.RawIOBase):
     def __init__(self, packed: IO[bytes], item: zipfile.ZipInfo) -> None:
         self._packed, self._item = packed, item
         self._left, self._crc = item.file_size, 0
-        self._stream: io.BufferedIOBase
+        self._stream: Readable
         if item.compress_type == zipfile.ZIP_BZIP2:
             import bz2
 
             self._stream = bz2.BZ2File(packed)
+        elif item.compress_type == _DEFLATE64:
+            self._stream = _Deflate64(packed)
+        elif item.compress_type == _ZSTANDARD:
+            self._stream = zstd.ZstdFile(packed)
+        elif item.compress_type == _XZ:
+            self._stream = lzma.LZMAFile(packed)  # noqa: SIM115
         else:
             filters = [_lzma_filter(packed, item.file_size)]
             self._stream = lzma.LZMAFile(packed, format=lzma.FORMAT_RAW, filters=filters)  # noqa: SIM115
