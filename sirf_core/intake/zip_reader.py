@@ -59,7 +59,14 @@ class ZipReader:
             for item in self.members:
                 _require_readable(item, path)
             # Members that share their bytes let a small file unpack to almost any size.
-            if sum(item.compress_size for item in self.members) > self._file.seek(0, os.SEEK_END):
+            claimed = sum(item.compress_size for item in self.members)
+            is_short = claimed > self._file.seek(0, os.SEEK_END)
+            # A volume's number alone is no proof, since some tools count from one.
+            if any(item.volume for item in self.members) and (
+                is_short or os.path.exists(f"{os.path.splitext(path)[0]}.z01")
+            ):
+                raise Refused(f"{path} is the last part of a split zip file; {limits.UNPACK}")
+            if is_short:
                 raise zipfile.BadZipFile("its members claim more bytes than it has")
         except BaseException:
             self._file.close()
@@ -81,8 +88,6 @@ class ZipReader:
 
 
 def _require_readable(item: zipfile.ZipInfo, path: str) -> None:
-    if item.volume:
-        raise Refused(f"{path} is the last part of a split zip file; {limits.UNPACK}")
     if item.flag_bits & 1:
         raise Refused(f"{path}: {item.filename:.200} needs a password; {limits.UNPACK}")
     if item.compress_type not in _METHODS:
@@ -95,12 +100,18 @@ class _Deflate64:
         import inflate64
 
         self._packed, self._inflater, self._ready = packed, inflate64.Inflater(), io.BytesIO()
+        # inflate64 1.0 never lets go of what it is given, so it is given the same buffer each time.
+        self._feed = bytearray()
 
     def read(self, size: int, /) -> bytes:
         while not (data := self._ready.read(size)) and size:
             if self._inflater.eof or not (piece := self._packed.read(_DEFLATE64_FEED)):
                 break
-            self._ready = io.BytesIO(self._inflater.inflate(piece))
+            if len(piece) == len(self._feed):
+                self._feed[:] = piece
+            else:
+                self._feed = bytearray(piece)
+            self._ready = io.BytesIO(self._inflater.inflate(self._feed))
         return data
 
 

@@ -6,22 +6,31 @@ import os
 import shutil
 import struct
 import subprocess
+import sys
 import tarfile
+import tracemalloc
 import unicodedata
 import zipfile
 import zlib
+from contextlib import closing
 
 import bagit
 import pytest
 
 import sirf_core
 from sirf_core.errors import Refused
+from sirf_core.intake.zip_reader import ZipReader
 from tests.boxes import content, entry, found, names, noise, write
 from tests.support import need
 
+if sys.version_info >= (3, 14):
+    zstd_zipfile = zipfile
+else:
+    from backports.zstd import zipfile as zstd_zipfile
+
 APPLE_DOUBLE = b"\0\5\x16\7" + bytes(22)
 # A repeat at a distance that only Deflate64 reaches.
-PAYLOAD = {"a.txt": b"alpha", "Müller/é.bin": noise(40_000) * 30, "empty": b""}
+PAYLOAD = {"a.txt": b"alpha", "Müller/é.bin": noise(40_000) * 8, "empty": b""}
 
 
 def bag_files(payload, top="g/"):
@@ -90,7 +99,7 @@ def test_what_real_tools_pack(command, packed, box):
         ("7zz a -tzip -mm=PPMd out.zip g", "compressed by PPMd"),
         ("7zz a out.7z g", "in the form of 7-Zip"),
         ("zip -qr0 -s 200k out.zip g", "split zip"),
-        ("tar -M -L 900 -c -f first -f out.tar g", "one volume of several"),
+        ("tar -M -L 250 -c -f first -f out.tar g", "one volume of several"),
         ("echo x > README; tar -cf out.tar g README", "README beside the bag g"),
         ("cp -r g h; tar -cf out.tar g h", "beside the bag g"),
         ("mkfifo g/data/pipe; tar -cf out.tar g", "data/pipe is a device or FIFO"),
@@ -122,6 +131,28 @@ def test_links_that_a_manifest_lists(command, packed, box):
     assert (finding.name, "--follow-links" in finding.detail) == ("g/data/sub/soft", True)
     assert sirf_core.add(box, path, bag=True, follow_links=True).findings == []
     assert payload_of(box) == payload
+
+
+def test_deflate64_is_unpacked_in_little_memory(packed):
+    payload = {"text": noise(2 << 20).hex().encode()}
+    with closing(ZipReader(packed("7zz a -mx1 -mm=Deflate64 out.zip g", payload))) as archive:
+        item = max(archive.members, key=lambda item: item.file_size)
+        member = archive.open(item)
+        tracemalloc.start()
+        try:
+            size = sum(map(len, iter(lambda: member.read(1 << 16), b"")))
+            peak = tracemalloc.get_traced_memory()[1]
+        finally:
+            tracemalloc.stop()
+    assert (item.compress_type, size, peak < 1 << 20) == (9, 4 << 20, True)
+
+
+def test_zstandard_in_a_zip(box, tmp_path):
+    with zstd_zipfile.ZipFile(tmp_path / "b.zip", "w", zstd_zipfile.ZIP_ZSTANDARD) as archive:
+        for name, data in bag_files(PAYLOAD).items():
+            archive.writestr(name, data)
+    assert sirf_core.add(box, tmp_path / "b.zip", bag=True).findings == []
+    assert payload_of(box) == PAYLOAD
 
 
 def test_the_time_in_a_zip_does_not_depend_on_its_zone(packed, box):
