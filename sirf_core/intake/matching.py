@@ -189,6 +189,8 @@ class _Check:
             detail += "; PowerShell has shortened the name, so save the list with Export-Csv"
         elif "?" in item.path or "\ufffd" in item.path:
             detail += "; its name seems to have lost characters when the list was saved"
+        elif meant.rpartition(",")[0] in self._tree.sizes:
+            detail += "; if what follows the comma is another column, give the table a header"
         elif not item.value and not item.fault and item.kind == "file":
             detail += "; the line has no digest, so if it is a remark, begin it with #"
         return Finding(item.path, None, "missing", detail)

@@ -194,6 +194,7 @@ def table_rows(
             yield Listed(path, "", "", where, kind="folder", optional=True)
         elif path.strip():
             is_remark = kind != "file" and bool(_REMARK.fullmatch(path.strip()[: limits.PATH]))
+            is_remark |= is_short and not re.search(r"[./\\]", path)
             yield Listed(path, "", "", where, optional=is_remark)
         elif is_short and line.strip():
             notes.append(f"{where} was taken for a remark: {line:.80}")

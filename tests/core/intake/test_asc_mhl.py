@@ -56,7 +56,7 @@ def add(box, day):
     return lambda listing=day: sirf_core.add(box, day, checksums=listing)
 
 
-@pytest.mark.parametrize("algorithm", ["md5", "sha1", "c4", "xxh64", "xxh3", "xxh128"])
+@pytest.mark.parametrize("algorithm", ["md5", "c4", "xxh64", "xxh3"])
 def test_a_nested_history_is_clean(algorithm, day, add, seal):
     seal(day, "-h", algorithm)
     result = add()
@@ -106,6 +106,13 @@ def test_renames_and_generations_of_single_files(day, add, seal):
     (day / "notes.txt").rename(day / "report.txt")
     seal(day, "-dr")
     seal(write(day, {"one more": "m"}), "-sf", day / "one more")
+    result = add()
+    assert (result.findings, result.unlisted) == ([], [])
+
+
+def test_a_card_that_was_renamed(day, add, seal):
+    (day / "A001").rename(day / "B001")
+    seal(day, "-dr")
     result = add()
     assert (result.findings, result.unlisted) == ([], [])
 

@@ -156,11 +156,16 @@ def test_siegfrieds_json_is_read_in_pieces_and_must_be_whole(add, monkeypatch):
 def test_a_row_with_no_digest_still_names_a_file(add):
     table = "path,md5\n" + rows('"{name}",{value}')
     assert found(add(table + "gone,\n")) == [("gone", "missing")]
-    result = add(table + "sub,\nold/,\nTotal,\nChecked by: JS,\n")
+    result = add(table + "sub,\nold/,\nTotal,\nChecked by: JS,\nEND\n")
     assert (result.findings, result.files) == ([], 3)
     assert [note.partition(" is absent")[0] for note in result.notes] == [
-        *("old/", "Total", "Checked by: JS")
+        *("old/", "Total", "Checked by: JS", "END")
     ]
+
+
+def test_a_further_column_without_a_header_is_named_as_the_cause(add):
+    (finding,) = add(f"{md5(b'one')},a.txt,from the vendor").findings
+    assert "give the table a header" in finding.detail
 
 
 def test_an_mhl_with_a_size_for_a_digest(add):
