@@ -201,6 +201,11 @@ class FindingAid:
         """Return the tapes of all a collection's sets."""
         return [copy for copy in self.copies(collection_id=collection_id) if copy.span_set]
 
+    def records_on(self, copy: Copy) -> int:
+        """Return how many commit records a copy has, its own and those of others."""
+        statement = "SELECT count(*) FROM holdings WHERE copy = ? AND role = 'log' AND NOT vanished"
+        return int(self._db.execute(statement, [copy.id]).fetchone()[0])
+
     def files_on(self, copies: Sequence[Copy]) -> Iterator[Holding]:
         """Yield each version that any of these has or had, as a tombstone if none has it now."""
         rows = self._db.execute(

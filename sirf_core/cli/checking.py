@@ -133,7 +133,8 @@ def diff(a: str, b: str, source: bool, as_json: bool, **options: Any) -> int:
     if not (source or given) and is_container(b):
         result = sirf_core.diff(a, b)
         summary = f"{result.same:,} the same, {count(len(result.findings), 'difference')}"
-        return common.conclude(result, as_json, summary, on_stdout=True)
+        caveat = "these are two containers, so only their catalogs were read; see sirf verify"
+        return common.conclude(result, as_json, summary, caveat, on_stdout=True)
     with progress_bar() as progress:
         result = sirf_core.diff_source(a, b, progress=progress, **options)
     summary = f"{count(result.same, 'file')} stored and good"

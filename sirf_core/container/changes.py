@@ -8,6 +8,7 @@ from sirf_core.container.container import Container
 from sirf_core.container.entry_map import EntryMap
 from sirf_core.container.manifests import composites_named, read_parts
 from sirf_core.container.records import Change
+from sirf_core.container.sharing import other_names
 from sirf_core.container.versions import Selection, Versions, as_list, pick
 from sirf_core.container.writer import Writer
 from sirf_core.errors import Refused, Removed, UnknownVersion
@@ -101,6 +102,8 @@ def live_versions(writer: Writer, names: Sequence[str] | str, version: int | Non
     live = EntryMap(entry for entry in chosen if entry.role == "content" and not entry.removed)
     if not live:
         raise Removed(f"{next(iter(chosen)).name} has been removed; only its tombstone is left")
+    for other, _ in list(other_names(writer.container, live)):  # a moved file is still one file
+        live.put(other)
     return live
 
 

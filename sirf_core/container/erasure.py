@@ -7,6 +7,7 @@ stored objects may go. It only reads. What cannot be read, listed or parsed mean
 from __future__ import annotations
 
 from collections.abc import Collection, Iterable, Iterator
+from itertools import chain
 
 from msgspec import Struct, field
 from msgspec.structs import replace
@@ -18,7 +19,7 @@ from sirf_core.container.examining import examine, matches
 from sirf_core.container.indexed import read_from_store
 from sirf_core.container.objects import Place
 from sirf_core.container.records import is_unapplied
-from sirf_core.container.sharing import under_any_name
+from sirf_core.container.sharing import other_names
 from sirf_core.container.writer import Writer
 from sirf_core.errors import Damaged, NotFound, Offline, Refused, Unreachable
 from sirf_core.model.entry import Entry, next_reinstatement
@@ -203,7 +204,8 @@ def _last_good_places(
     )
     found = container.contents.find(list(by_name) if are_identifiers else None)
     named = EntryMap(e for e in found if layout.key_for(e.version_id) in by_name)
-    for entry, first in under_any_name(container, named):
+    live = ((entry, entry) for entry in named if entry.has_bytes)
+    for entry, first in chain(live, other_names(container, named)):
         if entry.version_id not in settled and (finding := examine(container, entry)):
             container.notice([finding])
             step = _RECOVER if finding.condition else f"that cannot be checked ({finding.detail})"

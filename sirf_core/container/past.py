@@ -62,12 +62,19 @@ def holding(like: Container, entries: Iterable[Entry]) -> Container:
 
 def tree_at(container: Container, moment: str, result: Result) -> EntryMap:
     """Return the version that each name had, with the time and mode that it had."""
-    # A tape of a set knows only from its history what the others have.
-    if moment == times.NOW and not container.description.span_number:
+    points, builds_on = _survey(container, gaps := Result())
+    # The catalog has the present too, but not what other tapes of a set have.
+    if (
+        moment == times.NOW
+        and (gaps.findings or not points)
+        and not container.description.span_number
+    ):
+        if gaps.findings:
+            result.notes.append("a commit record is lost, so this is the catalog's present tree")
         return EntryMap(present(Versions(e for e in container.contents if e.role == "content")))
     if not container.description.last_commits:
         raise Refused(f"{container.name} has no history, so only --as-of now can be given")
-    points, builds_on = _survey(container, result)
+    result.findings += gaps.findings
     chosen = _last_for_each_name(point for point in points if point.time <= moment)
     if not chosen:
         since = f"the first was at {shown(min(p.time for p in points))}" if points else "or since"

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-import heapq
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
 from msgspec import Struct
@@ -35,14 +36,19 @@ def looked_at(tops: Sequence[str], *, finished: bool) -> dict[str, Any]:
 class PointFinder:
     def __init__(self) -> None:
         self._found: dict[str, list[Point]] = {}
+        self._after: dict[str, tuple[str, list[str]]] = {}
+        """Each record's time, and the records of any container that it was made in sight of."""
 
     def read(self, record: Record, items: Iterable[Event | Entry]) -> None:
         """Go through all the items of a record."""
         header, first, stated, tops, counts = record.header, None, None, set(), False
-        is_copy = False
+        is_copy, known = False, list(header.previous)
+        self._after[record.version_id] = header.time, known
         for item in items:
             if not isinstance(item, Event):
-                if counts and not stated and item.role == "content":
+                if item.role == "log":
+                    known.append(item.version_id)
+                elif counts and not stated and item.role == "content":
                     tops.add(item.name.partition("/")[0])
                 continue
             # Only format 1 has an add that says so by nothing but new times.
@@ -66,13 +72,17 @@ class PointFinder:
         self._found.setdefault(event.request if stated else record.version_id, []).append(point)
 
     def points(self) -> list[Point]:
-        """Commits order the points of one container. Times only interleave those of several."""
-        of_each: dict[str, list[Point]] = {}
+        """A point follows all that it was made in sight of. Times order only the others."""
+        ranks: dict[str, tuple[str, int]] = {}
+        graph = {key: known for key, (_, known) in self._after.items()}
+        with suppress(CycleError):  # which only a forged record can make
+            for key in TopologicalSorter(graph).static_order():
+                time, known = self._after.get(key, ("", []))
+                latest, depth = max((ranks[earlier] for earlier in known), default=("", 0))
+                ranks[key] = max(time, latest), depth + 1
         # The checkpoints of a long add are no points of their own.
         last = (max(some, key=lambda point: point.commit) for some in self._found.values())
-        for point in sorted(last, key=lambda point: (point.commit, point.time)):
-            of_each.setdefault(point.container, []).append(point)
-        return list(heapq.merge(*of_each.values(), key=lambda point: point.time))
+        return sorted(last, key=lambda point: ranks.get(point.record, (point.time, 0)))
 
 
 def _is_statement(extra: dict[str, Any]) -> bool:

@@ -12,6 +12,7 @@ from sirf_core.container.entry_map import EntryMap
 from sirf_core.container.erasure import require_certain
 from sirf_core.container.examining import examine
 from sirf_core.container.manifests import read_parts
+from sirf_core.container.sharing import other_names
 from sirf_core.errors import Damaged, Unreachable
 from sirf_core.model import names
 from sirf_core.model.entry import Entry
@@ -61,6 +62,10 @@ def _spare_protected(container: Container, removal: Removal) -> None:
         why = entry.protection() or (guarded.get(entry.name) if entry.role == "manifest" else None)
         if why:
             _object(removal, entry.version_id, why)
+    # It may have been protected in a copy that had not yet heard of its move.
+    for other, entry in list(other_names(container, removal.entries)):
+        if (why := other.protection()) and entry.version_id in removal.entries.ids:
+            _object(removal, entry.version_id, f"it is the same file as {other.name}, and {why}")
 
 
 def _spare_locked(container: Container, removal: Removal) -> None:

@@ -52,33 +52,26 @@ class Holders:
         return next((holder for holder in found if is_same_file(holder, entry)), None)
 
 
-def under_any_name(container: Container, entries: EntryMap) -> Iterator[tuple[Entry, Entry]]:
-    """Yield each live entry that is one of these, or was moved from one, and that one."""
-    firsts: dict[str, list[Entry]] = {}
+def other_names(container: Container, entries: EntryMap) -> Iterator[tuple[Entry, Entry]]:
+    """Yield each further live entry that is one of these under an earlier or later name, and
+    that one."""
+    files: dict[str, list[str]] = {}
     for entry in entries:
-        if entry.has_bytes:
-            yield entry, entry
-        if entry.role == "content":
-            firsts.setdefault(entry.logical_id, []).append(entry)
-    found = container.contents.find((), sorted(firsts)) if firsts else ()
-    for entry in EntryMap(e for e in found if e.moved_from and e.has_bytes):
-        for first in firsts.get(entry.logical_id, ()):
-            if first.version_id != entry.version_id and is_same_file(first, entry):
-                yield entry, first
+        if entry.kind == "file" and entry.role == "content":
+            files.setdefault(entry.logical_id, []).append(entry.version_id)
+    found = container.contents.find((), sorted(files)) if files else ()
+    for other in EntryMap(e for e in found if e.has_bytes and e.version_id not in entries.ids):
+        for entry in map(entries.__getitem__, files.get(other.logical_id, ())):
+            if (entry.moved_from or other.moved_from) and is_same_file(entry, other):
+                yield other, entry
 
 
-def staying_in(
-    container: Container, leaving: Iterable[Entry]
-) -> dict[tuple[str, int | None], Entry]:
-    """Return, by place, another live entry that has the very bytes of one of these."""
+def staying_in(container: Container, leaving: Iterable[Entry]) -> set[tuple[str, int | None]]:
+    """Return the places of these entries in which another live entry has its bytes."""
     places, ids = set(), set()
     for entry in leaving:
         if entry.kind == "file" and entry.role == "content":
             places.add(entry.place)
             ids.add(entry.version_id)
     found = container.contents.find((), sorted({key for key, _ in places})) if places else ()
-    return {
-        entry.place: entry
-        for entry in found
-        if entry.has_bytes and entry.place in places and entry.version_id not in ids
-    }
+    return places & {e.place for e in found if e.has_bytes and e.version_id not in ids}

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import posixpath
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -69,7 +70,8 @@ class Source(ABC):
         import tempfile
 
         opened = self.open(entry)
-        suffix = "." + "".join(filter(str.isalnum, entry.name.rpartition(".")[2]))[-16:]
+        extension = "".join(filter(str.isalnum, posixpath.splitext(entry.name)[1]))[-16:]
+        suffix = extension and f".{extension}"
         with tempfile.NamedTemporaryFile(suffix=suffix) as copy:
             try:
                 chunks_to(copy, opened)

@@ -75,7 +75,9 @@ def export(
         container.require_bytes()
         if number := container.description.span_number:
             result.notes.append(f"this is tape {number} of a set, and only its own files are given")
-        entries = chosen_versions(as_it_stood(container, moment, result), wanted, None, result)
+        entries = chosen_versions(
+            as_it_stood(container, moment, result, wanted), wanted, None, result
+        )
         try:
             if bag:
                 contents = Bag(container, wanted, entries, algorithm, info, internal_notes)

@@ -15,7 +15,7 @@ from sirf_core.container.entry_map import EntryMap
 from sirf_core.container.objects import Fetcher, unplaced
 from sirf_core.container.records import Change
 from sirf_core.container.removal import Removal
-from sirf_core.container.sharing import staying_in
+from sirf_core.container.sharing import other_names, staying_in
 from sirf_core.container.versions import numbered
 from sirf_core.container.writer import Writer
 from sirf_core.errors import Full, Refused
@@ -51,7 +51,7 @@ def dispose(
     for entry in chain(*doomed):
         if entry.kind == "file" and entry.place not in staying:
             (keys if entry.offset is None else packs).add(entry.key)
-    if others := sorted({staying[e.place].name for e in stones if e.place in staying}):
+    if others := sorted({other.name for other, _ in other_names(container, stones)}):
         result.notes.append(
             f"the bytes stay, as the same file has another name: {some_of(others, 20)}"
         )

@@ -13,6 +13,7 @@ from sirf_core.aid.pulling import Wanted, pull_list
 from sirf_core.aid.rows import Copy, place_of
 from sirf_core.container.container import Container
 from sirf_core.container.entry_map import EntryMap
+from sirf_core.container.past import shown
 from sirf_core.container.versions import as_name
 from sirf_core.errors import NotFound, SirfError
 from sirf_core.fixity.health import tell_aid, trouble_is_a_warning
@@ -53,9 +54,11 @@ class Gathering:
     def has_found_something(self) -> bool:
         return any(shelf.chosen for shelf in self._shelves.values())
 
-    @property
-    def has_history(self) -> bool:
-        return any(shelf.past for shelf in self._shelves.values())
+    def require_history(self, moment: str) -> None:
+        if not any(shelf.past for shelf in self._shelves.values()):
+            raise NotFound(f"no cartridge of the library knows of an add until {shown(moment)}")
+        for shelf in self._shelves.values():
+            shelf.require_whole_history()
 
     def unmatched(self) -> list[str]:
         matching = [shelf for shelf in self._shelves.values() if shelf.chosen]
@@ -135,7 +138,9 @@ class Gathering:
         """Return the view of a cartridge to choose from."""
         request, result = self._request, self._result
         if request.moment:
-            return shelf.go_back(container, request.moment)
+            view = shelf.go_back(container, request.moment)
+            shelf.require_whole_history()
+            return view
         exact = set(map(as_name, request.names))
         files = {e.name for e in container.contents.find(sorted(exact)) if e.has_bytes}
         is_all_here = bool(exact) and exact <= files

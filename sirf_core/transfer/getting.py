@@ -9,7 +9,6 @@ from sirf_core.aid.database import FindingAid, open_aid
 from sirf_core.aid.rows import Copy, place_of
 from sirf_core.aid.search import tests_for
 from sirf_core.container.container import Container, name_of
-from sirf_core.container.past import shown
 from sirf_core.container.versions import as_name
 from sirf_core.errors import Damaged, NotFound, Refused
 from sirf_core.fixity.health import tell_aid, tell_verdict, trouble_is_a_warning
@@ -21,7 +20,7 @@ from sirf_core.transfer.gathering import Gathering, tapes_of
 from sirf_core.transfer.library import tracked_in
 from sirf_core.transfer.request import Request
 from sirf_core.transfer.restoring import GetResult
-from sirf_core.transfer.shelf import Shelf
+from sirf_core.transfer.shelf import Shelf, history_on
 from sirf_core.units import count, some_of
 
 _COMPLETE = "the restore is complete, unless the set goes on after tape {}"
@@ -116,7 +115,9 @@ def _learn_the_past(
     job: Gathering, library: Mapping[str, Store], tracked: Mapping[str, Copy], moment: str
 ) -> None:
     """Only the tape that was written last has all the history, so the tree must come from that."""
-    newest = {copy.collection_id: name for name, copy in sorted(tracked.items(), key=_by_number)}
+    with open_aid() as aid:
+        ranked = sorted(tracked, key=lambda name: history_on(aid, tracked[name]))
+    newest = {tracked[name].collection_id: name for name in ranked}
     for name in (*newest.values(), *(name for name in library if name not in tracked)):
         # What is wrong with a cartridge is reported when it is loaded for its files.
         with (
@@ -125,12 +126,7 @@ def _learn_the_past(
             reading(tape, [], plain=True) as container,
         ):
             job.shelf(container.description.collection_id).go_back(container, moment)
-    if not job.has_history:
-        raise NotFound(f"no cartridge of the library knows of an add until {shown(moment)}")
-
-
-def _by_number(item: tuple[str, Copy]) -> int:
-    return item[1].span_number or 0
+    job.require_history(moment)
 
 
 def _on_the_shelf(aid: FindingAid, wanted: Sequence[str]) -> set[str]:

@@ -93,6 +93,7 @@ class CopyPlan:
         """What the destination lacks, and the source has written off."""
         self._followed, self._moved_files = EntryMap(), Keys()
         self.result = CopyResult()
+        returning: list[str] = []
         removed_when_bad: set[tuple[str, str]] = set()
         self._held = held = EntryMap(destination.contents)
         self._kept = self._stay_removed = undigested = 0
@@ -112,6 +113,8 @@ class CopyPlan:
                 self.lacking.objects.put(with_size(origin.store, theirs))
                 if theirs.moved_from:
                     self._moved_files.add(theirs.logical_id)
+                    if (was := held.get(theirs.parent_id or "")) and was.removed:
+                        returning.append(theirs.name)
                 undigested += not digests.usable(theirs.digests)
             else:
                 self.lacking.bare.put(theirs)
@@ -135,6 +138,11 @@ class CopyPlan:
         ):
             if number:
                 self.result.notes.append(f"{count(number, 'object')} {note}")
+        if returning:
+            self.result.notes.append(
+                "these come under a new name, though their old one was removed from the "
+                f"destination: {some_of(sorted(returning), 20)}"
+            )
         if lost := sorted({entry.name for entry in self.unobtainable}):
             self.result.notes.append(f"lost in the source, and so not copied: {some_of(lost)}")
 

@@ -8,7 +8,6 @@ import stat
 from collections.abc import Sequence
 from contextlib import suppress
 from datetime import datetime
-from itertools import chain
 from typing import NamedTuple
 
 from sirf_core import digests
@@ -22,15 +21,14 @@ from sirf_core.container.magic import Magic
 from sirf_core.container.past import as_stored_here, tree_at
 from sirf_core.container.records import is_own_record
 from sirf_core.container.versions import as_name
-from sirf_core.errors import NotFound
+from sirf_core.errors import NotFound, Refused
 from sirf_core.model import names
 from sirf_core.model.entry import Entry, Tombstone
 from sirf_core.results import Finding, Result
-from sirf_core.spill import Keys
 from sirf_core.store import Medium, Store
 from sirf_core.streams import drain
+from sirf_core.transfer import long_paths
 from sirf_core.transfer.choice import chosen_versions
-from sirf_core.units import some_of
 
 _OF_LENGTH = {
     64: ("sha256", "blake2s"),
@@ -45,8 +43,9 @@ class _Past(NamedTuple):
     tree: EntryMap
     records: int
     """How many the history has that it was read from."""
+    written: str
+    """When that tape was last written."""
     said: Result
-    heard_of: Keys
 
 
 class Shelf:
@@ -55,12 +54,15 @@ class Shelf:
     ) -> None:
         self._store, self._wanted, self._version, self._moment = store, wanted, version, moment
         self.past: _Past | None = None
+        self._longest, self._is_seen = (-1, ""), False
         self._known = EntryMap()
         self._chosen: EntryMap | None = None
         self.unmatched = set(wanted)
         """What was asked for, and is nothing that is known of the collection."""
 
     def ask_aid(self, aid: FindingAid, copies: Sequence[Copy]) -> None:
+        for copy in copies if self._moment else ():
+            self._longest = max(self._longest, (history_on(aid, copy), copy.label))
         for held in aid.files_on(copies):
             if held.removed or held.version_id not in self._known.ids:
                 self._known.put(_entry(held))
@@ -77,39 +79,35 @@ class Shelf:
 
     def go_back(self, container: Container, moment: str) -> Container:
         """Return a cartridge's part of the tree at a moment, by the longest history seen so far."""
-        records = sum(
-            entry.role == "log" and not is_own_record(entry)
-            for entry in container.contents.find(["log"])
-        )
+        self._is_seen = True
+        logs = [entry for entry in container.contents.find(["log"]) if entry.role == "log"]
+        records = sum(not is_own_record(entry) for entry in logs)
         if self.past is None or records > self.past.records:
+            written = max((entry.created or "" for entry in logs), default="")
             tree = tree_at(container, moment, said := Result())
-            self.past, self._chosen = _Past(tree, records, said, Keys()), None
-            for entry in chain(container.contents, heard_of(container, Result())):
-                self.past.heard_of.add(entry.version_id)
+            self.past, self._chosen = _Past(tree, records, written, said), None
         for entry in container.contents:
             if entry.removed and entry.role == "content":
                 self._known.put(entry)
                 self._chosen = None
         return as_stored_here(container, self.past.tree, self.past.said)[0]
 
-    def tell_of_the_past(self, result: Result) -> None:
-        """Pass on what there is to say of the tree, and say if another tape knows more."""
-        moment, past = self._moment or "", self.past
-        known = (e for e in self._known if not e.removed and (e.created or "") <= moment)
-        later = (
-            [e.name for e in known if not past or e.version_id not in past.heard_of]
-            if moment
-            else []
-        )
-        if past:
-            result.notes += dict.fromkeys(past.said.notes)
-            result.findings += past.said.findings
-        if later:
-            detail = (
-                "a later tape knows of adds that those which were read do not; restore from a "
-                "library that has it, or gather the set into a folder with sirf copy"
+    def require_whole_history(self) -> None:
+        """Refuse a tree from tapes that were shelved before the moment, if another knows more."""
+        past, (most, label) = self.past, self._longest
+        if past and past.records < most and past.written[:19] <= (self._moment or "")[:19]:
+            raise Refused(
+                f"{label} has a later history, so the tree is not known without it; restore from "
+                "a library that has it, or gather the set into a folder with sirf copy"
             )
-            result.findings.append(Finding(some_of(sorted(later)), None, "unchecked", detail))
+
+    def tell_of_the_past(self, result: Result) -> None:
+        if self.past:
+            result.notes += dict.fromkeys(self.past.said.notes)
+            result.findings += self.past.said.findings
+        elif self._moment and not self._is_seen:
+            detail = "it has such a name too, but its history cannot be read without it"
+            result.findings.append(Finding(self._longest[1], None, "unchecked", detail))
 
     @property
     def chosen(self) -> EntryMap:
@@ -127,6 +125,12 @@ class Shelf:
                 failed = {finding.name for finding in outcome.findings}
                 self.unmatched = {text for text in self._wanted if as_name(text) in failed}
         return self._chosen
+
+
+def history_on(aid: FindingAid, copy: Copy) -> int:
+    """Return how many records a tape has from other containers."""
+    own = (layout.sequence_of(key) for key in copy.mark.split() if layout.RECORD.fullmatch(key))
+    return aid.records_on(copy) - max(own, default=0)
 
 
 def _entry(held: Holding) -> Entry:
@@ -152,7 +156,7 @@ def is_proven(entry: Entry, to: str) -> bool:
 
 def is_free(entry: Entry, to: str) -> bool:
     """Say whether a folder has nothing of an entry's name."""
-    return not os.path.lexists(names.to_bytes(f"{to}/{entry.name}"))
+    return not long_paths.exists(names.to_bytes(f"{to}/{entry.name}"), follow_links=False)
 
 
 def is_restored(entry: Entry, to: str, *, by_hash: bool = False) -> bool:
@@ -162,14 +166,14 @@ def is_restored(entry: Entry, to: str, *, by_hash: bool = False) -> bool:
     one version, that spares hashing all that earlier tapes gave, unless ``by_hash`` asks for it.
     """
     with suppress(OSError, ValueError):
-        seen = os.lstat(path := names.to_bytes(f"{to}/{entry.name}"))
+        seen = long_paths.call(os.lstat, path := names.to_bytes(f"{to}/{entry.name}"))
         if entry.kind == "folder":
             return stat.S_ISDIR(seen.st_mode)
         is_dated = (
             entry.mtime_ns is not None and entry.mtime_ns // 10**9 == seen.st_mtime_ns // 10**9
         )
         if entry.kind == "link":
-            target = names.from_bytes(os.readlink(path))
+            target = names.from_bytes(long_paths.call(os.readlink, path))
             return is_dated if entry.target is None else target == entry.target
         if not stat.S_ISREG(seen.st_mode) or entry.size not in (None, seen.st_size):
             return False
@@ -178,7 +182,7 @@ def is_restored(entry: Entry, to: str, *, by_hash: bool = False) -> bool:
             return is_dated
         # One that is taken from the finding aid may be of either of two algorithms.
         wanted = entry.digests[algorithms[0]]
-        with open(path, "rb") as file:
+        with open(long_paths.call(os.open, path, os.O_RDONLY), "rb") as file:
             hashing = digests.HashingReader(
                 file, [n for n in algorithms if entry.digests[n] == wanted]
             )

@@ -262,7 +262,9 @@ class Story:
             if self.do(copy, sirf_core.retain, key, "forever"):
                 guards.add("forever")
         elif entry.active_holds:
-            self.world.released.update((key, hold.placed) for hold in entry.holds)
+            names = [k for k, e in copy.entries.items() if e.logical_id == entry.logical_id]
+            same = [k for k in names if copy.entries[k].digests == entry.digests]
+            self.world.released.update((k, h.placed) for k in same for h in copy.entries[k].holds)
             self.do(copy, sirf_core.release, key, "case")
         elif self.do(copy, sirf_core.hold, key, "case"):
             self.world.look(copy)

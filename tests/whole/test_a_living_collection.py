@@ -125,7 +125,7 @@ def test_every_past_state_comes_back(seed, in_memory):
     for one, two in ((writers[-1], tape), (box, tape), (tape, box)):
         assert sirf_core.copy(one, two, pack=two == tape).findings == []
     for place in (box, tape):
-        for moment, seen in past:
+        for moment, seen in (*past, ("now", past[-1][1])):
             check(place, moment, seen, in_memory)
         assert sirf_core.verify(place).findings == sirf_core.validate(place).findings == []
         if len(writers) == 1:

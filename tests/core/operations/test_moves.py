@@ -188,3 +188,30 @@ def test_a_hold_that_came_along_blocks_the_new_name(box, folder):
     with pytest.raises(Refused, match="hold case"):
         sirf_core.rm(box, "f/new/one", "a test")
     assert keys(box) == before
+
+
+def test_a_hold_is_on_the_file_under_all_its_names(box, folder, tmp_path):
+    sirf_core.add(box, folder)
+    sirf_core.copy(box, other := tmp_path / "other")
+    sirf_core.hold(other, "f/old/one", "case")
+    rename(box, folder)
+    sirf_core.copy(other, box)
+    with pytest.raises(Refused, match="same file as f/old/one, and it is under hold case"):
+        sirf_core.rm(box, "f/new/one", "a test")
+    assert sirf_core.release(box, "f/new/one", "case").changed == 1
+    assert sirf_core.hold(box, "f/new/two", "case").changed == 2
+
+
+def test_a_copy_says_if_a_file_that_it_removed_comes_under_a_new_name(box, folder, tmp_path):
+    sirf_core.add(box, folder)
+    sirf_core.copy(box, other := tmp_path / "other")
+    sirf_core.rm(other, "f/old/one", "a test")
+    rename(box, folder)
+    assert sirf_core.copy(box, other).notes[-1].endswith("destination: f/new/one")
+
+
+def test_a_bag_for_outsiders_does_not_tell_the_old_name(box, folder, tmp_path):
+    rename(box, folder)
+    for name, notes in (("inside", True), ("outside", False)):
+        sirf_core.export(box, "f/new", bag=(bag := tmp_path / f"{name}.tar"), internal_notes=notes)
+        assert (b"f/old" in bag.read_bytes()) == notes

@@ -111,13 +111,21 @@ def test_each_folder_is_as_its_own_last_add_saw_it(box, folder, then, tmp_path):
 def test_a_wrong_clock_does_not_hide_the_last_add(box, folder, then):
     with clock_off_by(-YEAR):
         sirf_core.add(box, write(folder, {"late": "x"}))
-    assert "f/late" in names(box, as_of="now") and "f/late" in names(box, as_of="2999-01-01")
+    sirf_core.copy(box, other := box.with_name("other"))
+    with clock_off_by(-2 * YEAR):
+        sirf_core.add(other, write(folder, {"later": "y"}))
+    assert {"f/late", "f/later"} <= set(names(other, as_of="now"))
 
 
 def test_what_was_removed_since_is_named(box, then, tmp_path):
     sirf_core.rm(box, "f/sub/b", "a test")
     result = sirf_core.get(box, to=tmp_path / "out", as_of=then)
     assert (result.files, result.exit_code) == (2, 0) and "f/sub/b" in result.notes[-1]
+
+
+def test_an_older_version_does_not_stand_in_for_one_that_was_removed(box, then):
+    sirf_core.rm(box, "f/a", "a test", version=2)
+    assert names(box, as_of="now") == ["f/d", "f/sub/c.tmp"]
 
 
 def test_a_lost_record_is_a_finding_and_hides_no_earlier_one(box, folder, then, tmp_path):
@@ -128,6 +136,7 @@ def test_a_lost_record_is_a_finding_and_hides_no_earlier_one(box, folder, then, 
     assert (tmp_path / "out/f/e").exists() and (tmp_path / "out/f/sub/c.tmp").exists()
     with pytest.raises(Damaged, match="may not be whole"):
         names(box, as_of="2999-01-01")
+    assert names(box, as_of="now") == ["f/a", "f/d", "f/e", "f/sub/c.tmp"]
 
 
 def test_checkpoints_are_no_points_unless_the_add_broke_off(box, folder, monkeypatch):
@@ -156,9 +165,10 @@ def test_the_past_comes_from_a_set_of_tapes(box, tmp_path):
     library, past = f"ltfs-image:{tmp_path}/lib", []
     folder = write(tmp_path / "live/f", {str(n): noise(400_000, n) for n in range(3)})
     for _ in range(2):
-        sirf_core.add(box, folder)
+        with clock_off_by(-YEAR * (not past)):
+            sirf_core.add(box, folder)
+            past.append((times.precise_now(), tree(folder.parent)))
         sirf_core.copy(box, library, span=True)
-        past.append((times.precise_now(), tree(folder.parent)))
         (folder / "0").unlink(missing_ok=True)
         write(folder, {"1": noise(400_000, 9), "3": noise(400_000, 3)})
     for number, (moment, seen) in enumerate([*past, ("now", past[1][1])]):
@@ -166,4 +176,9 @@ def test_the_past_comes_from_a_set_of_tapes(box, tmp_path):
         assert tree(tmp_path / str(number)) == seen
     tapes, to = sorted((tmp_path / "lib").iterdir()), tmp_path / "by hand"
     assert [sirf_core.get(t, to=to, as_of=past[0][0]).exit_code for t in tapes[:2]] == [4, 0]
-    assert sirf_core.get(tapes[0], to=tmp_path / "stale", as_of="now").exit_code == 3
+    with pytest.raises(Refused, match="later history"):
+        sirf_core.get(tapes[0], to=tmp_path / "stale", as_of="now")
+    for tape in tapes[:3]:
+        sirf_core.copy(tape, tmp_path / "gathered")
+    sirf_core.get(tmp_path / "gathered", to=tmp_path / "present", as_of="now")
+    assert tree(tmp_path / "present") == past[1][1]
