@@ -16,7 +16,7 @@ from sirf_core.units import count
 def _fields(_: click.Context, __: click.Parameter, given: tuple[str, ...]) -> list[tuple[str, str]]:
     for text in given:
         if "=" not in text:
-            raise click.BadParameter(f"'{text}' has no =; write it like Contact-Name='Ann Lee'")
+            raise click.BadParameter(f"'{text}' has no =; write it like Bag-Count='1 of 2'")
     return [(key, value) for key, _sign, value in (text.partition("=") for text in given)]
 
 

@@ -19,7 +19,7 @@ from tests import cloud
 from tests.boxes import entry, flip, write
 from tests.support import sirf
 
-INFO = {"Source-Organization": "Harbour Trust", "Contact-Name": ["Åsa Öberg", "Ann Lee"]}
+INFO = {"Source-Organization": "Harbour Trust", "Contact-Name": ["Östra läsesalen", "Front Desk"]}
 
 
 def hits(*query, **options):
@@ -72,10 +72,10 @@ def test_a_bag_is_found_by_its_fields_with_the_tape_on_the_shelf(gift, source, t
     sirf_core.add(tape, gift, bag=True, pack=True)
     everything = [e.name for e in sirf_core.ls(tape, "gift") if e.role == "content"]
     shutil.rmtree(tape)
-    for query in ("harbour", "ÖBERG", "contact-name=ann lee", "bag-info:Source-Organization=H*"):
+    for query in ("harbour", "ÖSTRA", "contact-name=front desk", "bag-info:Source-Organization=H*"):
         assert hits(query) == everything, query
     assert hits("harbour", "*.tif") == ["gift/data/one.tif"]
-    assert hits("contact") == hits("github") == hits("Contact-Name=ann") == []
+    assert hits("contact") == hits("github") == hits("Contact-Name=front") == []
     assert "gift/data/one.tif" in sirf_core.cartridges("harbour").cartridges[0].names
     assert "gift  v1  folder  on A-17" in sirf("find", "--by", "metadata", "trust").stdout
 

@@ -197,10 +197,10 @@ def test_every_form_gives_the_tree_as_it_stood(box, source, tmp_path, name):
 
 def test_fields_reach_bag_info(box, source, tmp_path):
     sirf_core.add(box, source)
-    fields = ["Contact-Name=Åsa", "Contact-Name=a=b", "Note=one\nPayload-Oxum: 1.1\u2028three"]
+    fields = ["Contact-Name=Läsesal", "Contact-Name=a=b", "Note=one\nPayload-Oxum: 1.1\u2028three"]
     sirf("export", box, "--bag", tmp_path / "bag.zip", *(f"--bag-info={f}" for f in fields))
     info = valid(tmp_path / "bag.zip").info
-    assert (info["Contact-Name"], info["Payload-Oxum"]) == (["Åsa", "a=b"], "3011.3")
+    assert (info["Contact-Name"], info["Payload-Oxum"]) == (["Läsesal", "a=b"], "3011.3")
     assert info["Note"].split() == ["one", "Payload-Oxum:", "1.1", "three"]
     assert "has no =" in sirf("export", box, "--bag", "x", "--bag-info", "a:b", code=2).stderr
     with pytest.raises(Refused, match="only a bag"):
