@@ -17,7 +17,9 @@ from sirf_core.aid.rows import place_of
 from sirf_core.container import layout
 from sirf_core.container.checks import Sighting
 from sirf_core.container.container import Container
+from sirf_core.container.entry_map import EntryMap
 from sirf_core.container.examining import examine
+from sirf_core.container.sharing import other_names
 from sirf_core.errors import SirfError
 from sirf_core.model.entry import Condition, Entry
 from sirf_core.results import Finding
@@ -78,6 +80,7 @@ def share(
     if copy and tracking.suspicion(copy, container):  # the aid may only have heard of later commits
         with suppress(SirfError):
             container.catch_up()
+    _spread_to_other_names(container)
     last_commit = container.next_commit - 1
     news, unrecorded = container.news, unrecorded or {}
     # Damage is kept here even where the container has it, in case that record is lost.
@@ -96,6 +99,14 @@ def share(
             if unrecorded:
                 aid.note_checks(copy, unrecorded, last_commit)
     container.news = {}
+
+
+def _spread_to_other_names(container: Container) -> None:
+    """Damage that was met under one name of a moved file is of all that share its bytes."""
+    met = {key: how for key, how in container.news.items() if how}
+    for other, entry in list(other_names(container, EntryMap(container.contents.named(met)))):
+        if other.place == entry.place and not other.condition and entry.has_bytes:
+            container.notice([Finding(other.name, other.version_id, met[entry.version_id], "")])
 
 
 @contextmanager

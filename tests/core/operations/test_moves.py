@@ -116,6 +116,15 @@ def test_damage_is_of_both_names_and_is_mended_once(box, folder, tmp_path, spoil
     assert (sirf_core.verify(box).findings, times_stored(box), times_stored(box, TWO)) == ([], 1, 1)
 
 
+def test_damage_that_was_met_under_the_old_name_is_known_of_the_new(box, folder):
+    rename(box, folder)
+    flip(box, "f/old/one")
+    sirf_core.verify(box, "f/old/one")
+    assert entry(box, "f/new/one").condition == "damaged"
+    assert sirf_core.add(box, folder).mended == 2
+    assert (sirf_core.verify(box).findings, sirf_core.info(box).damaged) == ([], 0)
+
+
 def test_a_check_reads_shared_bytes_once(box, folder):
     rename(box, folder)
     with mock.patch("os.pread", wraps=os.pread) as reading:
