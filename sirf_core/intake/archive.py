@@ -78,9 +78,11 @@ class Archive(Source):
             start = file.read(4)
         if start == _ZSTANDARD:
             unpacked = hold(zstd.ZstdFile(path))
-            return tar_members(hold(TarReader.open(path, "r:", unpacked, encoding="utf-8")))
+            return tar_members(
+                hold(TarReader.open(path, "r:", unpacked, encoding="utf-8")), self._notes
+            )
         try:  # tar first: a tar that ends in a zip file passes for a zip
-            return tar_members(hold(TarReader.open(path, encoding="utf-8")))
+            return tar_members(hold(TarReader.open(path, encoding="utf-8")), self._notes)
         except tarfile.ReadError:
             for mark, form in _OTHER_FORMS.items():
                 if start.startswith(mark):

@@ -50,7 +50,7 @@ def supplied_by_lists(
         covers = False
         for path in _lists_at(given):
             with open_list(path, allow_pipe=path == given) as listing:
-                take = partial(check.take, listing, partner, algorithm, encoding)
+                take = partial(check.take, listing, partner, algorithm, encoding, path != given)
                 covers |= limits.within_memory(path, take)
         if not covers:
             raise Refused(f"{given} gives no digest for any file that is being added")
@@ -104,14 +104,23 @@ class _Check:
         return sorted(name for name in rest if name.rpartition("/")[0] not in self._own)
 
     def take(
-        self, listing: ListFile, partner: str | None, algorithm: str | None, encoding: str | None
+        self,
+        listing: ListFile,
+        partner: str | None,
+        algorithm: str | None,
+        encoding: str | None,
+        is_found: bool,
     ) -> bool:
-        """Take in one list. Say whether it bears on anything that is being added."""
+        """Take in one list. Say whether it bears on anything that is being added.
+
+        One that ``is_found`` among the files counts only from its own folder.
+        """
         path, notes, tree = listing.path, self._result.notes, self._tree
         homes, itself = _homes(path), self._stored_name(path)
-        reading = read_list(
-            listing, tree, self._prefixes(path, homes, partner), algorithm, encoding
-        )
+        prefixes = self._prefixes(path, homes, partner)
+        if is_found and itself:
+            prefixes = [name for name in map(self._stored_name, homes) if name] or prefixes
+        reading = read_list(listing, tree, prefixes, algorithm, encoding)
         notes += reading.notes
         self._own.add(itself)
         given: dict[tuple[str, bool], dict[str, str]] = defaultdict(dict)

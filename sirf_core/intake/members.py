@@ -44,7 +44,7 @@ class Member(NamedTuple):
     """It is a device or FIFO."""
 
 
-def tar_members(tar: TarReader) -> Iterator[Member]:
+def tar_members(tar: TarReader, notes: list[str]) -> Iterator[Member]:
     # tarfile would search all the members for each hard link.
     earlier: dict[str, tarfile.TarInfo | None] = {}
     for item in tar:
@@ -64,6 +64,8 @@ def tar_members(tar: TarReader) -> Iterator[Member]:
             entry.size = holder.size
             member = member._replace(open=partial(tar.extractfile, holder))
         yield _with_apple_double(member) if holder is item else member
+    if not tar.has_end:
+        notes.append("warning: the tar file has no end marker, so it may have been cut off")
 
 
 def _key(path: str) -> str:

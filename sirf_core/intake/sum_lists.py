@@ -41,9 +41,14 @@ _AHEAD, _ENOUGH = 50, 5
 
 def sums(lines: Lines, name: str, algorithm: str | None, notes: list[str]) -> Iterator[Listed]:
     """Yield each entry. The first lines decide the form, since one line alone may fit several."""
-    rest = (
-        (n, line) for n, line in lines if line.strip() and not line.lstrip().startswith(COMMENT)
-    )
+    is_sfv = name.lower().endswith(".sfv")
+
+    def is_comment(line: str) -> bool:
+        """In SFV a name comes first, and only a semicolon is sure to begin a comment."""
+        is_entry = is_sfv and line.startswith("#") and _trailing_digests(line)
+        return line.lstrip().startswith(COMMENT) and not is_entry
+
+    rest = ((n, line) for n, line in lines if line.strip() and not is_comment(line))
     ahead, seen = [], 0
     for number, line in islice(rest, _AHEAD):
         ahead.append((number, line))
@@ -56,11 +61,11 @@ def sums(lines: Lines, name: str, algorithm: str | None, notes: list[str]) -> It
         others = (line for line in head if not _is_lone_digest(line))
         if not any(_is_sum(line) or _trailing_digests(line) for line in others):
             return _sidecar(lone, name, algorithm)
-    is_sfv = name.lower().endswith(".sfv") and any(map(_trailing_digests, head))
-    if not is_sfv and any(map(_is_sum, head)):
+    by_name = is_sfv and any(map(_trailing_digests, head))
+    if not by_name and any(map(_is_sum, head)):
         return _digest_first(whole, name, algorithm, notes, shortest=16)
     widths = [len(found) for line in head if (found := _trailing_digests(line))]
-    if widths and (is_sfv or len(widths) >= sum(bool(_GNU.fullmatch(line)) for line in head)):
+    if widths and (by_name or len(widths) >= sum(bool(_GNU.fullmatch(line)) for line in head)):
         return _name_first(whole, name, algorithm, notes, min(widths))
     return _digest_first(whole, name, algorithm, notes, shortest=8)
 

@@ -156,9 +156,18 @@ def _rows(lines: Lines, delimiter: str, name: str) -> Iterator[tuple[str, str, l
             if any(cells):
                 where = f"{name}, line {last}"
                 _check_width(len(cells), where)
+                _refuse_swallowed_rows(cells, delimiter, where)
                 yield where, line, cells
     except csv.Error as error:
         raise Refused(f"{name}, line {last}: {error}; {limits.CHECK_LIST}") from error
+
+
+def _refuse_swallowed_rows(cells: list[str], delimiter: str, where: str) -> None:
+    """A quote that is never closed makes one cell of all the rows after it."""
+    for cell in cells:
+        first, *later = cell.split("\n")
+        if any(delimiter in text and DIGEST_LIKE.search(text) for text in later):
+            raise Refused(f'{where}: the quote before "{first:.80}" is not closed in its own row')
 
 
 def table_rows(
@@ -189,6 +198,8 @@ def table_rows(
             yield listed(path, algorithm or default, value, where)
         if given:
             continue
+        if has_digest and is_short:
+            raise Refused(f"{where} has too few cells, so its digest is in the wrong column")
         kind = table.cell(cells, *_TYPE_HEADINGS).strip().lower()
         if kind in _FOLDER_TYPES or path.endswith(("/", "\\")):
             yield Listed(path, "", "", where, kind="folder", optional=True)

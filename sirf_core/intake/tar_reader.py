@@ -10,6 +10,7 @@ from sirf_core.errors import Refused
 from sirf_core.intake import limits
 from sirf_core.model import names
 
+_ZEROS, _AFTER_THE_END = bytes(tarfile.BLOCKSIZE), 1 << 20
 _PAX_TYPES = (tarfile.XHDTYPE, tarfile.XGLTYPE, tarfile.SOLARIS_XHDTYPE)
 _PAX_RECORD = re.compile(rb"(\d{1,20}) ([^=]+)=")
 _PAX_KEYS = {
@@ -53,6 +54,17 @@ class _HeaderStream:
             return self._useful_records(data)
         return data
 
+    def check_end(self) -> bool:
+        """Say whether the archive has its end marker. ``tarfile`` takes any bad header for one."""
+        if not self._last:
+            return False
+        # Reading on also has a compressed archive hold its bytes against its own checksum.
+        rest = self._file.read(_AFTER_THE_END)
+        is_marker = self._last == _ZEROS and _ZEROS.startswith(rest[: len(_ZEROS)])
+        if not is_marker or b"ustar" in rest:
+            raise ValueError(f"{self._subject.rpartition(': ')[2]} is damaged or cut off")
+        return True
+
     def _useful_records(self, data: bytes) -> bytes:
         """Return only the pax records that bear on an entry.
 
@@ -87,15 +99,19 @@ class TarReader(tarfile.TarFile):
 
     tarinfo = _Header
     _extents = 0
+    has_end = True
 
     def next(self) -> tarfile.TarInfo | None:
         file, subject = self.fileobj, f"{self.name!s}: the header at byte {self.offset:,}"
-        self.fileobj = cast(Any, _HeaderStream(cast(IO[bytes], file), subject))
+        stream = _HeaderStream(cast(IO[bytes], file), subject)
+        self.fileobj = cast(Any, stream)
         is_new = getattr(self, "firstmember", None) is None  # opening reads one member ahead
         try:
             item = super().next()
         finally:
             self.fileobj = file
+        if item is None and self.offset:
+            self.has_end = stream.check_end()
         if item is not None and is_new:
             self._check_member(item, subject)
             # tarfile lets the stand-in path of a sparse file with a long name hide the true one.

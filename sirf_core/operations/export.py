@@ -73,8 +73,8 @@ def export(
     wanted, moment = as_list(names), times.parse_moment(as_of)
     with reading(location, result.findings, indexed=True, plain=True) as container:
         container.require_bytes()
-        if number := container.description.span_number:
-            result.notes.append(f"this is tape {number} of a set, and only its own files are given")
+        if container.description.span_number:
+            result.notes.append("this is part of a set of tapes, and only its own files are given")
         entries = chosen_versions(
             as_it_stood(container, moment, result, wanted), wanted, None, result
         )

@@ -1,5 +1,6 @@
 """Bags in zip and tar files, as real tools write them and as those of other systems would."""
 
+import gzip
 import hashlib
 import io
 import os
@@ -272,3 +273,24 @@ def test_two_members_that_differ_only_in_unicode_form_stay_two(box, tmp_path):
     payload = {"é": b"1", "e\u0301": b"2"}
     result = sirf_core.add(box, tarred(tmp_path / "b.tar", bag_files(payload)), bag=True)
     assert (result.findings, payload_of(box)) == ([], payload)
+
+
+@pytest.mark.parametrize("harm", ["flipped", "zeroed", "cut inside", "cut before", "no trailer"])
+def test_a_damaged_tar_does_not_pass_for_one_that_ends_early(box, packed, harm):
+    path = packed("echo deed > g/z.txt; tar --sort=name -cf out.tar g")
+    data = path.read_bytes()
+    before, after = data[: (at := data.index(b"g/z.txt"))], data[at + 512 :]
+    path.write_bytes(
+        {
+            "flipped": data.replace(b"g/z.txt", b"g/y.txt"),
+            "zeroed": before + bytes(512) + after,
+            "cut inside": data[: at + 100],
+            "cut before": before,
+            "no trailer": gzip.compress(data)[:-6],
+        }[harm]
+    )
+    if harm == "cut before":
+        assert "may have been cut off" in sirf_core.add(box, path, bag=True).notes[0]
+        return
+    with pytest.raises(Refused, match="whole zip or tar"):
+        sirf_core.add(box, path, bag=True)

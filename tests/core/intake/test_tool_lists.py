@@ -270,3 +270,27 @@ def test_two_lists_of_one_file(box, folder, tmp_path):
     assert add("good", "again", "sha1").findings == []
     expected = (("md5", "again"), ("md5", "good"), ("sha1", "sha1"))
     assert entry(box, "in/a.txt").originators == expected
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ('path,md5,title\na.txt,{0},"Best of\nlost,{0},x\n', "not closed"),
+        ('path,md5,title\na.txt,{0},"Best of\nlost,{0},7" single\n', "not closed"),
+        ("path,title,md5\na.txt,{0}\n", "too few cells"),
+    ],
+)
+def test_a_row_that_would_go_unchecked_is_refused(add, text, words):
+    with pytest.raises(Refused, match=words):
+        add(text.format(md5(b"one")))
+
+
+def test_a_name_in_sfv_may_begin_like_a_comment(add):
+    text = f"; made today\na.txt {zlib.crc32(b'one'):08X}\n#1.wav 0BADF00D\n"
+    assert found(add(text, "list.sfv")) == [("#1.wav", "missing")]
+
+
+@pytest.mark.parametrize("name", ["", "  a.txt"])
+def test_a_sidecar_does_not_take_a_namesake_elsewhere_for_its_file(box, folder, name):
+    write(folder, {"sub/a.txt.md5": md5(b"one") + name})
+    assert found(sirf_core.add(box, folder, checksums=folder)) == [("a.txt", "missing")]
