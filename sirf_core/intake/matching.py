@@ -8,6 +8,8 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 
+from msgspec.structs import replace
+
 from sirf_core import digests
 from sirf_core.errors import Refused, from_os_error
 from sirf_core.intake import limits
@@ -139,7 +141,8 @@ class _Check:
                 beyond.add(meant)
             elif finding := self._finding(item, meant, there, reading):
                 is_faulted = True
-                self._report(there or meant, finding)
+                name = there or meant  # a sidecar's own path would not say which folder it is in
+                self._report(name, replace(finding, name=name) if is_found else finding)
         if beyond:
             notes.append(f"{len(beyond):,} listed files are not among those being added")
         for (used, is_assumed), values in given.items():

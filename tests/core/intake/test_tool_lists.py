@@ -293,4 +293,4 @@ def test_a_name_in_sfv_may_begin_like_a_comment(add):
 @pytest.mark.parametrize("name", ["", "  a.txt"])
 def test_a_sidecar_does_not_take_a_namesake_elsewhere_for_its_file(box, folder, name):
     write(folder, {"sub/a.txt.md5": md5(b"one") + name})
-    assert found(sirf_core.add(box, folder, checksums=folder)) == [("a.txt", "missing")]
+    assert found(sirf_core.add(box, folder, checksums=folder)) == [("in/sub/a.txt", "missing")]

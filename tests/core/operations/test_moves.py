@@ -9,8 +9,20 @@ import sirf_core
 from sirf_core import Identifier, Metadata
 from sirf_core.errors import Refused
 from sirf_ltfs.tape import format_image
-from tests.boxes import content, entry, flip, found, keys, lose, noise, replace, snapshot, write
-from tests.support import sirf
+from tests.boxes import (
+    content,
+    entry,
+    every_store,
+    flip,
+    found,
+    keys,
+    lose,
+    noise,
+    replace,
+    snapshot,
+    write,
+)
+from tests.support import sirf, tree
 
 ONE, TWO = noise(3000, 1), noise(3000, 2)
 packed_or_not = pytest.mark.parametrize("pack", [False, True])
@@ -19,11 +31,6 @@ packed_or_not = pytest.mark.parametrize("pack", [False, True])
 @pytest.fixture
 def folder(tmp_path):
     return write(tmp_path / "f", {"old/one": ONE, "old/two": TWO, "stays": "here"})
-
-
-@pytest.fixture
-def box(tmp_path):
-    return tmp_path / "box"
 
 
 def rename(box, folder, **options):
@@ -71,6 +78,17 @@ def test_a_copy_has_the_bytes_once(box, folder, tmp_path, before, pack):
         assert (each.moved, each.bytes_stored) == (2, 0 if before else 6004)
     assert (times_stored(tmp_path / "copy"), content(tmp_path / "copy", "f/new/one")) == (1, ONE)
     assert sirf_core.diff(box, tmp_path / "copy").findings == []
+
+
+@every_store
+def test_the_new_name_outlives_the_old_on_every_store(box, folder, tmp_path):
+    assert rename(box, folder).moved == 2
+    assert sirf_core.rm(box, "f/old", "a test").findings == []
+    assert (
+        sirf_core.gc(box, delete=True, grace="0").findings == sirf_core.verify(box).findings == []
+    )
+    sirf_core.get(box, to=tmp_path / "out", as_of="now")
+    assert tree(tmp_path / "out/f") == tree(folder)
 
 
 def test_a_move_fits_on_a_tape_that_has_no_room_for_the_bytes_again(box, tmp_path):
