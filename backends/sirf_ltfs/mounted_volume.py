@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import errno
 import os
+import time
 import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -70,13 +71,22 @@ class MountedVolume:
         if self.lock_state().write_error:
             raise Damaged(f"{self.path}: {media_health.AFTER_A_WRITE_ERROR}")
 
+    def _await_the_reason(self, is_read_only: bool) -> None:
+        """After a write error LTFS turns read-only at once, but says why only when it has saved
+        its index."""
+        for pause in (0.05, 0.2, 1, 4, 0) if is_read_only else (0,):
+            self.require_no_write_error()
+            if not pause or self.lock_state().lock or os.fstatvfs(self.root).f_flag & os.ST_RDONLY:
+                return
+            time.sleep(pause)
+
     @contextmanager
     def errors(self, name: str, *, writing: bool = False) -> Iterator[None]:
         try:
             yield
         except OSError as error:
             if writing and error.errno in (errno.EIO, errno.EROFS):
-                self.require_no_write_error()
+                self._await_the_reason(error.errno == errno.EROFS)
             subject = f"{self.path}/{name.removeprefix(f'{PARTS}/')}".rstrip("/")
             raise failure(error, subject) from error
 

@@ -1,14 +1,16 @@
 """Bad records, bad drives, worn cartridges, and the habits of other vendors."""
 
+import errno
 import os
 
 import pytest
 
 import sirf_core
-from sirf_core.errors import Refused, Unreachable, Unsupported
+from sirf_core.errors import Damaged, Refused, Unreachable, Unsupported
 from sirf_core.store import open_store
 from sirf_core.streams import PieceReader
 from sirf_ltfs.media_health import of_lock_state
+from sirf_ltfs.mounted_volume import MountedVolume
 from sirf_ltfs.tape import check_image, extract_image
 from tests.backends.ltfs.drives import BLOCK, Ours, either_ltfs, force, write_plain
 from tests.backends.ltfs.images import build, contents, data_records, noise
@@ -55,6 +57,15 @@ def test_a_write_error_says_to_copy_off_and_discard(ltfs, tape, box, tmp_path):
     assert "replace: BAD001: copy it to a new cartridge" in sirf("status", code=1).stdout
     with ltfs.mount(tape) as drive:
         assert sirf_core.copy(drive, tmp_path / "saved").files == len(FILES)
+
+
+def test_a_write_error_that_ltfs_is_slow_to_own_up_to(tmp_path, monkeypatch):
+    states = map(of_lock_state, ("0x00", "0x00", "0x40"))
+    monkeypatch.setattr(MountedVolume, "lock_state", lambda _: next(states))
+    monkeypatch.setattr(MountedVolume, "number", lambda *_: None)
+    volume = MountedVolume(str(tmp_path))
+    with pytest.raises(Damaged, match="write error"), volume.errors("x", writing=True):
+        raise OSError(errno.EROFS, "Read-only file system")
 
 
 @either_ltfs
