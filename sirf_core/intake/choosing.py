@@ -15,6 +15,7 @@ from sirf_core.model import names
 
 PathName = str | os.PathLike[str]
 
+_NOT_UTF8 = re.compile("[\udc80-\udcff]")
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -53,7 +54,7 @@ def _items(path: str) -> list[str]:
 def _patterns_in(path: str) -> list[str]:
     """Return the patterns of a file, without comments and the spaces around them."""
     found = [line.strip() for line in _items(path) if not line.lstrip().startswith("#")]
-    if odd := next((text for text in found if re.search("[\udc80-\udcff]", text)), None):
+    if odd := next((text for text in found if _NOT_UTF8.search(text)), None):
         raise Refused(f"{path} is not UTF-8, so {names.readable(odd)} might match nothing")
     return found
 
@@ -84,9 +85,11 @@ class Choice:
 
 def _within(path: str, root: str) -> str:
     """A path counts from the folder, unless it is absolute or is found only from where we are."""
-    whole = os.path.join(root, path)
-    if not os.path.lexists(whole) and os.path.lexists(path):
-        whole = path
+    places = [place for form in (path, path.strip()) for place in (os.path.join(root, form), form)]
+    whole = next(filter(os.path.lexists, places), None)
+    if whole is None and _NOT_UTF8.search(path):
+        raise Refused(f"the list of files is not UTF-8, and there is no {names.readable(path)}")
+    whole = whole or places[0]
     inside = os.path.relpath(whole, root)
     if inside == ".." or inside.startswith("../"):
         raise Refused(f"the list of files has {path}, which is not within {os.path.normpath(root)}")

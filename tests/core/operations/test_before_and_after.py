@@ -71,7 +71,7 @@ def test_patterns_that_would_be_misread_are_refused(folder, tmp_path, saved, wor
         sirf_core.add(tmp_path / "new", folder, exclude_from=write(tmp_path, {"p": saved}) / "p")
 
 
-@pytest.mark.parametrize("form", ["a\nsub/c\n", "./a\0./sub/c\0", "f/a\r\n{}/sub/c"])
+@pytest.mark.parametrize("form", ["a\nsub/c\n", "a \n sub/c", "./a\0./sub/c\0", "f/a\r\n{}/sub/c"])
 def test_files_from_a_list(folder, tmp_path, form):
     sirf("add", "new", "f", "--files-from", "-", input=form.format(folder), cwd=tmp_path)
     assert [e.name for e in sirf_core.ls(tmp_path / "new")] == ["f", "f/a", "f/sub", "f/sub/c"]
@@ -84,7 +84,7 @@ def test_a_list_of_files_that_is_wrong(folder, tmp_path):
 
     assert found(add("sub\nabsent\na/b")) == [("f/a", "failed"), ("f/absent", "failed")]
     assert names(tmp_path / "new") == ["f/sub/c", "f/sub/é.tmp"]
-    for text, words in (("../list", "not within"), ("\n", "empty")):
+    for text, words in (("../list", "not within"), ("\n", "empty"), (b"sub/\xe9.tmp", "not UTF-8")):
         with pytest.raises(Refused, match=words):
             add(text)
 
