@@ -4,7 +4,7 @@ VENV ?= .venv
 FOLDER ?= fixtures/collection
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
-PYTEST := $(BIN)/python -m pytest -q -n 3 --dist loadfile
+PYTEST := $(BIN)/python -m pytest -q -n 3 --dist loadfile --no-loadscope-reorder
 
 .PHONY: demo test test-all lint bench scale growth swift ceph cdmi clean
 

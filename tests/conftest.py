@@ -19,6 +19,8 @@ from tests.support import shared  # noqa: E402
 
 pytest_plugins = [f"tests.servers.{name}_fixtures" for name in ("swift", "s3", "cdmi")]
 
+LONGEST = ("tests/whole/test_against_a_model.py", "tests/core/container/test_faults")
+
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=[*HealthCheck]
 )
@@ -41,6 +43,8 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if getattr(item, "callspec", None) and item.callspec.params.get("box") in REMOTE:
             item.add_marker(pytest.mark.slow)
+    # A worker takes a whole file, so a long one that came last would leave the others idle.
+    items.sort(key=lambda item: not item.nodeid.startswith(LONGEST))
 
 
 @pytest.fixture(autouse=True)

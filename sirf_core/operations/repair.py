@@ -17,6 +17,7 @@ from sirf_core.container.cold import DAYS, Restorer
 from sirf_core.container.entry_map import EntryMap
 from sirf_core.container.magic import fault_in_either_form, write_magic
 from sirf_core.container.opening import Location
+from sirf_core.container.sharing import other_names
 from sirf_core.errors import NotFound, Refused, Unreachable
 from sirf_core.execution.progress import OnProgress
 from sirf_core.fixity import health
@@ -103,6 +104,12 @@ def _repair(
         job.run(None, jobs, None, progress)
         known = (*job.standing, *job.problems)
         bad = {f.version_id: f for f in known if f.version_id and f.condition}
+        # A bad replica may have been met under only one name of a moved file.
+        for other, entry in other_names(container, EntryMap(map(job.entries.__getitem__, bad))):
+            key = other.version_id
+            if other.place == entry.place and key in job.good and key not in bad:
+                bad[key] = replace(bad[entry.version_id], name=other.name, version_id=key)
+                checked.ok -= 1
         result.ok = checked.ok
         result.findings = [f for f in checked.findings if f.version_id not in bad]
         trouble = [f for f in result.findings if f.name != layout.MAGIC]

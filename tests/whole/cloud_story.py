@@ -110,7 +110,7 @@ class CloudStory(Story):
             if result and not result.findings:
                 self.locked[copy.path].add(key)
         elif entry.active_holds:
-            self.world.released.update((key, hold.placed) for hold in entry.holds)
+            self.note_release(copy, entry)
             self.do(copy, sirf_core.release, key, "case", lock=True)
         else:
             self.do(copy, sirf_core.hold, key, "case", lock=True)

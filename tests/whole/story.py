@@ -262,14 +262,18 @@ class Story:
             if self.do(copy, sirf_core.retain, key, "forever"):
                 guards.add("forever")
         elif entry.active_holds:
-            names = [k for k, e in copy.entries.items() if e.logical_id == entry.logical_id]
-            same = [k for k in names if copy.entries[k].digests == entry.digests]
-            self.world.released.update((k, h.placed) for k in same for h in copy.entries[k].holds)
+            self.note_release(copy, entry)
             self.do(copy, sirf_core.release, key, "case")
         elif self.do(copy, sirf_core.hold, key, "case"):
             self.world.look(copy)
             (placed,) = (hold.placed for hold in copy.entries[key].holds if not hold.released)
             guards.add(placed)
+
+    def note_release(self, copy, entry):
+        """It is of the file under all its names."""
+        for key, other in copy.entries.items():
+            if (other.logical_id, other.digests) == (entry.logical_id, entry.digests):
+                self.world.released.update((key, hold.placed) for hold in other.holds)
 
     def finalize(self, copy):
         self.calm = True

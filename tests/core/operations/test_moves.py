@@ -9,6 +9,7 @@ import sirf_core
 from sirf_core import Identifier, Metadata
 from sirf_core.errors import Refused
 from sirf_ltfs.tape import format_image
+from tests import cloud
 from tests.boxes import (
     content,
     entry,
@@ -141,6 +142,17 @@ def test_damage_that_was_met_under_the_old_name_is_known_of_the_new(box, folder)
     assert entry(box, "f/new/one").condition == "damaged"
     assert sirf_core.add(box, folder).mended == 2
     assert (sirf_core.verify(box).findings, sirf_core.info(box).damaged) == ([], 0)
+
+
+@pytest.mark.parametrize("seed", [1, 3, 4])
+def test_one_repair_mends_a_bad_replica_under_all_its_names(folder, tmp_path, monkeypatch, seed):
+    cloud.install(monkeypatch, seed)
+    rename(box := f"cloud:{tmp_path}/box", folder)
+    with cloud.changing(tmp_path / "box") as traits:
+        traits.flaws[entry(box, "f/old/one").key] = 5
+    repaired = next(filter(None, (sirf_core.repair(box).repaired for _ in range(60))))
+    assert [item.name for item in repaired] == ["f/new/one", "f/old/one"]
+    assert (sirf_core.info(box).damaged, cloud.Traits(tmp_path / "box").flaws) == (0, {})
 
 
 def test_a_check_reads_shared_bytes_once(box, folder):
