@@ -80,7 +80,19 @@ def tree_at(container: Container, moment: str, result: Result) -> EntryMap:
         since = f"the first was at {shown(min(p.time for p in points))}" if points else "or since"
         raise NotFound(f"{container.name} knows of no add until {shown(moment)}; {since}")
     result.notes += _caveats(chosen)
-    return EntryMap(present(Versions(_replayed(container, chosen, builds_on, result))))
+    versions = Versions(_replayed(container, chosen, builds_on, result))
+    for entry in _of_no_add(container, points, moment):
+        versions.add(entry)
+    return EntryMap(present(versions))
+
+
+def _of_no_add(container: Container, points: Sequence[Point], moment: str) -> Iterator[Entry]:
+    """What was copied from other software's containers, or recovered, can only go by its date."""
+    looked_at = {name for point in points for name in point.names}
+    for entry in container.contents:
+        is_due = entry.role == "content" and (entry.created or "")[:19] <= moment[:19]
+        if is_due and looked_at.isdisjoint((entry.name, *names.ancestors(entry.name))):
+            yield entry
 
 
 def _survey(container: Container, result: Result) -> tuple[list[Point], dict[str, list[str]]]:

@@ -131,7 +131,7 @@ def test_a_folder_hash_shows_a_clip_that_went_with_its_record(box, tmp_path, sea
 
 def test_an_empty_folder_that_is_gone_and_a_file_that_came_later(day, add):
     (day / "A001/Empty").rmdir()
-    assert found(add()) == [("A001/Empty", "missing")]
+    assert found(add()) == [("day/A001/Empty", "missing")]
     write(day, {"A001/Empty/new": ""})
     result = add()
     assert (result.findings, result.unlisted) == ([], ["day/A001/Empty/new"])

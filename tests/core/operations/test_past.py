@@ -10,7 +10,7 @@ import sirf_core
 from sirf_core.errors import Damaged, NotFound, Refused
 from sirf_core.model import times
 from sirf_ltfs.tape import format_image
-from tests.boxes import found, keys, names, noise, replace, write
+from tests.boxes import found, hand_made, keys, names, noise, replace, write
 from tests.core.container.faults import Crash, FaultyStore
 from tests.misfortune import YEAR, clock_off_by
 from tests.support import ROOT, sirf, sirf_json, sirf_lines, tree
@@ -106,6 +106,13 @@ def test_each_folder_is_as_its_own_last_add_saw_it(box, folder, then, tmp_path):
     sirf_core.add(box, folder)
     assert names(box, as_of=moment) == ["f/a", "f/d", "f/sub/c.tmp", "f/sub/extra", "other/x"]
     assert "f/sub/extra" not in names(box, as_of="2999-01-01")
+
+
+def test_what_no_add_brought_is_in_the_tree_too(box, folder, tmp_path):
+    sirf_core.copy(hand_made(tmp_path / "theirs", [("gift", {}, b"x")]), box)
+    assert names(box, as_of="now") == ["gift"]
+    sirf_core.add(box, folder)
+    assert names(box, as_of="now") == ["f/a", "f/sub/b", "f/sub/c.tmp", "gift"]
 
 
 def test_a_wrong_clock_does_not_hide_the_last_add(box, folder, then):
