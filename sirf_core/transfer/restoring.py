@@ -241,7 +241,8 @@ def _restore_batch(
                 before = fetcher.transferred
                 if rereader.insist(entry, partial(write, entry)):
                     done.files += 1
-                    done.size += entry.size or fetcher.transferred - before
+                    read = fetcher.transferred - before
+                    done.size += read if entry.size is None else entry.size
                 else:
                     done.already_there += 1
                 if not digests.usable(entry.digests):

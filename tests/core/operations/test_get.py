@@ -103,3 +103,10 @@ def test_a_hand_made_catalog_writes_nothing_outside_the_target(tmp_path):
 def test_restoring_into_the_container_is_refused(box, source):
     sirf_core.add(box, source)
     assert "inside the container" in sirf("get", box, "--to", f"{box}/out", code=2).stderr
+
+
+def test_empty_files_in_a_pack_add_nothing_to_the_bytes_restored(box, tmp_path):
+    files = {f"{number:02}": "" if number % 5 else "four" for number in range(20)}
+    sirf_core.add(box, write(tmp_path / "docs", files), pack=True)
+    result = sirf_core.get(box, to=tmp_path / "out", jobs=1)
+    assert (result.files, result.bytes_restored) == (20, 16)
