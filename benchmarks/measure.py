@@ -15,7 +15,8 @@ _WATCH = """
 import resource, subprocess, sys, time
 start = time.perf_counter()
 subprocess.run(sys.argv[1], shell=True, check=True, stdout=subprocess.DEVNULL)
-print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1024)
+seconds, used = time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN)
+print(seconds, used.ru_maxrss / 1024, used.ru_utime)
 """
 
 
@@ -24,6 +25,8 @@ class Figure:
     seconds: float
     mebibytes: float
     """The peak of the largest single process."""
+    user_seconds: float = 0
+    """Processor time outside the kernel, which leaves out the file system's work."""
 
 
 @dataclass

@@ -73,11 +73,14 @@ def main() -> None:
             os.environ.update(stack.enter_context(SwiftServer(storlets=False)).env)
         runs = [measure(folder / str(n), n, options) for n in options.objects]
         sizes = " | ".join(f"{n:,} objects" for n in options.objects)
-        print(f"| Work | {sizes} | Ratio | Peak memory |\n" + "| --- " * (len(runs) + 3) + "|")
+        print(f"| Work | {sizes} | Ratio | Outside the kernel | Peak memory |")
+        print("| --- " * (len(runs) + 4) + "|")
         for work, last in runs[-1].items():
             times = " | ".join(f"{figures[work].seconds:.1f} s" for figures in runs)
-            ratio = last.seconds / runs[0][work].seconds
-            print(f"| {work} | {times} | {ratio:.1f} | {last.mebibytes:.0f} MiB |", flush=True)
+            first = runs[0][work]
+            ratios = last.seconds / first.seconds, last.user_seconds / max(first.user_seconds, 0.01)
+            shown = " | ".join(f"{ratio:.1f}" for ratio in ratios)
+            print(f"| {work} | {times} | {shown} | {last.mebibytes:.0f} MiB |", flush=True)
 
 
 if __name__ == "__main__":
