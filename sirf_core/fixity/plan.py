@@ -7,13 +7,13 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import groupby
 
+from sirf_core.budget import Budget
 from sirf_core.container import layout
 from sirf_core.container.container import Container
 from sirf_core.container.entry_map import EntryMap
 from sirf_core.container.reading_order import in_reading_order
 from sirf_core.container.sharing import is_same_file
 from sirf_core.container.versions import Selection
-from sirf_core.fixity.budget import Budget
 from sirf_core.fixity.hashing import Unit
 from sirf_core.fixity.health import turns_in_aid
 from sirf_core.model import names as naming

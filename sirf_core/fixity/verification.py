@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING
 from msgspec.structs import replace
 
 from sirf_core.aid.rows import place_of
+from sirf_core.budget import Budget
 from sirf_core.container.checks import Sighting
 from sirf_core.container.cold import Cold, Restorer
 from sirf_core.container.container import Container, Health
@@ -22,7 +23,6 @@ from sirf_core.errors import CatalogError, SirfError, Unreachable
 from sirf_core.execution.progress import Meter, OnProgress
 from sirf_core.execution.workers import Checkpoints, Workers
 from sirf_core.fixity import health, media
-from sirf_core.fixity.budget import Budget
 from sirf_core.fixity.chain import ChainCheck
 from sirf_core.fixity.hashing import Checked, Method, Unit, check_batch, entries_in, unit_size
 from sirf_core.fixity.plan import CheckPlan

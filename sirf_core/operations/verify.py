@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 from msgspec.structs import replace
 
 from sirf_core.aid.rows import place_at
+from sirf_core.budget import Budget
 from sirf_core.container.cold import DAYS, Restorer
 from sirf_core.container.container import name_of
 from sirf_core.container.opening import Location, store_at
@@ -18,7 +19,6 @@ from sirf_core.digests import DEFAULT, parse_algorithms
 from sirf_core.errors import Refused, SirfError, Unreachable
 from sirf_core.execution.progress import OnProgress
 from sirf_core.fixity import health, recording
-from sirf_core.fixity.budget import Budget
 from sirf_core.fixity.hashing import READ, Method, Where
 from sirf_core.fixity.verification import Verification
 from sirf_core.fixity.visits import reading

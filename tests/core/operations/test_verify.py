@@ -4,8 +4,8 @@ import os
 import pytest
 
 import sirf_core
+from sirf_core.budget import Budget
 from sirf_core.errors import Offline, Refused, Unreachable
-from sirf_core.fixity.budget import Budget
 from sirf_core.store import open_store
 from tests.boxes import (
     both_stores,
