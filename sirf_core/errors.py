@@ -107,6 +107,7 @@ def from_read_error(error: OSError, subject: str) -> SirfError:
 def missing_extra(what: str, extra: str) -> Unsupported:
     """Return the error for a feature whose optional dependency is not installed."""
     return Unsupported(
-        f"{what} needs the '{extra}' extra: run pip install 'sirf-storage[{extra}]' "
-        f"(in a checkout: pip install '.[{extra}]')"
+        f"{what} needs the '{extra}' extra. In a checkout of sirf-storage, run pip install "
+        f"'.[{extra}]' with the pip of sirf's virtual environment, or pipx install --force "
+        f"'.[{extra}]' if pipx installed it"
     )

@@ -83,7 +83,7 @@ def test_installed_outside_the_checkout(way, tmp_path):
         "identify": ["add", "box", "out", "--identify"],
         "dask": ["verify", "box", "--scheduler", "tcp://127.0.0.1:1"],
     }.items():
-        assert f"pip install 'sirf-storage[{extra}]'" in sirf(*arguments, code=2)
+        assert f"pip install '.[{extra}]'" in sirf(*arguments, code=2)
 
 
 def test_the_readmes_three_jobs(tmp_path, swift_location):

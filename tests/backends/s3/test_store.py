@@ -184,4 +184,4 @@ def test_without_its_extra(s3_location):
     command = [sys.executable, "-c", hidden, "info", s3_location]
     done = subprocess.run(command, capture_output=True, text=True)
     assert done.returncode == 2
-    assert "pip install 'sirf-storage[s3]'" in done.stderr
+    assert "pip install '.[s3]'" in done.stderr
