@@ -12,6 +12,7 @@ from .intake.commit import Commit as Commit
 from .intake.metadata import Metadata as Metadata
 from .intake.open_container import OpenContainer as OpenContainer
 from .intake.outcome import AddResult as AddResult
+from .model.counts import Counts as Counts
 from .model.entry import Entry as Entry
 from .model.entry import Extension as Extension
 from .model.entry import Hold as Hold

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from msgspec import Struct
+from msgspec import Struct, field
 
 from sirf_core.errors import SirfError
+from sirf_core.model.counts import Counts
 from sirf_core.model.entry import Condition, Entry
 
 _CONDITIONS: dict[str, Condition] = {"damaged": "damaged", "missing": "missing"}
@@ -81,6 +82,7 @@ class Problem(SirfError):
 class ChangeResult(Result, kw_only=True):
     changed: int = 0
     """Entries that changed. Every version of a name counts."""
+    changed_by_kind: Counts = field(default_factory=Counts)
 
 
 class PolicyResult(ChangeResult, kw_only=True):
@@ -98,6 +100,8 @@ class DiffResult(Result, kw_only=True):
     ``differs``. Against a source it is ``not stored``, ``differs``, or one of the usual."""
 
     same: int = 0
+    same_by_kind: Counts = field(default_factory=Counts)
+    """Unlike ``same``, this leaves out tombstones."""
 
 
 class Pull(Struct, kw_only=True):

@@ -6,15 +6,20 @@ import json
 from collections import Counter
 from collections.abc import Iterable
 
+from msgspec import field
+
 from sirf_core.container.container import Container
 from sirf_core.container.contents import Contents
 from sirf_core.container.objects import with_size
+from sirf_core.model.counts import Counts
 from sirf_core.model.entry import Entry
 from sirf_core.results import Result
 from sirf_core.store import Store
 
 _Census = tuple[Counter[str], str | None]
 """Numbers that add up over names, and the time of the oldest check."""
+_FORM = b"2"
+"""It rises when more is counted, so that a count without it is not taken."""
 
 
 class ContainerInfo(Result, kw_only=True):
@@ -40,6 +45,7 @@ class ContainerInfo(Result, kw_only=True):
     bytes: int = 0
     """The size of all versions of all files."""
     removed: int = 0
+    removed_by_kind: Counts = field(default_factory=Counts)
     composites: int = 0
     packs: int = 0
     commits: int = 0
@@ -74,6 +80,7 @@ def describe(container: Container) -> ContainerInfo:
     result.files, result.folders, result.links = counts["file"], counts["folder"], counts["link"]
     result.versions, result.bytes = counts["versions"], counts["bytes"]
     result.removed, result.written_off = counts["removed"], counts["written off"]
+    result.removed_by_kind = Counts(*(counts[f"removed {k}"] for k in ("file", "folder", "link")))
     result.composites, result.packs = counts["composites"], counts["packs"]
     result.commits = counts["commits"]
     result.damaged = counts["hurt"] or counts["hurt packs"]  # a pack only where no member counts
@@ -88,12 +95,12 @@ def _census(container: Container) -> _Census:
         return _count(store, contents)
     older = Contents(index=index)
     older.checks, label = contents.checks, index.first_line + contents.checks.fingerprint()
-    if kept := index.folder.read("census", label):
+    if kept := index.folder.read("census", _FORM + label):
         counts, oldest = json.loads(kept)
     else:
         counts, oldest = _count(store, older)
         if not index.stand_in:
-            index.folder.write("census", json.dumps([counts, oldest]).encode(), label)
+            index.folder.write("census", json.dumps([counts, oldest]).encode(), _FORM + label)
     ids = {entry.version_id for entry in contents.changes()}
     names = {entry.name for entry in contents.changes() if entry.role in ("content", "manifest")}
 
@@ -117,6 +124,7 @@ def _count(store: Store, entries: Iterable[Entry]) -> _Census:
             counts["hurt packs" if entry.role == "pack" else "hurt"] += 1
         if entry.removed:
             counts["removed"] += entry.role == "content"
+            counts[f"removed {entry.kind}"] += entry.role == "content"
         elif entry.role == "content":
             kinds[entry.name] = max(kinds.get(entry.name, (0, "")), (entry.version, entry.kind))
             if entry.kind == "file":

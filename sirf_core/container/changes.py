@@ -14,11 +14,12 @@ from sirf_core.container.writer import Writer
 from sirf_core.errors import Refused, Removed, UnknownVersion
 from sirf_core.model import names as naming
 from sirf_core.model import times
+from sirf_core.model.counts import Counts
 from sirf_core.model.entry import Entry
 from sirf_core.model.events import new_event
 from sirf_core.model.states import State
 from sirf_core.results import ChangeResult
-from sirf_core.units import count, format_size
+from sirf_core.units import format_size
 
 Confirm = Callable[[str], bool]
 
@@ -133,15 +134,16 @@ def require_changeable(writer: Writer, changed: EntryMap) -> None:
 def commit_policy(writer: Writer, detail: str, changed: EntryMap, result: ChangeResult) -> None:
     if not changed:
         return
-    writer.commit(Change(new_event("policy assignment", detail), changed))
-    result.changed = len(changed)
+    counts = Counts.of(changed)
+    writer.commit(Change(new_event("policy assignment", f"{detail} ({counts})"), changed))
+    result.changed, result.changed_by_kind = len(changed), counts
 
 
 def summary(entries: EntryMap) -> str:
     size = format_size(sum(entry.size or 0 for entry in entries))
     names = {entry.name for entry in entries}
-    what = next(iter(names)) if len(names) == 1 else count(len(names), "name")
-    return f"{count(len(entries), 'version')} ({size}) of {what}"
+    about = f"{next(iter(names))}, {size}" if len(names) == 1 else size
+    return f"{Counts.of(entries)} ({about})"
 
 
 def ask_if_very_long(confirm: Confirm | None, what: str, end: str) -> None:

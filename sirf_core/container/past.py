@@ -21,10 +21,11 @@ from sirf_core.container.records import Header
 from sirf_core.container.versions import Selection, Versions, latest
 from sirf_core.errors import NotFound, Refused
 from sirf_core.model import names, times
+from sirf_core.model.counts import Counts
 from sirf_core.model.entry import Entry
 from sirf_core.results import Finding, Result
 from sirf_core.spill import Keys
-from sirf_core.units import count, some_of
+from sirf_core.units import some_of
 
 
 class _View(Container):
@@ -145,19 +146,20 @@ def as_stored_here(
 ) -> tuple[Container, Iterable[Entry]]:
     """Return a view of what a container has of a tree, and the entries that it never had."""
     view, seen, removed = holding(container, ()), Keys(), []
+    counts = Counts()
     for entry in container.contents:
         if (then := tree.get(entry.version_id)) is None:
             continue
         seen.add(entry.version_id)
         if entry.removed:
             removed.append(entry.name)
+            counts.add(entry)
         else:
             past = {name: getattr(then, name) for name in ("mtime_ns", "mode", "version")}
             view.contents.put(replace(entry, absences=0, **past))
     if removed:
         result.notes.append(
-            f"{count(len(removed), 'name')} of that tree had the bytes removed since: "
-            f"{some_of(sorted(removed))}"
+            f"{counts} of that tree had the bytes removed since: {some_of(sorted(removed))}"
         )
     return view, (entry for entry in tree if entry.version_id not in seen)
 

@@ -16,6 +16,7 @@ from sirf_core.execution import batches
 from sirf_core.intake.ingest_batch import Ingested
 from sirf_core.intake.planning import AddPlan
 from sirf_core.model import names
+from sirf_core.model.counts import Counts
 from sirf_core.model.entry import Entry, same_object
 from sirf_core.model.events import new_event
 from sirf_core.results import Finding
@@ -148,7 +149,7 @@ class Ingest:
         """Take back the objects that were stored but not committed."""
         self._take_back([*self._new, *self._spares, *more])
         self._spares = EntryMap()
-        self.result.updated = 0
+        self.result.updated, self.result.updated_by_kind = 0, Counts()
         self.result.notes.append("nothing was committed")
 
     def _take_back(self, stored: Iterable[Entry]) -> None:
@@ -180,12 +181,13 @@ class Added:
         result.bytes_stored += self.size
         result.moved += sum(not entry.has_left for entry in plan.moved)
         result.gone += sum(entry.kind != "folder" for entry in plan.gone)
+        result.gone_by_kind += Counts.of(plan.gone)
 
 
 def _changes(new: EntryMap, added: Added, plan: AddPlan) -> Iterator[Change]:
     if new:
         kinds = added.kinds
-        what = ", ".join(count(kinds[k], k) for k in ("file", "folder", "link") if kinds[k])
+        what = Counts(kinds["file"], kinds["folder"], kinds["link"])
         detail = f"added {what} ({format_size(added.size)})"
         if message := next(iter(new)).message:
             detail += f": {names.readable(message)}"
@@ -198,5 +200,5 @@ def _changes(new: EntryMap, added: Added, plan: AddPlan) -> Iterator[Change]:
         (plan.gone, "noted that {} had left the source"),
     ):
         if entries:
-            number = count(len(entries), "entry", "entries")
-            yield Change(new_event("metadata modification", detail.format(number)), entries)
+            counts = Counts.of(entries)
+            yield Change(new_event("metadata modification", detail.format(counts)), entries)

@@ -6,8 +6,9 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from enum import StrEnum
 
-from msgspec import Struct
+from msgspec import Struct, field
 
+from sirf_core.model.counts import Counts
 from sirf_core.model.entry import Entry
 from sirf_core.results import WriteResult
 from sirf_core.units import count
@@ -38,7 +39,9 @@ class AddResult(WriteResult, kw_only=True):
     new_versions: int = 0
     updated: int = 0
     """Entries whose bytes are the same, but whose times, mode or metadata changed."""
+    updated_by_kind: Counts = field(default_factory=Counts)
     unchanged: int = 0
+    unchanged_by_kind: Counts = field(default_factory=Counts)
     mended: int = 0
     """Stored objects that were damaged or missing, and have their bytes again."""
     suspect: list[str] = []
@@ -51,6 +54,8 @@ class AddResult(WriteResult, kw_only=True):
     """Files that have a new name, and whose bytes were stored already."""
     gone: int = 0
     """Files and links that have left the source since the last add, and were not moved."""
+    gone_by_kind: Counts = field(default_factory=Counts)
+    """The same, and the folders that have left."""
     changes: list[Difference] | None = None
     """If asked for, all that is not unchanged, in name order."""
     dry_run: bool = False

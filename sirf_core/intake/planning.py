@@ -291,8 +291,12 @@ class AddPlan:
             elif differs:
                 self.result.remaining += 1
                 return
-        self.result.updated += differs
-        self.result.unchanged += not differs and not stored.condition
+        if differs:
+            self.result.updated += 1
+            self.result.updated_by_kind.add(stored)
+        elif not stored.condition:
+            self.result.unchanged += 1
+            self.result.unchanged_by_kind.add(stored)
         if self.parts is not None:
             self.parts.put(current)
         status = Status.UPDATED if differs and seen.kind != "folder" else Status.UNCHANGED

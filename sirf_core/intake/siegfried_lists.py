@@ -26,8 +26,8 @@ def is_inside_archive(path: str) -> bool:
 
 def note_members(members: int, name: str, notes: list[str]) -> None:
     if members:
-        what = count(members, "entry", "entries")
-        notes.append(f"{name}: passed over {what} for what lies inside archives")
+        what = count(members, "file")
+        notes.append(f"{name}: passed over {what} inside archives")
 
 
 def yaml_files(lines: Lines, name: str, notes: list[str]) -> Iterator[Listed]:

@@ -137,3 +137,4 @@ class SourceCheck:
                     # One good read does not take back what a check has found.
                     result.findings += [known_damage(entry)] if entry.condition else []
                     result.same += not entry.condition
+                    result.same_by_kind.files += not entry.condition

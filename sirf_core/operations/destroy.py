@@ -9,6 +9,7 @@ from sirf_core.container.entry_map import EntryMap
 from sirf_core.container.opening import Location
 from sirf_core.container.removal import plan_removal
 from sirf_core.fixity.visits import writing
+from sirf_core.model.counts import Counts
 from sirf_core.model.entry import tombstone
 from sirf_core.model.states import State
 from sirf_core.results import ChangeResult
@@ -42,8 +43,9 @@ def destroy(
             question = f"Destroy {container.name}, with {summary(content)}? This cannot be undone."
             ask(confirm, question)
             state, result.changed = container.state.to(State.DESTROYED), len(content)
+            result.changed_by_kind = Counts.of(content)
         stones = EntryMap(replace(entry, removed=stone) for entry in removal.entries)
         earlier = EntryMap(entry for entry in everything if entry.removed)
-        detail = f"destroyed the container: {reason}"
+        detail = f"destroyed the container, with {result.changed_by_kind}: {reason}"
         dispose(writer, stones, detail, result, earlier=earlier, state=state)
     return result

@@ -40,7 +40,10 @@ def diff(a: Location, b: Location) -> DiffResult:
             others.ids.discard(one.version_id)
             found = list(_differences(one, other)) if other else list(_alone(one, "A"))
             result.findings += found
-            result.same += other is not None and not found
+            if other is not None and not found:
+                result.same += 1
+                if not one.removed:
+                    result.same_by_kind.add(one)
         result.findings += (finding for entry in others for finding in _alone(entry, "B"))
     result.findings.sort(key=lambda finding: finding.name)
     return result

@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import chain
 
 from sirf_core.container.changes import checked_text, every_version
 from sirf_core.container.entry_map import EntryMap
 from sirf_core.container.opening import Location
 from sirf_core.container.records import Change
 from sirf_core.fixity.visits import reading, writing
+from sirf_core.model.counts import Counts
 from sirf_core.model.entry import next_reinstatement
 from sirf_core.model.events import new_event
 from sirf_core.results import ChangeResult, Finding
 from sirf_core.transfer.mending import Mending, revived
-from sirf_core.units import count
 
 
 def reinstate(
@@ -47,7 +48,7 @@ def reinstate(
         mending = Mending(container, EntryMap(entry for entry in back if entry.has_bytes))
         mending.look_in(donor)
         bare = EntryMap(entry for entry in back if not entry.has_bytes)
-        detail = f"undid the removal of {count(len(bare), 'folder or link', 'folders or links')}"
+        detail = f"reinstated {Counts.of(bare)}"
         more = [Change(new_event("recovery", f"{detail}: {reason}"), bare)] if bare else []
         mending.apply(writer, *more, verb="reinstated", reason=reason)
         result.notes += mending.notes
@@ -59,4 +60,6 @@ def reinstate(
                 why = f"it stays removed: {mending.why_not(entry.version_id)}"
                 result.findings.append(Finding(entry.name, entry.version_id, "failed", why))
         result.changed = len(bare) + len(mending.sources)
+        arrived = (entry for entry in mending.targets if entry.version_id in mending.sources)
+        result.changed_by_kind = Counts.of(chain(bare, arrived))
     return result

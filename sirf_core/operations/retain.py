@@ -22,6 +22,7 @@ from sirf_core.container.opening import Location
 from sirf_core.errors import Refused
 from sirf_core.fixity.visits import writing
 from sirf_core.model import times
+from sirf_core.model.counts import Counts
 from sirf_core.results import PolicyResult
 from sirf_core.store import Protection
 
@@ -55,7 +56,8 @@ def retain(
                 "be lengthened"
             )
         if longer:
-            result.notes.append(f"{len(longer):,} are retained for longer already, and stay so")
+            counts = Counts.of(map(chosen.__getitem__, longer))
+            result.notes.append(f"retained for longer already, and left so: {counts}")
         if changed or lock:
             ask_if_very_long(confirm, summary(changed or chosen), end)
         if lock:

@@ -14,6 +14,7 @@ from sirf_core.container.opening import Location
 from sirf_core.container.removal import plan_removal
 from sirf_core.container.versions import numbered
 from sirf_core.fixity.visits import visiting
+from sirf_core.model.counts import Counts
 from sirf_core.model.entry import tombstone
 from sirf_core.results import RemoveResult
 from sirf_core.transfer.disposal import dispose, require_allowed
@@ -44,14 +45,15 @@ def rm(
         require_allowed(container, chosen, removal)
         live = removal.entries
         result.changed, result.removals = len(live), numbered(container, live)
+        result.changed_by_kind = counts = Counts.of(live)
         if not live:
             result.notes.append("it had been removed already")
         if writer:
             if live:
-                ask(confirm, f"Remove {summary(live)} from {container.name}? Its bytes are erased.")
+                ask(confirm, f"Remove {summary(live)} from {container.name}? The bytes are erased.")
             stones = EntryMap(replace(entry, removed=stone) for entry in live)
             earlier = EntryMap(entry for entry in chosen if entry.removed)
-            dispose(writer, stones, f"removed: {reason}", result, earlier=earlier)
+            dispose(writer, stones, f"removed {counts}: {reason}", result, earlier=earlier)
     return result
 
 

@@ -62,7 +62,7 @@ def write_fixity_report(
             )
     if hurt := result.damaged + result.missing + hurt_elsewhere:
         level, verdict = "bad", "Damage was found"
-        summary = f"{count(hurt, 'item')} damaged or missing; {count(result.ok, 'file')} intact."
+        summary = f"{count(hurt, 'object')} damaged or missing; {count(result.ok, 'file')} intact."
     elif result.unchecked:
         level, verdict = "unsure", "The check is incomplete"
         summary = f"{count(result.ok, 'file')} intact; {result.unchecked:,} could not be checked."

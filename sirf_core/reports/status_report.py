@@ -67,7 +67,8 @@ def write_status_report(
     short = [
         (
             item.name,
-            f"version {item.version} in {collection.name} has {_copies(item.verified_copies)}",
+            f"Version {item.version} has {_copies(item.verified_copies)}. It belongs to the "
+            f"collection {collection.name}.",
         )
         for collection in collections
         for item in collection.short
@@ -93,7 +94,8 @@ def write_status_report(
         )
     elif short:
         level, verdict = "bad", "Some files do not have enough copies"
-        summary = f"{len(short):,} of {count(objects, 'file')} have fewer than {wanted}."
+        verb = "has" if len(short) == 1 else "have"
+        summary = f"{len(short):,} of {count(objects, 'file')} {verb} fewer than {wanted}."
     else:
         level = "unsure" if result.findings else "good"
         if any(finding.condition for finding in result.findings):
@@ -110,7 +112,7 @@ def write_status_report(
         summary=summary,
         figures=[
             ("Collections", f"{len(collections):,}"),
-            ("Containers", f"{copies:,}"),
+            ("Copies", f"{copies:,}"),
             ("Files", f"{objects:,}"),
             ("Size", format_size(sum(c.bytes for c in collections))),
             ("Short of copies", f"{len(short):,}"),

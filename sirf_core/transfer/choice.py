@@ -14,9 +14,10 @@ from sirf_core.errors import (
     UnknownVersion,
 )
 from sirf_core.model import names as naming
+from sirf_core.model.counts import Counts
 from sirf_core.model.entry import Entry
 from sirf_core.results import Finding, Result
-from sirf_core.units import count, some_of
+from sirf_core.units import some_of
 
 
 def chosen_versions(
@@ -34,7 +35,7 @@ def chosen_versions(
     forks = []
     errors: list[tuple[str, NotFound]] = []
     not_folders: dict[str, Entry] = {}
-    superseded = 0
+    superseded = Counts()
     for versions in selection:
         try:
             entry = pick(versions, version)
@@ -43,7 +44,7 @@ def chosen_versions(
             continue
         # What was in a folder is not part of the latest state once the folder has become a file.
         if not_folders and any(name in not_folders for name in naming.ancestors(entry.name)):
-            superseded += 1
+            superseded.add(entry)
             continue
         if entry.kind != "folder" and any(earlier.kind == "folder" for earlier in versions):
             not_folders[entry.name] = entry
@@ -65,7 +66,7 @@ def chosen_versions(
         result.findings.append(Finding(text, None, "failed", "the container holds no such name"))
     if superseded:
         result.notes.append(
-            f"{count(superseded, 'entry', 'entries')} lay in a folder that has since become a "
+            f"{superseded} lay in a folder that has since become a "
             "file or link, and can be restored by name"
         )
     return chosen

@@ -23,12 +23,13 @@ from sirf_core.execution.progress import OnProgress
 from sirf_core.execution.workers import Workers
 from sirf_core.fixity import health
 from sirf_core.fixity.visits import looking_ahead, writing
+from sirf_core.model.counts import Counts
 from sirf_core.results import Finding
 from sirf_core.store import Store
 from sirf_core.transfer.disposal import dispose
 from sirf_core.transfer.mending import Mending
 from sirf_core.transfer.plan import CopyPlan, CopyResult
-from sirf_core.transfer.shipment import Shipment, files_among, named, size_of_all
+from sirf_core.transfer.shipment import Shipment, content_among, named, size_of_all
 from sirf_core.transfer.spanning import Spanning, settle, stand_in
 from sirf_core.units import count, some_of
 
@@ -75,7 +76,9 @@ class Copying:
             if self._spanning:
                 result.tapes_needed = self._spanning.survey(destination)
             share = plan.fit(Room.of(destination), self._spanning, pack=self._pack)
-            result.files, result.bytes_stored = files_among(share.objects)
+            counts, result.bytes_stored = content_among(chain(share.objects, share.bare))
+            result.files, result.folders, result.links = counts.files, counts.folders, counts.links
+            result.updated_by_kind = Counts.of(share.updates)
             result.updated, result.moved = len(share.updates), len(share.moved)
             mending = Mending(destination, plan.hurt)
             mending.look_in(self._origin)
@@ -137,7 +140,7 @@ class Copying:
             earlier = plan.unfinished(destination)
             if stones or earlier:
                 erasure.require_certain(destination)
-                detail = f"followed removals in {named(origin)}"
+                detail = f"removed {result.removed_by_kind}, following {named(origin)}"
                 dispose(writer, stones, detail, result, earlier=earlier)
             settle(writer, result)
             writer.deferring = destination.lag_is_harmless()
@@ -256,13 +259,14 @@ class Copying:
         stones, findings = self._allowed(plan, destination, arrived)
         plan.result.findings += findings
         plan.result.removals, plan.result.removed = numbered(destination, stones), len(stones)
+        plan.result.removed_by_kind = Counts.of(stones)
         return stones
 
     def _ask_about_removals(self, plan: CopyPlan, destination: Container, confirm: Confirm) -> None:
         stones, _ = self._allowed(plan, destination, [plan.lacking.objects.ids, plan.hurt.ids])
         if names := sorted({entry.name for entry in stones}):
             listed = f": {some_of(names, 20)}" if names[1:] else ""
-            ask(confirm, f"Remove from {destination.name} {summary(stones)}{listed}?")
+            ask(confirm, f"Remove {summary(stones)} from {destination.name}{listed}?")
 
 
 def _count_mended(mending: Mending, result: CopyResult) -> None:

@@ -79,7 +79,9 @@ class Gathering:
                 self._looked_for.add(entry.version_id)
                 if is_proven(entry, self._request.to):
                     self._note_done(entry, shelf)
-                    self._result.already_there += entry.kind != "folder"
+                    if entry.kind != "folder":
+                        self._result.already_there += 1
+                        self._result.already_there_by_kind.add(entry)
                     continue
             yield entry
 
@@ -174,6 +176,7 @@ class Gathering:
         result.links += part.links
         result.folders = max(result.folders, part.folders)
         result.already_there += part.already_there
+        result.already_there_by_kind += part.already_there_by_kind
         result.left += part.left
         result.bytes_restored += part.bytes_restored
         result.notes += part.notes

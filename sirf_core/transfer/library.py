@@ -16,7 +16,7 @@ from sirf_core.transfer.plan import CopyResult
 
 _ADDED_UP = (
     *("files", "moved", "updated", "mended", "removed", "removals", "forks", "bytes_stored"),
-    *("bytes_read_back", "findings", "notes"),
+    *("bytes_read_back", "findings", "notes", "updated_by_kind", "removed_by_kind"),
 )
 
 
@@ -99,6 +99,8 @@ def _candidates(
 def _add(total: CopyResult, name: str, result: CopyResult) -> None:
     for field in _ADDED_UP:
         setattr(total, field, getattr(total, field) + getattr(result, field))
+    # Every tape of a set has all the folders and links.
+    total.folders, total.links = max(total.folders, result.folders), max(total.links, result.links)
     total.span_number = result.span_number or total.span_number
     total.tapes_needed = result.tapes_needed
     if result.files or result.moved or result.updated or result.mended or result.removed:

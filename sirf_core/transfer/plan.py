@@ -20,6 +20,7 @@ from sirf_core.container.sharing import Holders
 from sirf_core.container.versions import Versions, latest, same_content
 from sirf_core.errors import Damaged, NotFound, Offline, Refused
 from sirf_core.execution.batches import packable
+from sirf_core.model.counts import Counts
 from sirf_core.model.entry import HISTORY, Entry, same_object
 from sirf_core.model.events import Event
 from sirf_core.model.merging import learn, merge
@@ -43,13 +44,17 @@ _SMALL_RECORD = 64 << 10
 class CopyResult(WriteResult, kw_only=True):
     files: int = 0
     """Versions of files that were copied, or in a dry run would be."""
+    folders: int = 0
+    links: int = 0
     already_there: int = 0
     moved: int = 0
     """Files that have a new name, and whose bytes need not be sent again."""
     updated: int = 0
+    updated_by_kind: Counts = field(default_factory=Counts)
     mended: int = 0
     """Objects that the destination knew to be damaged or lost, and now has again."""
     removed: int = 0
+    removed_by_kind: Counts = field(default_factory=Counts)
     removals: list[Named] = []
     forks: list[str] = []
     """Names that both sides had changed."""
@@ -96,7 +101,7 @@ class CopyPlan:
         returning: list[str] = []
         removed_when_bad: set[tuple[str, str]] = set()
         self._held = held = EntryMap(destination.contents)
-        self._kept = self._stay_removed = undigested = 0
+        self._kept, self._stay_removed, undigested = Counts(), Counts(), Counts()
         self.is_related = origin.description.collection_id == destination.description.collection_id
         """The two are of one collection, or one has been copied to the other before."""
         self.is_empty = not any(entry.role == "content" for entry in held)
@@ -115,7 +120,8 @@ class CopyPlan:
                     self._moved_files.add(theirs.logical_id)
                     if (was := held.get(theirs.parent_id or "")) and was.removed:
                         returning.append(theirs.name)
-                undigested += not digests.usable(theirs.digests)
+                if not digests.usable(theirs.digests):
+                    undigested.add(theirs)
             else:
                 self.lacking.bare.put(theirs)
             if theirs.removed and theirs.condition and not (mine and mine.has_bytes):
@@ -131,13 +137,13 @@ class CopyPlan:
         for entry in held:
             if entry.condition and entry.has_bytes and entry.version_id not in self.doomed.ids:
                 self.hurt.put(entry)
-        for number, note in (
+        for counts, note in (
             (self._kept, "removed from the source, but kept here; --removals removes them too"),
             (self._stay_removed, "removed from the destination earlier; see sirf reinstate"),
             (undigested, "without a digest in the source; the copy's is of the bytes as they are"),
         ):
-            if number:
-                self.result.notes.append(f"{count(number, 'object')} {note}")
+            if counts:
+                self.result.notes.append(f"{counts} {note}")
         if returning:
             self.result.notes.append(
                 "these come under a new name, though their old one was removed from the "
@@ -186,11 +192,11 @@ class CopyPlan:
             entry = revived(learn(mine, theirs), self._commit, theirs.reinstated)
             (self.hurt if entry.has_bytes else self.lacking.updates).put(entry)
         else:
-            self._stay_removed += 1
+            self._stay_removed.add(mine)
 
     def _follow(self, current: Entry, theirs: Entry) -> None:
         if not self._follow_removals:
-            self._kept += 1
+            self._kept.add(current)
         elif theirs.condition and not current.condition:
             self._conflict(current, _LAST_GOOD.format(f"it was {theirs.condition}"))
         else:

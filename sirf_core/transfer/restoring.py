@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable
 from contextlib import closing, suppress
 from functools import partial
 
-from msgspec import Struct
+from msgspec import Struct, field
 from msgspec.structs import replace
 
 from sirf_core import digests, durability
@@ -28,6 +28,7 @@ from sirf_core.execution.batches import size_of
 from sirf_core.execution.progress import Meter, OnProgress
 from sirf_core.execution.workers import Outcome, Workers
 from sirf_core.model import names as naming
+from sirf_core.model.counts import Counts
 from sirf_core.model.entry import Entry
 from sirf_core.results import Problem, Pull, Result
 from sirf_core.store import Readable, Store
@@ -43,6 +44,7 @@ class GetResult(Result, kw_only=True):
     folders: int = 0
     links: int = 0
     already_there: int = 0
+    already_there_by_kind: Counts = field(default_factory=Counts)
     bytes_restored: int = 0
     left: int = 0
     """Restored files that had left the source."""
@@ -116,6 +118,7 @@ def write_out(
                 made = _noting(result, entry, partial(target.write_link, twin=entry.name in twins))
                 result.links += made is True
                 result.already_there += made is False
+                result.already_there_by_kind.links += made is False
             for key in reversed(ours):
                 _noting(result, folders[key], target.finish_folder)
             target.sync()
@@ -162,6 +165,7 @@ def _write_files(
         result.findings += done.findings
         result.files += done.files
         result.already_there += done.already_there
+        result.already_there_by_kind.files += done.already_there
         result.bytes_restored += done.size
         if done.error:
             raise done.error

@@ -24,6 +24,7 @@ from sirf_core.execution import batches
 from sirf_core.execution.progress import Meter, OnProgress
 from sirf_core.execution.workers import Outcome, Workers
 from sirf_core.model import names
+from sirf_core.model.counts import Counts
 from sirf_core.model.entry import HISTORY, Entry
 from sirf_core.model.events import Agent, new_event
 from sirf_core.results import Finding
@@ -186,6 +187,7 @@ class Shipment:
         record = partial(self._record, updates, sharing, back.agents, checkpoint)
         committed = batches.commit_what_fits(self._writer, new, record)
         result.updated += len(updates)
+        result.updated_by_kind += Counts.of(updates)
         for entry in new:
             if committed is not new and entry.version_id not in committed.ids:
                 result.remaining += entry.role != "pack"
@@ -198,6 +200,9 @@ class Shipment:
                     result.files += 1
                     result.bytes_stored += entry.size or 0
                     self._small += entry.offset is None and batches.packable(entry)
+            elif entry.role == "content" and not entry.removed:
+                result.folders += entry.kind == "folder"
+                result.links += entry.kind == "link"
 
     def _record(
         self,
@@ -213,9 +218,9 @@ class Shipment:
             description.refer_like(origin)
             self._described = True
         if new or self._described:
-            files, size = files_among(e for e in new if e.version_id not in sharing.ids)
-            moved = f" and {count(len(sharing), 'new name')}" if sharing else ""
-            detail = f"copied {count(files, 'file')} ({format_size(size)}){moved} from {source}"
+            counts, size = content_among(e for e in new if e.version_id not in sharing.ids)
+            moved = f" and {count(len(sharing), 'moved file')}" if sharing else ""
+            detail = f"copied {counts} ({format_size(size)}){moved} from {source}"
             event = new_event("replication", detail, extra={"source": origin.id})
             event.agents += [Agent(name, "software", "validator") for name in sorted(agents)]
             if not self._has_provenance and not all(entry.role in HISTORY for entry in new):
@@ -224,7 +229,7 @@ class Shipment:
                 new.put(provenance)
             changes.append(Change(event, new, new=True))
         if updates:
-            detail = f"took over the metadata of {count(len(updates), 'entry', 'entries')}"
+            detail = f"took over the metadata of {Counts.of(updates)}"
             changes.append(
                 Change(new_event("metadata modification", f"{detail} from {source}"), updates)
             )
@@ -240,13 +245,14 @@ class Shipment:
         self._has_provenance, self._described = self._has_provenance or bool(provenance), False
 
 
-def files_among(entries: Iterable[Entry]) -> tuple[int, int]:
-    """Return the number and size of the user's files that have their bytes."""
-    files = size = 0
+def content_among(entries: Iterable[Entry]) -> tuple[Counts, int]:
+    """Count the user's files, folders and links that are neither removed nor lost, and the size."""
+    counts, size = Counts(), 0
     for entry in entries:
-        if entry.role == "content" and entry.has_bytes and not entry.is_lost:
-            files, size = files + 1, size + (entry.size or 0)
-    return files, size
+        if entry.role == "content" and not entry.removed and not entry.is_lost:
+            counts.add(entry)
+            size += (entry.size or 0) if entry.has_bytes else 0
+    return counts, size
 
 
 def size_of_all(entries: EntryMap) -> int:

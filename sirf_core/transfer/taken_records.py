@@ -74,7 +74,7 @@ class TakenRecords:
         strays = Strays(container, EntryMap(chain(earlier, arrived)), EntryMap(), outcome, [])
         found = EntryMap(strays.entries(certain=False))
         if files := sorted(entry.name for entry in found if entry.role == "content"):
-            detail = f"entered {count(len(files), 'object')} that may be of a lost commit"
+            detail = f"entered {count(len(files), 'file')} that may be of a lost commit"
             self.changes.append(Change(new_event("recovery", detail, outcome="warning"), found))
             self.notes.append(f"{detail}: {some_of(files)}")
             self.findings += outcome.findings
