@@ -8,7 +8,20 @@ from collections.abc import Callable, Sequence
 from msgspec import Struct
 
 from sirf_core.errors import Refused
-from sirf_core.units import parse_duration, parse_size
+from sirf_core.units import count, parse_duration, parse_size
+
+_SMALL = 10_000
+
+
+def doubt_about(text: str) -> str | None:
+    """Say how a budget was understood, if it is a bare number too small to be meant as bytes."""
+    if not re.fullmatch(r"[0-9]+", text := text.strip()) or (number := int(text)) >= _SMALL:
+        return None
+    share, amount = number if 0 < number <= 100 else 10, number or 10
+    return (
+        f"the budget {text} has no unit, so it was taken as {count(number, 'byte')}; write "
+        f"{share}% for a share, {amount}G for a size or {amount}h for a time"
+    )
 
 
 class Budget(Struct, frozen=True):

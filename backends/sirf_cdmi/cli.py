@@ -49,7 +49,9 @@ def _show(report: Report) -> None:
         say()
         say(f"Offers for {title}:")
         offers = filter(None, (_offer(*item) for item in sorted(capabilities.items())))
-        for line in textwrap.wrap(", ".join(offers) or "nothing", 96):
+        for line in textwrap.wrap(
+            ", ".join(offers) or "nothing", 78, break_on_hyphens=False, break_long_words=False
+        ):
             say(f"  {line}")
     if report.checks:
         say()

@@ -6,20 +6,33 @@ from typing import Any
 
 import click
 
-from sirf_core.cli.output import json_option, say, say_json, say_table, warn
+from sirf_core.cli.output import (
+    NumberOption,
+    is_narrow,
+    json_option,
+    say,
+    say_json,
+    say_table,
+    tell,
+    warn,
+)
 from sirf_core.cli.progress_bar import progress_bar
 from sirf_core.units import count, format_size, parse_size
 
 _PATH = click.Path(readable=False)
 _image = click.argument("image", type=_PATH)
 _generation = click.option(
-    "--generation", type=click.IntRange(0), metavar="N", help="Use this older generation."
+    "--generation",
+    cls=NumberOption,
+    type=click.IntRange(0),
+    metavar="N",
+    help="Use this older generation.",
 )
 
 
 @click.group()
 def tape() -> None:
-    """Format, list, check, extract, mount and convert LTFS tape images."""
+    """Format, list, check, mount and convert LTFS tape images."""
 
 
 @tape.command("format")
@@ -64,7 +77,7 @@ def format_(
     if as_json:
         say_json(made)
     else:
-        say(f"formatted {image}: serial {made.serial}, {format_size(size)}, volume {made.uuid}")
+        tell(f"formatted {image}: serial {made.serial}, {format_size(size)}, volume {made.uuid}")
 
 
 @tape.command()
@@ -76,7 +89,10 @@ def format_(
 def ls(
     image: str, names: tuple[str, ...], generation: int | None, history: bool, as_json: bool
 ) -> int:
-    """List the files in IMAGE, which may also be an index saved as an XML file."""
+    """List the files in IMAGE.
+
+    IMAGE may also be an index that was saved as an XML file.
+    """
     from sirf_ltfs.format.listing import Listing, generations
 
     if history:
@@ -89,6 +105,7 @@ def ls(
             say_table(rows)
         return 0
     listing = Listing(image, names, generation=generation)
+    narrow = is_narrow()
     for entry in listing:
         if as_json:
             say_json(entry)
@@ -97,7 +114,8 @@ def ls(
         place = f"{entry.partition}:{entry.startblock}" if entry.partition else "-"
         end = "/" if entry.kind == "folder" else f" -> {entry.target}" if entry.target else ""
         end += "  (unfinished)" if entry.unfinished else ""
-        say(f"{size:>10}  {_time(entry.modified)}  {place:<10} {entry.name}{end}")
+        when = entry.modified[:10] if narrow else _time(entry.modified)
+        say(f"{size:>10}  {when}  {place:<{8 if narrow else 10}} {entry.name}{end}")
     return 1 if listing.damage else 0
 
 
@@ -120,13 +138,13 @@ def check(image: str, repair: bool, as_json: bool) -> int:
         say_json(report)
         return 1 if report.findings else 0
     for finding in report.repaired:
-        say(f"found: {finding}")
+        tell(f"found: {finding}")
     for action in report.actions:
-        say(f"repair: {action}")
+        tell(f"repair: {action}")
     for finding in report.findings:
-        say(f"{finding.code}: {finding}")
+        tell(f"{finding.code}: {finding}")
     verdict = count(len(report.findings), "finding") if report.findings else "consistent"
-    say(
+    tell(
         f"{report.serial or image}, generation {report.generation}: {verdict}; "
         f"{count(report.files, 'file')}, {report.hashed:,} compared with a stored digest"
     )
@@ -166,7 +184,7 @@ def extract(
     if report.attributes_refused:
         warn(f"{to} did not take {count(report.attributes_refused, 'extended attribute')}")
     amount = f"{count(report.files, 'file')} ({format_size(report.size)})"
-    say(f"extracted {amount} of generation {report.generation} to {to}")
+    tell(f"extracted {amount} of generation {report.generation} to {to}")
     return 1 if report.findings else 0
 
 
@@ -175,22 +193,28 @@ def extract(
 @click.argument("file", type=_PATH)
 @click.option("--force", is_flag=True, help="Replace FILE if it exists.")
 def pack(image: str, file: str, force: bool) -> None:
-    """Write IMAGE as the single file FILE, which can be read but not changed."""
+    """Write IMAGE as the single file FILE.
+
+    Such a file can be read, but not changed.
+    """
     from sirf_ltfs.format.convert import pack_image
 
     pack_image(image, file, overwrite=force)
-    say(f"packed {image} into {file}")
+    tell(f"packed {image} into {file}")
 
 
 @tape.command()
 @click.argument("file", type=_PATH)
 @_image
 def unpack(file: str, image: str) -> None:
-    """Turn the single-file image FILE into the folder IMAGE, which can be written."""
+    """Turn the single-file image FILE into the folder IMAGE.
+
+    Unlike the file, the folder can be written to.
+    """
     from sirf_ltfs.format.convert import unpack_image
 
     unpack_image(file, image)
-    say(f"unpacked {file} into {image}")
+    tell(f"unpacked {file} into {image}")
 
 
 @tape.command()
@@ -203,12 +227,15 @@ def unpack(file: str, image: str) -> None:
 )
 @click.option("-f", "--foreground", is_flag=True, help="Stay until it is unmounted.")
 def mount(image: str, folder: str, foreground: bool, **options: Any) -> None:
-    """Mount IMAGE, or a folder of images as a library, on the empty folder DIR."""
+    """Mount IMAGE on the empty folder DIR.
+
+    If IMAGE is a folder of images, it is mounted as a library.
+    """
     from sirf_ltfs.mount.process import mount_image
 
     mount_image(image, folder, foreground=foreground, **options)
     if not foreground:
-        say(f"mounted {image} at {folder}; finish with: sirf tape unmount {folder}")
+        tell(f"mounted {image} at {folder}; finish with: sirf tape unmount {folder}")
 
 
 @tape.command()
@@ -218,4 +245,4 @@ def unmount(folder: str) -> None:
     from sirf_ltfs.mount.process import unmount_image
 
     unmount_image(folder)
-    say(f"unmounted {folder}")
+    tell(f"unmounted {folder}")

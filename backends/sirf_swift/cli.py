@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from sirf_core.cli.output import json_option, say, say_json, say_table
+from sirf_core.cli.output import json_option, say_json, say_table, tell
 
 if TYPE_CHECKING:
     from sirf_swift.storlet import Status
@@ -47,7 +47,7 @@ def _report(found: Status, as_json: bool) -> int:
     if as_json:
         say_json(found)
     elif found.runs:
-        say("The fixity storlet runs: it has just hashed a known object correctly.")
+        tell("The fixity storlet runs: it has just hashed a known object correctly.")
         code = "up to date" if found.current else "not this release's; run sirf storlet deploy"
         say_table(
             [
@@ -58,5 +58,5 @@ def _report(found: Status, as_json: bool) -> int:
             ]
         )
     else:
-        say(f"The fixity storlet does not run: {found.reason}")
+        tell(f"The fixity storlet does not run: {found.reason}")
     return 0 if found.runs else 3

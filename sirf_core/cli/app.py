@@ -11,10 +11,14 @@ import time
 from importlib import import_module
 
 import click
+from click.exceptions import NoArgsIsHelpError
 
 from sirf_core._version import __version__
+from sirf_core.cli import layout
 from sirf_core.cli.output import warn
+from sirf_core.cli.quiet import shows_warning
 from sirf_core.cli.repeats import refuse_repeats
+from sirf_core.cli.suggestions import require_known
 from sirf_core.errors import SirfError, from_os_error
 from sirf_core.plugins import load, plugins
 
@@ -26,6 +30,7 @@ _BUILT_IN = {
     "keeping": ("log", "retain", "hold", "rm", "reinstate", "finalize", "destroy"),
     "finding": ("track", "untrack", "find", "status"),
     "completion": ("completion",),
+    "manual": ("man",),
 }
 _MODULE_OF = {name: module for module, names in _BUILT_IN.items() for name in names}
 
@@ -45,15 +50,26 @@ class _Commands(click.Group):
                 command = load(point)
             except SirfError as error:
                 command = _broken(cmd_name, error)
+        if command:
+            _keep_summaries_whole(command)
         return command
 
     def resolve_command(
         self, ctx: click.Context, args: list[str]
     ) -> tuple[str | None, click.Command | None, list[str]]:
+        if not ctx.resilient_parsing:
+            require_known(self, args, ctx)
         name, command, rest = super().resolve_command(ctx, args)
         if command and not ctx.resilient_parsing:
             refuse_repeats(command, rest, ctx)
         return name, command, rest
+
+
+def _keep_summaries_whole(command: click.Command) -> None:
+    """In a list of commands, click cuts off a summary that it derives, and wraps a given one."""
+    command.short_help = command.get_short_help_str(1000)
+    for inner in command.commands.values() if isinstance(command, click.Group) else ():
+        _keep_summaries_whole(inner)
 
 
 def _broken(name: str, error: SirfError) -> click.Command:
@@ -83,12 +99,24 @@ def sirf() -> None:
     \b
     Exit codes: 0 all is well; 1 findings; 2 wrong usage or refused;
     3 unreachable or not checked; 4 work remains for another medium.
+
+    For more about a command, run sirf COMMAND --help or sirf man COMMAND.
     """
 
 
 class _ToStandardError(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
-        warn(record.getMessage())
+        if shows_warning(message := record.getMessage()):
+            warn(message)
+
+
+def _show(error: click.ClickException) -> None:
+    if (width := layout.terminal_width(sys.stderr)) is None or type(error) is NoArgsIsHelpError:
+        error.show()
+        return
+    error.show(text := io.StringIO())
+    for line in text.getvalue().splitlines():
+        sys.stderr.write("\n".join(layout.wrapped(line, width)) + "\n")
 
 
 def _interrupt(*_: object) -> None:
@@ -126,7 +154,7 @@ def run() -> None:
         code = sirf.main(prog_name="sirf", standalone_mode=False)
         sys.stdout.flush()
     except click.ClickException as error:
-        error.show()
+        _show(error)
         code = 2
     except (click.Abort, KeyboardInterrupt):
         warn("interrupted; what was committed is safe, and the same command finishes the job")

@@ -8,8 +8,9 @@ import click
 
 import sirf_core
 from sirf_core.cli import common
-from sirf_core.cli.output import json_option, say, say_json, say_table
+from sirf_core.cli.output import json_option, say, say_json, say_table, tell
 from sirf_core.cli.progress_bar import progress_bar
+from sirf_core.cli.quiet import quiet_option
 from sirf_core.units import count, format_size
 
 
@@ -25,34 +26,43 @@ from sirf_core.units import count, format_size
 @click.option("--budget", metavar="LIMIT", help="Oldest checks first, up to 500G, 2h or 10%.")
 @click.option("--add-digest", "add_digests", multiple=True, metavar="ALG", help="Add an algorithm.")
 @click.option("--record/--no-record", default=None, help="Keep the result in the container.")
-@click.option("--itemize", is_flag=True, help="List every object and how it was checked.")
+@click.option("--itemize", is_flag=True, help="List every file and how it was checked.")
 @common.report_option
 @common.restore_options
 @common.jobs_option
 @common.bwlimit_option
 @common.scheduler_option
+@quiet_option
 @json_option
 def verify(
     location: str, names: tuple[str, ...], scheduler: str | None, as_json: bool, **options: Any
 ) -> int:
-    """Check the fixity of objects, catalog and commit records."""
+    """Check that every stored file still has its bytes.
+
+    It reads each version, or only those of each NAME, and compares its digest with the catalog.
+    Without names it also checks the catalog against the commit records.
+    """
+    from sirf_core.budget import doubt_about
+
     place = common.limited(location, options.pop("bwlimit"))
     with progress_bar() as progress, common.cluster(scheduler) as executor:
         result = sirf_core.verify(place, names, executor=executor, progress=progress, **options)
+    if doubt := doubt_about(options["budget"] or ""):
+        result.notes.append(doubt)
     for item in () if as_json else result.objects or ():
         say(f"{item.status:9} {item.method or '':7} {item.name}")
     methods = ", ".join(
         f"{number:,} by {name}" for name, number in result.methods.items() if number
     )
     summary = (
-        f"{result.ok:,} ok, {result.damaged:,} damaged, {result.missing:,} missing, "
+        f"{count(result.ok, 'file')} ok, {result.damaged:,} damaged, {result.missing:,} missing, "
         f"{result.unchecked:,} not checked"
     )
     if result.deferred:
         summary += f", {result.deferred:,} left to later runs"
     summary += f" ({methods or 'no files'}; {format_size(result.bytes_transferred)} transferred)"
     if result.digests_added:
-        summary += f"; {result.digests_added:,} gained a digest"
+        summary += f"; {count(result.digests_added, 'file')} gained a digest"
     return common.conclude(result, as_json, summary, on_stdout=True)
 
 
@@ -71,6 +81,7 @@ def verify(
 @common.restore_options
 @common.jobs_option
 @common.bwlimit_option
+@quiet_option
 @json_option
 def repair(
     location: str, sources: tuple[str, ...], more: tuple[str, ...], as_json: bool, **options: Any
@@ -82,8 +93,10 @@ def repair(
         result = sirf_core.repair(place, others, progress=progress, **options)
     verb = "would repair" if result.dry_run else "repaired"
     for item in () if as_json else result.repaired:
-        say(f"{verb}: {item.name}: {item.was}, from {item.source}")
-    summary = f"{result.ok:,} ok; {verb} {len(result.repaired):,}; {len(result.findings):,} left"
+        head = f"{verb}: {item.name}:"
+        tell(f"{head} {item.was}, from {item.source}", head, item.source)
+    mended, left = len(result.repaired), len(result.findings)
+    summary = f"{count(result.ok, 'file')} ok; {verb} {mended:,}; {left:,} left"
     return common.conclude(result, as_json, summary, on_stdout=True)
 
 
@@ -103,9 +116,9 @@ def recover(location: str, names: tuple[str, ...], as_json: bool, **options: boo
         lines.append(f"{rebuilt} the magic object")
     if result.catalog_rebuilt:
         lines.append(
-            f"{rebuilt} the catalog: {count(result.from_records, 'entry', 'entries')} from "
+            f"{rebuilt} the catalog: {count(result.from_records, 'version')} from "
             f"records, {result.from_catalog:,} from the old catalog, "
-            f"{result.from_objects:,} from objects"
+            f"{result.from_objects:,} from stored objects"
         )
     if result.written_off:
         lines.append(f"{wrote} off {count(result.written_off, 'object')}")
@@ -132,7 +145,7 @@ def diff(a: str, b: str, source: bool, as_json: bool, **options: Any) -> int:
     given = any(value for name, value in options.items() if name != "jobs")
     if not (source or given) and is_container(b):
         result = sirf_core.diff(a, b)
-        summary = f"{result.same:,} the same, {count(len(result.findings), 'difference')}"
+        summary = f"{result.same_by_kind} the same; {count(len(result.findings), 'difference')}"
         caveat = "these are two containers, so only their catalogs were read; see sirf verify"
         return common.conclude(result, as_json, summary, caveat, on_stdout=True)
     with progress_bar() as progress:
@@ -177,7 +190,10 @@ def validate(location: str, as_json: bool) -> int:
         return result.exit_code
     for item in result.findings:
         assert isinstance(item, sirf_core.Violation)
-        say(f"{item.status} {item.code} (clause {item.clause}): {item.name}: {item.detail}")
+        tell(
+            f"{item.status} {item.code} (clause {item.clause}): {item.name}: {item.detail}",
+            item.name,
+        )
     totals = ((result.objects, "object"), (result.errors, "error"), (result.warnings, "warning"))
-    say(", ".join(count(*total) for total in totals) + "; sirf verify checks the bytes")
+    tell(", ".join(count(*total) for total in totals) + "; sirf verify checks the bytes")
     return result.exit_code

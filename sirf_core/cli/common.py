@@ -10,7 +10,9 @@ from typing import TYPE_CHECKING, TypeVar
 
 import click
 
-from sirf_core.cli.output import say, say_json, warn
+from sirf_core.cli import layout
+from sirf_core.cli.output import NumberOption, say, say_json, tell, warn
+from sirf_core.cli.quiet import is_quiet, shows_note
 from sirf_core.errors import Refused
 from sirf_core.text import shown
 from sirf_core.units import count, format_size
@@ -18,6 +20,7 @@ from sirf_core.units import count, format_size
 if TYPE_CHECKING:
     from concurrent.futures import Executor
 
+    from sirf_core.model.counts import Counts
     from sirf_core.results import Named, Pull, Result
     from sirf_core.store import Store
 
@@ -30,10 +33,19 @@ LOCATION = click.Path(readable=False)
 
 location_argument = click.argument("location", metavar="LOC", type=LOCATION)
 jobs_option = click.option(
-    "--jobs", "-j", type=click.IntRange(1, 256), metavar="N", help="Transfers at once."
+    "--jobs",
+    "-j",
+    cls=NumberOption,
+    type=click.IntRange(1, 256),
+    metavar="N",
+    help="How many transfers run at once.",
 )
 version_option = click.option(
-    "--version", type=click.IntRange(1), metavar="N", help="This version, not the latest."
+    "--version",
+    cls=NumberOption,
+    type=click.IntRange(1),
+    metavar="N",
+    help="This version, not the latest.",
 )
 as_of_option = click.option(
     "--as-of", metavar="TIME", help="The tree as it stood then, such as 2026-03-17, or now."
@@ -69,12 +81,18 @@ def restore_options(command: F) -> F:
         click.option("--wait", is_flag=True, help="Wait for objects that are being restored."),
         click.option(
             "--restore-days",
+            cls=NumberOption,
             type=click.IntRange(1),
             default=7,
             metavar="N",
             help="How long they stay readable (default 7).",
         ),
-        click.option("--restore", type=tiers, help="Ask for offline objects. It may cost money."),
+        click.option(
+            "--restore",
+            type=tiers,
+            metavar="TIER",
+            help="Ask for offline objects: bulk, standard or expedited. It may cost money.",
+        ),
     ):
         command = option(command)
     return command
@@ -90,30 +108,35 @@ def limited(location: str, rate: str | None) -> str | Store:
 
 
 def conclude(result: Result, as_json: bool, *summary: str, on_stdout: bool = False) -> int:
-    """Print a result and return the exit code. ``on_stdout`` is for findings that are the point."""
+    """Print a result and return the exit code. ``on_stdout`` is for findings that are the point.
+
+    Under ``--quiet`` there is no summary, and only those notes that tell of trouble.
+    """
     if as_json:
         say_json(result)
-    tell, causes = say if on_stdout else warn, Counter[str]()
+    report, causes = tell if on_stdout else warn, Counter[str]()
     for finding in () if as_json else result.findings:
+        head = f"{finding.status.replace('unchecked', 'not checked')}: {finding.name}:"
         if finding.status != "unchecked":
-            tell(f"{finding.status}: {finding.name}: {finding.detail}")
+            report(f"{head} {finding.detail}", head)
             continue
         causes[finding.detail] += 1
         if causes[finding.detail] <= _SAME_CAUSE:
-            tell(f"not checked: {finding.name}: {finding.detail}")
+            report(f"{head} {finding.detail}", head)
     for cause, number in causes.items():
         if number > _SAME_CAUSE:
-            tell(f"not checked: {number - _SAME_CAUSE:,} more, which --json lists: {cause}")
-    for line in () if as_json else summary:
-        say(line)
-    for note in result.notes:
+            report(f"not checked: {number - _SAME_CAUSE:,} more, which --json lists: {cause}")
+    for line in () if as_json or is_quiet() else summary:
+        tell(line)
+    for note in filter(shows_note, result.notes):
         warn(f"note: {note}")
     return result.exit_code
 
 
 def things(files: int, folders: int, links: int, size: int) -> str:
-    others = [count(n, noun) for n, noun in ((folders, "folder"), (links, "link")) if n]
-    return f"{', '.join([count(files, 'file'), *others])} ({format_size(size)})"
+    from sirf_core.model.counts import Counts
+
+    return f"{Counts(files, folders, links)} ({format_size(size)})"
 
 
 def cartridge(pull: Pull) -> str:
@@ -124,7 +147,8 @@ def cartridge(pull: Pull) -> str:
 
 def confirm(question: str) -> bool:
     """Ask on standard error. No answer at all is a refusal that says how to give one."""
-    sys.stderr.write(f"{shown(question)} [y/N] ")
+    lines = layout.wrapped(f"{shown(question)} [y/N]", layout.terminal_width(sys.stderr))
+    sys.stderr.write("\n".join(lines) + " ")
     sys.stderr.flush()
     answer = sys.stdin.readline() if sys.stdin else ""
     if not answer:
@@ -138,9 +162,9 @@ def confirm_on_a_terminal(yes: bool) -> Callable[[str], bool] | None:
     return confirm if not yes and sys.stdin and sys.stdin.isatty() else None
 
 
-def counted(*parts: tuple[int | None, str]) -> list[str]:
-    """Return ``3 unchanged`` and the like, for each number that is not nothing."""
-    return [f"{number:,} {what}" for number, what in parts if number]
+def counted(*parts: tuple[int | Counts | None, str]) -> list[str]:
+    """Return ``3 files unchanged`` and the like, where there are any. A number is of files."""
+    return [f"{count(n, 'file') if isinstance(n, int) else n} {what}" for n, what in parts if n]
 
 
 def say_removals(removals: Iterable[Named], dry_run: bool) -> None:

@@ -10,7 +10,6 @@ import sirf_core
 from sirf_core.cli import common
 from sirf_core.cli.output import json_option
 from sirf_core.cli.progress_bar import progress_bar
-from sirf_core.units import count
 
 
 def _fields(_: click.Context, __: click.Parameter, given: tuple[str, ...]) -> list[tuple[str, str]]:
@@ -56,4 +55,5 @@ def export(location: str, names: tuple[str, ...], as_json: bool, **options: Any)
         result = sirf_core.export(place, names, progress=progress, **options)
     if "-" in (options["mhl"], options["checksums"]):
         return common.conclude(result, False)
-    return common.conclude(result, as_json, f"exported {count(result.files, 'file')}")
+    counts = sirf_core.Counts(result.files, result.folders, result.links)
+    return common.conclude(result, as_json, f"exported {counts}")

@@ -8,14 +8,15 @@ import click
 
 import sirf_core
 from sirf_core.cli import common
-from sirf_core.cli.output import json_option, say, say_json, say_table, warn
+from sirf_core.cli.output import NumberOption, json_option, say, say_json, say_table, tell, warn
+from sirf_core.cli.quiet import is_quiet, quiet_option
 from sirf_core.units import count, format_size
 
 if TYPE_CHECKING:
     from sirf_core.aid.search import Holder
-    from sirf_core.aid.status import CopyStatus
+    from sirf_core.aid.status import CollectionStatus, CopyStatus, Shortfall
 
-_SHOWN_SHORT = 1000
+_EXAMPLES = 3
 
 
 @click.command()
@@ -26,9 +27,12 @@ _SHOWN_SHORT = 1000
 @click.option("--accept", is_flag=True, help="Take a swapped or rolled-back one as it now is.")
 @json_option
 def track(location: str, as_json: bool, **options: Any) -> int:
-    """Enter a container, plain tape or saved index in the finding aid."""
+    """Enter a container or a plain tape in the finding aid.
+
+    LOC may also be a tape's saved index. From then on, find and status know what it holds.
+    """
     result = sirf_core.track(location, **options)
-    summary = f"tracking {result.label}: {count(result.objects, 'object')} of {result.collection}"
+    summary = f"tracking {result.label}: {count(result.objects, 'file')} of {result.collection}"
     return common.conclude(result, as_json, summary)
 
 
@@ -58,7 +62,8 @@ def find(query: tuple[str, ...], by: Any, cartridges: bool, as_json: bool) -> in
             say_json(hit)
         else:
             what = format_size(hit.size or 0) if hit.kind == "file" else hit.kind
-            say(f"{hit.name}  v{hit.version}  {what}  on {', '.join(map(_where, hit.copies))}")
+            head, places = f"{hit.name}  v{hit.version}  {what}", list(map(_where, hit.copies))
+            tell(f"{head}  on {', '.join(places)}", head, *places, *(f"on {p}" for p in places))
     if hit is None:
         warn("nothing matches")
     return 0
@@ -69,7 +74,7 @@ def _say_cartridges(result: sirf_core.CartridgesResult, as_json: bool) -> int:
     if result.elsewhere:
         groups.append(("on no cartridge, but on a disk or server:", result.elsewhere))
     for heading, names in () if as_json else groups:
-        say(heading)
+        tell(heading)
         for name in names:
             say(f"  {name}")
     summary = f"{count(len(result.cartridges), 'cartridge')} to pull"
@@ -87,24 +92,46 @@ def _where(holder: Holder) -> str:
 
 
 @click.command()
-@click.option("--copies", type=click.IntRange(1), metavar="N", help="Copies required.")
+@click.option(
+    "--copies", cls=NumberOption, type=click.IntRange(1), metavar="N", help="Copies required."
+)
+@click.option("--all", "every", is_flag=True, help="List every file that has too few copies.")
 @common.report_option
+@quiet_option
 @json_option
-def status(copies: int | None, report: str | None, as_json: bool) -> int:
-    """Show each collection's copies, checks and shortfalls."""
+def status(copies: int | None, every: bool, report: str | None, as_json: bool) -> int:
+    """Show each collection's copies, checks and shortfalls.
+
+    It answers from the finding aid, and reads no container. It exits with 1 if a file has too few
+    verified copies, or if a copy needs attention.
+    """
     result = sirf_core.status(copies=copies, report=report)
     for collection in () if as_json else result.collections:
+        if is_quiet():
+            if every:
+                _say_short(collection, result.required_copies, None)
+            continue
         size = format_size(collection.bytes)
-        say(f"{collection.name}: {count(collection.objects, 'object')}, {size}")
-        heading = ("  COPY", "MEDIUM", "SITE", "OBJECTS", "OLDEST CHECK", "STATE")
+        say(f"{collection.name}: {count(collection.objects, 'file')}, {size}")
+        heading = ("  COPY", "MEDIUM", "SITE", "FILES", "OLDEST CHECK", "STATE")
         say_table([heading, *map(_copy_row, collection.copies)])
-        for item in collection.short[:_SHOWN_SHORT]:
-            has = f"{item.verified_copies} of {result.required_copies}"
-            say(f"  {has} copies: {item.name} v{item.version}")
-        if len(collection.short) > _SHOWN_SHORT:
-            say(f"  and {len(collection.short) - _SHOWN_SHORT:,} more, which --json lists")
+        _say_short(collection, result.required_copies, None if every else _EXAMPLES)
         say()
     return common.conclude(result, as_json, on_stdout=True)
+
+
+def _say_short(collection: CollectionStatus, required: int, most: int | None) -> None:
+    """Those with the fewest copies come first."""
+    groups: dict[int, list[Shortfall]] = {}
+    for item in collection.short:
+        groups.setdefault(item.verified_copies, []).append(item)
+    for number, items in sorted(groups.items()):
+        has = f"  {number} of {count(required, 'copy', 'copies')}"
+        shown = items if most is None or len(items) <= most + 1 else items[:most]
+        for item in shown:
+            say(f"{has}: {item.name} v{item.version}")
+        if more := len(items) - len(shown):
+            say(f"{has}: {count(more, 'more file')}, which --all lists")
 
 
 def _copy_row(copy: CopyStatus) -> tuple[str, ...]:

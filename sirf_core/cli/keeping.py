@@ -10,12 +10,14 @@ import click
 
 import sirf_core
 from sirf_core.cli import common
-from sirf_core.cli.output import json_option, say, say_json, say_table
+from sirf_core.cli.output import NumberOption, json_option, say, say_json, say_table
 from sirf_core.errors import Refused
 from sirf_core.units import count, some_of
 
 names_argument = click.argument("names", metavar="NAME...", nargs=-1, required=True)
-one_version = click.option("--version", type=click.IntRange(1), metavar="N", help="Only this one.")
+one_version = click.option(
+    "--version", cls=NumberOption, type=click.IntRange(1), metavar="N", help="Only this one."
+)
 
 
 @click.command()
@@ -25,7 +27,7 @@ one_version = click.option("--version", type=click.IntRange(1), metavar="N", hel
 @click.option("--points", is_flag=True, help="Only the times that --as-of can restore.")
 @json_option
 def log(location: str, names: tuple[str, ...], premis: bool, points: bool, as_json: bool) -> int:
-    """Show the history of a container, or of an object's versions."""
+    """Show the history of a container, or of a file's versions."""
     if premis and (as_json or points):
         raise Refused("--premis goes with neither --json nor --points")
     history = sirf_core.log(location, names, links=premis or (as_json and not points))
@@ -110,9 +112,9 @@ def retain(location: str, names: tuple[str, ...], as_json: bool, **options: Any)
 
 
 def _policy_summary(result: sirf_core.PolicyResult, verb: str, of_the_store: str) -> str:
-    summary = f"{verb} {count(result.changed, 'entry', 'entries')}"
+    summary = f"{verb} {result.changed_by_kind}"
     if result.locked:
-        summary += f"; the store {of_the_store} {count(result.locked, 'object')}"
+        summary += f"; the store {of_the_store} {count(result.locked, 'stored object')}"
     return summary
 
 
@@ -149,7 +151,7 @@ def rm(location: str, names: tuple[str, ...], yes: bool, as_json: bool, **option
     if options["dry_run"] and not as_json:
         common.say_removals(result.removals, dry_run=True)
     verb = "would remove" if options["dry_run"] else "removed"
-    return common.conclude(result, as_json, f"{verb} {count(result.changed, 'entry', 'entries')}")
+    return common.conclude(result, as_json, f"{verb} {result.changed_by_kind}")
 
 
 @click.command()
@@ -169,9 +171,7 @@ def rm(location: str, names: tuple[str, ...], yes: bool, as_json: bool, **option
 def reinstate(location: str, names: tuple[str, ...], as_json: bool, **options: Any) -> int:
     """Undo a removal, with the bytes from another copy."""
     result = sirf_core.reinstate(location, names, **options)
-    return common.conclude(
-        result, as_json, f"reinstated {count(result.changed, 'entry', 'entries')}"
-    )
+    return common.conclude(result, as_json, f"reinstated {result.changed_by_kind}")
 
 
 @click.command()
@@ -193,6 +193,4 @@ def finalize(location: str, lock: bool, yes: bool, as_json: bool) -> int:
 def destroy(location: str, reason: str, yes: bool, as_json: bool) -> int:
     """Remove everything in a container but its history."""
     result = sirf_core.destroy(location, reason, confirm=None if yes else common.confirm)
-    return common.conclude(
-        result, as_json, f"destroyed {count(result.changed, 'entry', 'entries')}"
-    )
+    return common.conclude(result, as_json, f"destroyed {result.changed_by_kind}")

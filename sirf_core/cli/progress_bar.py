@@ -8,6 +8,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
+from sirf_core.cli.quiet import is_quiet
+
 if TYPE_CHECKING:
     from rich.progress import Progress as Display
     from rich.progress import TaskID
@@ -60,10 +62,10 @@ def _start() -> Display:
 
 @contextmanager
 def progress_bar() -> Iterator[OnProgress | None]:
-    """Yield a progress callback if standard error is a terminal."""
+    """Yield a progress callback if standard error is a terminal, and ``--quiet`` is not given."""
     bar = _Bar()
     try:
-        yield bar.show if sys.stderr.isatty() else None
+        yield bar.show if sys.stderr.isatty() and not is_quiet() else None
     finally:
         if bar.display:
             bar.display.stop()

@@ -9,7 +9,7 @@ import click
 
 import sirf_core
 from sirf_core.cli import common
-from sirf_core.cli.output import json_option, say, say_json, say_table
+from sirf_core.cli.output import is_narrow, json_option, say, say_json, say_table
 from sirf_core.cli.progress_bar import progress_bar
 from sirf_core.errors import Refused
 from sirf_core.units import count, format_size
@@ -37,6 +37,7 @@ def ls(
     if as_csv:
         listings.write_csv(entries, sys.stdout.buffer)
         return
+    narrow = is_narrow()
     for entry in entries:
         if as_json:
             say_json(listings.as_row(entry))
@@ -52,7 +53,13 @@ def ls(
             name += f"  ({entry.condition})"
         elif entry.has_left:
             name += "  (left the source)"
-        say(f"{size:>15}  {when or '':20}  v{entry.version:<3} {name}")
+        if narrow:
+            size = (
+                format_size(entry.size) if entry.kind == "file" and entry.size is not None else size
+            )
+            say(f"{size:>10}  {when or '':10.10}  v{entry.version:<2} {name}")
+        else:
+            say(f"{size:>15}  {when or '':20}  v{entry.version:<3} {name}")
 
 
 @click.command()
@@ -61,7 +68,6 @@ def ls(
 def info(location: str, as_json: bool) -> int:
     """Describe a container."""
     found = sirf_core.info(location)
-    holds = (count(found.files, "file"), count(found.folders, "folder"), count(found.links, "link"))
     rows = {
         "Location": found.location,
         "Identifier": found.identifier,
@@ -72,11 +78,11 @@ def info(location: str, as_json: bool) -> int:
         "Format": f"sirf-storage {found.format}" if found.format else "written by other software",
         "Medium": f"{found.medium} {found.label or ''}",
         "Free": found.free_bytes and format_size(found.free_bytes),
-        "Holds": ", ".join(holds),
-        "File versions": f"{found.versions:,} ({format_size(found.bytes)})",
+        "Latest versions": str(sirf_core.Counts(found.files, found.folders, found.links)),
+        "All versions": f"{count(found.versions, 'file')} ({format_size(found.bytes)})",
         "Composites": found.composites,
         "Packs": found.packs,
-        "Removed": found.removed,
+        "Removed": found.removed_by_kind,
         "Known damage": found.damaged and count(found.damaged, "object"),
         "Written off": found.written_off and count(found.written_off, "object"),
         "Commits": found.commits,
@@ -110,7 +116,7 @@ def get(location: str, names: tuple[str, ...], as_json: bool, **options: Any) ->
     with progress_bar() as progress:
         result = sirf_core.get(place, names, progress=progress, **options)
     what = common.things(result.files, result.folders, result.links, result.bytes_restored)
-    there = f"; {result.already_there:,} already there" if result.already_there else ""
+    there = f"; {result.already_there_by_kind} already there" if result.already_there else ""
     lines = [f"restored {what}{there}"]
     if result.remaining:
         lines.append(

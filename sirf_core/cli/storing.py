@@ -9,13 +9,15 @@ import click
 
 import sirf_core
 from sirf_core.cli import common
-from sirf_core.cli.output import json_option, say, warn
+from sirf_core.cli.output import json_option, say, tell, warn
 from sirf_core.cli.progress_bar import progress_bar
+from sirf_core.cli.quiet import is_quiet, quiet_option
 from sirf_core.errors import Refused
-from sirf_core.units import count, format_size
+from sirf_core.units import count
 
 if TYPE_CHECKING:
     from sirf_core import Metadata
+    from sirf_core.results import WriteResult
 
 
 @click.command()
@@ -33,6 +35,12 @@ def _creation(created: bool, location: str, *, dry_run: bool = False) -> list[st
     """A mistyped location, or a disk that is not mounted, shows only by this."""
     verb = "would create" if dry_run else "created"
     return [f"{verb} a new container at {location}"] if created else []
+
+
+def _conclude(result: WriteResult, as_json: bool, parts: list[str], creation: list[str]) -> int:
+    for line in creation if is_quiet() and not as_json else ():
+        tell(line)
+    return common.conclude(result, as_json, "; ".join(parts), *creation)
 
 
 @click.command()
@@ -74,9 +82,15 @@ def _creation(created: bool, location: str, *, dry_run: bool = False) -> list[st
 @common.yes_option
 @common.jobs_option
 @common.bwlimit_option
+@quiet_option
 @json_option
 def add(location: str, paths: tuple[str, ...], yes: bool, as_json: bool, **options: Any) -> int:
-    """Store files and folders; a changed file becomes a new version."""
+    """Store files and folders in a container.
+
+    Each PATH is stored under its last part, so x/photos becomes photos. A file that has changed
+    becomes a new version, and nothing is ever removed. The container is created if LOC is absent
+    or empty.
+    """
     metadata = _metadata(options)
     place = common.limited(location, options.pop("bwlimit"))
     with progress_bar() as progress:
@@ -102,7 +116,8 @@ def add(location: str, paths: tuple[str, ...], yes: bool, as_json: bool, **optio
             result = sirf_core.add(
                 place, paths, metadata=metadata, confirm=confirm, progress=progress, **options
             )
-    for change in (not as_json and result.changes) or ():
+    is_listed = not as_json and (options["itemize"] or not is_quiet())
+    for change in (is_listed and result.changes) or ():
         name = change.name + "/" * (change.kind == "folder")
         say(f"{change.status}: {f'{change.moved_from} -> ' if change.moved_from else ''}{name}")
     what = common.things(result.files, result.folders, result.links, result.bytes_stored)
@@ -111,15 +126,15 @@ def add(location: str, paths: tuple[str, ...], yes: bool, as_json: bool, **optio
         parts.append(count(result.new_versions, "new version"))
     parts += common.counted(
         (result.moved, "moved"),
-        (result.gone, "gone from the source"),
+        (result.gone_by_kind, "gone from the source"),
         (result.mended, "to mend" if result.dry_run else "mended"),
-        (result.updated, "with new metadata"),
-        (result.unchanged, "unchanged"),
+        (result.updated_by_kind, "with new metadata"),
+        (result.unchanged_by_kind, "unchanged"),
     )
     for name in () if as_json else result.unlisted:
-        warn(f"not in the checksum list: {name}")
+        warn(f"not in the checksum list: {name}", name)
     creation = _creation(result.created, location, dry_run=result.dry_run)
-    code = common.conclude(result, as_json, "; ".join(parts), *creation)
+    code = _conclude(result, as_json, parts, creation)
     if result.remaining:
         verb = "would" if result.dry_run else "did"
         warn(f"the medium is full: {count(result.remaining, 'object')} {verb} not fit")
@@ -164,11 +179,16 @@ def _pairs(texts: tuple[str, ...], form: str) -> list[tuple[str, str]]:
 @common.jobs_option
 @common.bwlimit_option
 @common.scheduler_option
+@quiet_option
 @json_option
 def copy(
     source: str, destination: str, scheduler: str | None, yes: bool, as_json: bool, **options: Any
 ) -> int:
-    """Bring DST up to date with SRC, checked and read back."""
+    """Bring DST up to date with SRC, checked and read back.
+
+    DST gets every version and all the history that it lacks, and is created if it is absent or
+    empty. SRC is only read. Nothing is removed from DST without --removals.
+    """
     rate = options.pop("bwlimit")
     with progress_bar() as progress, common.cluster(scheduler) as executor:
         result = sirf_core.copy(
@@ -181,24 +201,25 @@ def copy(
         )
     dry_run = options["dry_run"]
     verb = "would copy" if dry_run else "copied"
-    parts = [f"{verb} {count(result.files, 'file')} ({format_size(result.bytes_stored)})"]
+    what = common.things(result.files, result.folders, result.links, result.bytes_stored)
+    parts = [f"{verb} {what}"]
     parts += common.counted(
         (result.already_there, "already there"),
         (result.moved, "moved"),
         (result.mended, "to mend" if dry_run else "mended"),
-        (result.updated, "with new metadata"),
-        (result.removed, "to remove" if dry_run else "removed"),
+        (result.updated_by_kind, "with new metadata"),
+        (result.removed_by_kind, "to remove" if dry_run else "removed"),
     )
     if result.cartridges:
         parts.append(f"on {', '.join(result.cartridges)}")
     elif result.span_number:
         parts.append(f"tape {result.span_number} of its set")
-    if not as_json:
+    if not (as_json or is_quiet()):
         common.say_removals(result.removals, dry_run)
     if result.tapes_needed is not None:
         parts.append(f"{count(result.tapes_needed, 'tape')} needed")
     creation = _creation(result.created, destination, dry_run=dry_run)
-    code = common.conclude(result, as_json, "; ".join(parts), *creation)
+    code = _conclude(result, as_json, parts, creation)
     if result.remaining:
         step = "run the same command with the next one" if options["span"] else "see --span"
         warn(f"the medium is full: {count(result.remaining, 'object')} left; {step}")

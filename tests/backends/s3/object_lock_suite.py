@@ -25,7 +25,7 @@ class ObjectLockSuite:
 
     def test_retain_locks_the_object(self, box, client, place):
         done = sirf("retain", box, "docs/a.txt", "--until", "2090-01-01", "--lock")
-        assert "the store locked 1 object" in done.stdout
+        assert "the store locked 1 stored object" in done.stdout
         head = client.head_object(**place("docs/a.txt"))
         assert (head["ObjectLockMode"], head["ObjectLockRetainUntilDate"]) == ("GOVERNANCE", END)
         with pytest.raises(ClientError):
