@@ -67,6 +67,6 @@ from .results import Pull as Pull
 from .results import RemoveResult as RemoveResult
 from .results import Result as Result
 from .results import VerifyResult as VerifyResult
-from .store.limited import limit_bandwidth as limit_bandwidth
+from .store.opening import limit_bandwidth as limit_bandwidth
 from .transfer.plan import CopyResult as CopyResult
 from .transfer.restoring import GetResult as GetResult

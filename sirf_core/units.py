@@ -30,6 +30,14 @@ def parse_size(text: str) -> int:
     return int(float(match[1]) * base**power)
 
 
+def parse_rate(rate: int | str) -> int:
+    """Return the bytes a second in ``10M`` or ``500K/s``."""
+    per_second = parse_size(rate.removesuffix("/s")) if isinstance(rate, str) else rate
+    if per_second < 1024:
+        raise Refused(f"a limit of {rate} is less than 1K a second; write it like 500K or 10M")
+    return per_second
+
+
 def parse_duration(text: str) -> float:
     """Return the seconds in ``90s``, ``30min``, ``2h``, ``7d``, ``6mo`` or ``1y``."""
     match = _DURATION.fullmatch(text.strip())

@@ -51,9 +51,9 @@ class Client:
     A method tries again by itself unless it says that it tries once.
     """
 
-    def __init__(self, address: Address) -> None:
+    def __init__(self, address: Address, account: Mapping[str, str] | None = None) -> None:
         self.address = address
-        self.transport = Transport(address.origin)
+        self.transport = Transport(address.origin, account)
         self.name = self.transport.name
         self._replaces_by_patch = False
         self._lag = 0.0

@@ -6,11 +6,21 @@ import os
 import re
 import ssl
 from base64 import b64encode
+from collections.abc import Mapping
 
 from requests import PreparedRequest
 from requests.auth import AuthBase, HTTPDigestAuth
 
 from sirf_core.errors import Refused, Unsupported
+
+_BUNDLES = ("CDMI_CA_BUNDLE", "REQUESTS_CA_BUNDLE")
+
+
+def variables(own: Mapping[str, str] | None) -> Mapping[str, str]:
+    """Return the environment, or a login that takes from it only whom to trust."""
+    if not own:
+        return os.environ
+    return {**{name: os.environ[name] for name in _BUNDLES if name in os.environ}, **own}
 
 
 class _Header(AuthBase):
@@ -44,11 +54,11 @@ class _Digest(HTTPDigestAuth):
 class Credentials:
     """``auth`` signs a request. With a password it is None until ``learn`` has seen a reply."""
 
-    def __init__(self) -> None:
-        self._user = os.environ.get("CDMI_USER", "")
-        self._password = os.environ.get("CDMI_PASSWORD", "")
-        self._scheme = os.environ.get("CDMI_AUTH", "").lower()
-        token = os.environ.get("CDMI_TOKEN", "").strip()
+    def __init__(self, env: Mapping[str, str]) -> None:
+        self._user = env.get("CDMI_USER", "")
+        self._password = env.get("CDMI_PASSWORD", "")
+        self._scheme = env.get("CDMI_AUTH", "").lower()
+        token = env.get("CDMI_TOKEN", "").strip()
         if self._scheme not in ("", "basic", "digest"):
             raise Refused("CDMI_AUTH must be basic or digest, or unset to follow the server")
         if self._password and not self._user:
@@ -58,7 +68,7 @@ class Credentials:
         self.auth: AuthBase | None = None
         self.advice = "set CDMI_USER and CDMI_PASSWORD, or CDMI_TOKEN"
         if token:
-            self.auth, self.advice = _token(token), "check CDMI_TOKEN, which may have expired"
+            self.auth, self.advice = _token(token, env), "check CDMI_TOKEN, which may have expired"
         elif self._user:
             self.advice = "check CDMI_USER and CDMI_PASSWORD"
             if self._scheme:
@@ -83,8 +93,8 @@ class Credentials:
         return _Header("Authorization", f"Basic {b64encode(pair).decode()}")
 
 
-def _token(token: str) -> AuthBase:
-    header = os.environ.get("CDMI_TOKEN_HEADER") or "X-Auth-Token"
+def _token(token: str, env: Mapping[str, str]) -> AuthBase:
+    header = env.get("CDMI_TOKEN_HEADER") or "X-Auth-Token"
     if not re.fullmatch(r"[\w-]+", header, re.ASCII):
         raise Refused("CDMI_TOKEN_HEADER must be a header's name, such as Authorization")
     if not (token.isascii() and token.isprintable()):
@@ -94,10 +104,10 @@ def _token(token: str) -> AuthBase:
     return _Header(header, token)
 
 
-def authorities() -> str | bool:
+def authorities(env: Mapping[str, str]) -> str | bool:
     """Return the file or folder of trusted certificates, or True for the usual ones."""
-    for name in ("CDMI_CA_BUNDLE", "REQUESTS_CA_BUNDLE"):
-        if path := os.environ.get(name):
+    for name in _BUNDLES:
+        if path := env.get(name):
             try:
                 if not os.path.isdir(path):
                     ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT).load_verify_locations(path)
@@ -107,9 +117,9 @@ def authorities() -> str | bool:
     return True
 
 
-def client_certificate() -> tuple[str, str] | None:
+def client_certificate(env: Mapping[str, str]) -> tuple[str, str] | None:
     """Return the paths of the client's certificate and key."""
-    certificate, key = os.environ.get("CDMI_CLIENT_CERT"), os.environ.get("CDMI_CLIENT_KEY")
+    certificate, key = env.get("CDMI_CLIENT_CERT"), env.get("CDMI_CLIENT_KEY")
     if not certificate:
         if key:
             raise Refused("CDMI_CLIENT_KEY is set without CDMI_CLIENT_CERT; set both")

@@ -17,6 +17,7 @@ from sirf_cdmi.download import Download
 from sirf_cdmi.listing import children
 from sirf_cdmi.transport import Forbidden, Rejected
 from sirf_core.errors import NotFound, Offline, SirfError, Unreachable
+from sirf_core.store.registry import named
 from sirf_core.store.retry import retry
 
 # Every byte value, both line ends, and sequences that are not UTF-8.
@@ -46,7 +47,8 @@ def probe(location: str, *, write: bool = True) -> Report:
 
     The location need not exist: the trials then run in the nearest container above it.
     """
-    client = Client(parse(location))
+    known = named(location)
+    client = Client(parse(known.location), known.account()) if known else Client(parse(location))
     with closing(client.transport):
         offer, checks = client.offer, []
         if write:

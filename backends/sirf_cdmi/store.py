@@ -40,11 +40,12 @@ class CdmiStore(Store):
     """
 
     capabilities = Capabilities(streams=STREAMS, root_metadata=True, object_metadata=True)
+    account_variables = r"CDMI_(USER|PASSWORD|AUTH|TOKEN|TOKEN_HEADER|CA_BUNDLE|CLIENT_(CERT|KEY))"
 
-    def __init__(self, location: str) -> None:
+    def __init__(self, location: str, account: Mapping[str, str] | None = None) -> None:
         address = parse(location)
         super().__init__(address.location)
-        self._client, self._root = Client(address), address.path
+        self._client, self._root = Client(address, account), address.path
         self._preparing = threading.Lock()
         self._probed = False
         self._containers: set[str] = set()

@@ -18,7 +18,7 @@ from requests.adapters import HTTPAdapter
 from requests.auth import AuthBase
 from requests.utils import get_environ_proxies
 
-from sirf_cdmi.credentials import NOBODY, Credentials, authorities, client_certificate
+from sirf_cdmi.credentials import NOBODY, Credentials, authorities, client_certificate, variables
 from sirf_core._version import __version__
 from sirf_core.errors import Full, NotFound, Refused, SirfError, Transient, Unreachable
 from sirf_core.store import CHUNK
@@ -136,12 +136,12 @@ class Reply:
 class Transport:
     """Thread-safe. Only GET follows redirects, and only ``origin`` is shown credentials."""
 
-    def __init__(self, origin: str) -> None:
-        self.origin = origin
-        self._credentials = Credentials()
+    def __init__(self, origin: str, account: Mapping[str, str] | None = None) -> None:
+        self.origin, env = origin, variables(account)
+        self._credentials = Credentials(env)
         secure = origin.startswith("https:")
-        self._verify = authorities() if secure else True
-        self._certificate = client_certificate() if secure else None
+        self._verify = authorities(env) if secure else True
+        self._certificate = client_certificate(env) if secure else None
         self._proxies = get_environ_proxies(origin)
         # Adapters, not a session: a session follows redirects, keeps cookies and reads .netrc.
         self._home = HTTPAdapter(pool_maxsize=4 * STREAMS)

@@ -2,22 +2,16 @@
 
 from __future__ import annotations
 
-import os
 import threading
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 from urllib.parse import urlsplit
 
-import boto3
-import botocore.loaders
-import botocore.session
 import urllib3
 from botocore import exceptions
-from botocore.config import Config
 from botocore.parsers import ResponseParserError
 
-from sirf_core._version import __version__
 from sirf_core.errors import (
     Conflict,
     Full,
@@ -31,10 +25,9 @@ from sirf_core.errors import (
     Unsupported,
 )
 from sirf_core.store.remote.network import broken
-from sirf_core.store.retry import retry, timeout
+from sirf_core.store.retry import retry
+from sirf_s3.login import connect
 
-# Shared, because reading S3's description anew would cost each store a quarter of a second.
-_MODELS = botocore.loaders.create_loader()
 _PASSING = {
     "BadDigest",
     "ConditionalRequestConflict",
@@ -72,8 +65,10 @@ class PastTheEnd(Unreachable):
 class Bucket:
     """Thread-safe. It connects on first use, with boto3's usual settings."""
 
-    def __init__(self, name: str, connections: int) -> None:
-        self.name = name
+    def __init__(
+        self, name: str, connections: int, account: Mapping[str, str] | None = None
+    ) -> None:
+        self.name, self._account = name, account
         self._connections = connections
         self._lock = threading.Lock()
         self._made: Any = None
@@ -165,41 +160,8 @@ class Bucket:
     def _client(self) -> Any:
         with self._lock:
             if self._made is None:
-                self._made = self._connect()
+                self._made = connect(self._connections, self._account)
             return self._made
-
-    def _connect(self) -> Any:
-        for name in ("AWS_ACCESS_KEY_ID", "AWS_SESSION_TOKEN"):
-            # The HTTP library would quote such a value in its error.
-            if not (os.environ.get(name, "").isprintable() and os.environ.get(name, "").isascii()):
-                raise Refused(f"{name} holds a line break or another stray character")
-        config = Config(
-            connect_timeout=timeout() or None,
-            read_timeout=timeout() or None,
-            retries={"total_max_attempts": 1},
-            max_pool_connections=self._connections,
-            user_agent_extra=f"sirf/{__version__}",
-            # Many services reject boto3's default checksums. Content-MD5 works everywhere.
-            request_checksum_calculation="when_required",
-            response_checksum_validation="when_required",
-        )
-        try:
-            session = botocore.session.get_session()
-            session.register_component("data_loader", _MODELS)
-            client = boto3.Session(botocore_session=session).client(
-                "s3", region_name=os.environ.get("AWS_REGION") or None, config=config
-            )
-            endpoint = urlsplit(client.meta.endpoint_url)
-            usable = endpoint.scheme in ("http", "https") and endpoint.port != 0
-        except exceptions.BotoCoreError:
-            raise
-        except ValueError:
-            usable = False
-        if not usable or "@" in endpoint.netloc:
-            raise Refused(
-                "AWS_ENDPOINT_URL must be an http:// or https:// address with no password in it"
-            )
-        return client
 
     def _server(self) -> str:
         return str(urlsplit(self._client.meta.endpoint_url).netloc)

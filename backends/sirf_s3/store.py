@@ -38,7 +38,7 @@ from sirf_core.store.remote.parallel import RangeFetcher
 from sirf_core.store.remote.parts import Limits, Part, PartSender, Pieces
 
 try:
-    from sirf_s3 import debris, probe
+    from sirf_s3 import debris, login, probe
     from sirf_s3.bucket import Bucket, Denied, PastTheEnd, headers_of
     from sirf_s3.object_lock import MODES, ObjectLock
     from sirf_s3.upload import Upload
@@ -62,7 +62,9 @@ _METADATA_ROOM = 1800
 class S3Store(Store):
     """``swaps`` and ``erases`` are known only once a writer has tried the service."""
 
-    def __init__(self, location: str) -> None:
+    account_variables = login.OWN_VARIABLES
+
+    def __init__(self, location: str, account: Mapping[str, str] | None = None) -> None:
         address = Address(location, _FORM, _OPTIONS)
         super().__init__(address.location)
         if not re.fullmatch(r"[\w.-]{1,255}", address.name, re.ASCII):
@@ -74,7 +76,7 @@ class S3Store(Store):
         part_size = min(address.size("part_size", _SMALLEST_PART), _LARGEST_PART)
         self._limits = Limits(usual=part_size, largest=_LARGEST_PART, count=_PARTS)
         self.capabilities = Capabilities(streams=address.streams())
-        self._bucket = Bucket(address.name, 3 * self.capabilities.streams + 1)
+        self._bucket = Bucket(address.name, 3 * self.capabilities.streams + 1, account)
         self._sender = PartSender(part_size, self.capabilities.streams)
         self._ranges = RangeFetcher(self.capabilities.streams)
         self._encryption = _encryption(address)

@@ -20,6 +20,7 @@ from sirf_core.units import count
 from sirf_swift.auth import Login
 from sirf_swift.transport import Body, Reply, Transport, is_passing
 
+_OF_THIS_MACHINE = ("OS_CACERT", "OS_CLIENT_CONFIG_FILE", "OS_CLIENT_SECURE_FILE")
 NEWEST = {"x-newest": "true"}
 
 
@@ -80,9 +81,13 @@ class Listed(Struct, frozen=True):
 class Account:
     """Thread-safe. A path is ``CONTAINER/OBJECT``, ``CONTAINER``, or empty for the account."""
 
-    def __init__(self) -> None:
-        self._transport = Transport(os.environ)
-        self._login = Login(os.environ, self._transport)
+    def __init__(self, own: Mapping[str, str] | None = None) -> None:
+        """``own`` are the variables of a login that owes nothing to the environment's."""
+        env: Mapping[str, str] = os.environ
+        if own:
+            env = {**{name: env[name] for name in _OF_THIS_MACHINE if name in env}, **own}
+        self._transport = Transport(env)
+        self._login = Login(env, self._transport)
         self.takes_manifest_etags = True
 
     def open(

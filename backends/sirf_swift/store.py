@@ -53,7 +53,9 @@ _KEPT_BY_POST = (
 class SwiftStore(Store):
     """Credentials come from the environment as it is when the store is made."""
 
-    def __init__(self, location: str) -> None:
+    account_variables = r"ST_(AUTH|USER|KEY)|OS_[A-Z_]+"
+
+    def __init__(self, location: str, account: Mapping[str, str] | None = None) -> None:
         address = Address(location, _FORM, _OPTIONS)
         if address.path or "/" in address.name:
             raise Refused(f"a SIRF container takes a whole Swift container: write {_FORM}")
@@ -71,7 +73,7 @@ class SwiftStore(Store):
             remote_hash_from=_STORLET_FROM,
             replicas=3,  # the usual number, since a cluster does not tell its own
         )
-        self._account = Account()
+        self._account = Account(account)
         self._sender = PartSender(self._segment_size, self.capabilities.streams)
         self.storlet = FixityStorlet(self._account)
 

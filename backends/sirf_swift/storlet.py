@@ -6,6 +6,7 @@ A storlet belongs to the account, so the location's container need not exist.
 from __future__ import annotations
 
 from sirf_core.errors import Refused, Unsupported
+from sirf_core.store.registry import named
 from sirf_swift.fixity import Status
 from sirf_swift.store import SwiftStore
 
@@ -28,6 +29,8 @@ def status(location: str) -> Status:
 
 
 def _store(location: str) -> SwiftStore:
+    place = named(location)
+    location = place.location if place else location
     if not location.lower().startswith("swift:"):
         raise Refused("storlets run only in Swift; give a location like swift://CONTAINER")
-    return SwiftStore(f"swift:{location.partition(':')[2]}")
+    return SwiftStore(f"swift:{location.partition(':')[2]}", place.account() if place else None)

@@ -50,7 +50,7 @@ class CopyStatus(Struct, kw_only=True):
             "suspect": self.alert and not self.reformatted,
             "to be replaced": self.replace,
             "damaged": self.damaged or (trouble and trouble.condition),
-            "objects lost": self.missing,
+            "files lost": self.missing,
             "overdue": self.overdue,
             "not wholly checked": trouble and not trouble.condition,
         }
@@ -107,7 +107,7 @@ def survey(aid: FindingAid, required: int) -> StatusResult:
         result.findings += _short_sets(aid, collection)
         if collection.lingering:
             result.notes.append(
-                f"{collection.name}: {count(collection.lingering, 'object')} removed from one "
+                f"{collection.name}: {count(collection.lingering, 'file')} removed from one "
                 "copy but still in others; sirf diff names them, and they are not counted"
             )
     return result
@@ -169,14 +169,14 @@ def _findings(collection: CollectionStatus, required: int) -> list[Finding]:
             found.append(Finding(copy.label, None, "replace", detail))
         for what, number in (("damaged", copy.damaged), ("missing", copy.missing)):
             if number:
-                found.append(Finding(copy.label, None, what, f"{count(number, 'object')} {what}"))
+                found.append(Finding(copy.label, None, what, f"{count(number, 'file')} {what}"))
         if copy.last_trouble:
             found.append(copy.last_trouble)
         if copy.overdue:
-            detail = f"{count(copy.overdue, 'object')} overdue for a check"
+            detail = f"{count(copy.overdue, 'file')} overdue for a check"
             found.append(Finding(copy.label, None, "overdue", detail))
     if collection.short:
         wanted = count(required, "verified copy", "verified copies")
-        detail = f"{count(len(collection.short), 'object')} with fewer than {wanted}"
+        detail = f"{count(len(collection.short), 'file')} with fewer than {wanted}"
         found.append(Finding(collection.name, None, "short", detail))
     return found

@@ -102,7 +102,7 @@ def limited(location: str, rate: str | None) -> str | Store:
     """Return a location under ``--bwlimit``, open until the command ends."""
     if rate is None:
         return location
-    from sirf_core.store.limited import limit_bandwidth
+    from sirf_core.store.opening import limit_bandwidth
 
     return click.get_current_context().with_resource(limit_bandwidth(location, rate))
 

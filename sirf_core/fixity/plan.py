@@ -17,6 +17,7 @@ from sirf_core.container.versions import Selection
 from sirf_core.fixity.hashing import Unit
 from sirf_core.fixity.health import turns_in_aid
 from sirf_core.model import names as naming
+from sirf_core.model.counts import is_own
 from sirf_core.model.entry import Entry
 from sirf_core.spill import Keys, Marks, numbers, ordered
 
@@ -48,6 +49,8 @@ class CheckPlan:
         self.waiting = numbers()
         self.own = numbers()
         """The container's own objects, until they are let in."""
+        self.not_files: set[int] = set()
+        """Every own object and pack, so that good ones are counted without reading each entry."""
         self.chosen: Keys | None = None
         """The versions that were asked for by name, if any were."""
         self._sizes = array("d", [0]) * len(self.entries)
@@ -69,6 +72,8 @@ class CheckPlan:
                 continue
             key, self._sizes[number] = entry.version_id, entry.size or 0
             yield key, number
+            if is_own(entry):
+                self.not_files.add(number)
             if entry.condition:
                 (self.lost if entry.is_lost else self.hurt).add(key)
             if self.chosen is not None and key not in self.chosen:

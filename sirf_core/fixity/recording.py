@@ -9,7 +9,7 @@ from sirf_core.container.opening import require_same
 from sirf_core.container.records import Change, failures, successes
 from sirf_core.errors import Refused
 from sirf_core.fixity.plan import CheckPlan
-from sirf_core.model.counts import with_own_objects
+from sirf_core.model.counts import files_and_own
 from sirf_core.model.entry import Condition
 from sirf_core.model.events import Agent
 from sirf_core.model.states import State
@@ -45,7 +45,8 @@ def check_changes(
     """Yield the events of a check. Good objects are named as ranges, so the events stay small."""
     further = [Agent(name, "software", "executing program") for name in sorted(agents)]
     if good:
-        what = with_own_objects(map(plan.entries.at, good.numbers()))
+        own = sum(map(good.has, plan.not_files))
+        what = files_and_own(len(good) - own, own)
         methods = " and ".join(sorted(good.distinct()))
         detail = f"{what} ok, by {methods}"
         yield from successes(plan.ranges(good), as_of, detail, further)

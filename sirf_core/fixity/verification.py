@@ -27,6 +27,7 @@ from sirf_core.fixity.chain import ChainCheck
 from sirf_core.fixity.hashing import Checked, Method, Unit, check_batch, entries_in, unit_size
 from sirf_core.fixity.plan import CheckPlan
 from sirf_core.fixity.recording import check_changes, commit_checks
+from sirf_core.model.counts import with_own_objects
 from sirf_core.model.entry import Condition, Entry
 from sirf_core.model.events import new_event
 from sirf_core.results import Finding, ObjectCheck, VerifyResult
@@ -340,7 +341,7 @@ class Verification:
         changes, result = list(checks), self._result
         added, self._digests_added = self._digests_added, EntryMap()
         if added:
-            detail = f"added {', '.join(self._method.add)} to {count(len(added), 'object')}"
+            detail = f"added {', '.join(self._method.add)} to {with_own_objects(added)}"
             changes.append(Change(new_event("message digest calculation", detail), added))
         try:
             commit_checks(self._container, changes, last=last)
@@ -363,17 +364,17 @@ class Verification:
         result.findings += sorted(self.problems + self.standing, key=lambda finding: finding.name)
         for finding in result.findings:
             setattr(result, finding.status, getattr(result, finding.status) + 1)
-        good = ((self.entries.at(number), self.good.at(number)) for number in self.good.numbers())
-        bad = ((self.entries[key], method) for key, method in self._bad.items())
+        good = ((number, self.good.at(number)) for number in self.good.numbers())
+        bad = ((self.entries.ids.number(key) or 0, how) for key, how in self._bad.items())
         for outcome, found in (("ok", good), ("damaged", bad)):
-            for entry, method in found:
-                # What other software stored counts as the user's, whatever its role.
-                if entry.role != "content" and entry.original is None:
+            for number, method in found:
+                if number in self._plan.not_files:
                     result.own += outcome == "ok"
                     continue
                 result.ok += outcome == "ok"
                 result.methods[method] = result.methods.get(method, 0) + 1
                 if result.objects is not None:
+                    entry = self.entries.at(number)
                     result.objects.append(
                         ObjectCheck(entry.name, entry.version_id, outcome, method)
                     )

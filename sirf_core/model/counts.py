@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterable
 
 from msgspec import Struct
@@ -59,14 +60,17 @@ class Counts(Struct):
         return text
 
 
+def is_own(entry: Entry) -> bool:
+    """What other software stored counts as the user's, whatever its role."""
+    return entry.role != "content" and entry.original is None
+
+
 def with_own_objects(entries: Iterable[Entry]) -> str:
+    kinds = Counter(map(is_own, entries))
+    return files_and_own(kinds[False], kinds[True])
+
+
+def files_and_own(files: int, own: int) -> str:
     """Return ``70 files``, ``3 own objects`` or ``70 files and 3 own objects``."""
-    files = own = 0
-    for entry in entries:
-        # What other software stored counts as the user's, whatever its role.
-        if entry.role == "content" or entry.original is not None:
-            files += 1
-        else:
-            own += 1
     parts = [count(n, noun) for n, noun in ((files, "file"), (own, "own object")) if n]
     return " and ".join(parts) or "0 files"

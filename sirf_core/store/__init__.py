@@ -13,8 +13,8 @@ from sirf_core.store.interface import (
     Stat,
     Store,
     check_key,
-    open_store,
 )
+from sirf_core.store.opening import open_store
 from sirf_core.streams import CHUNK, Readable, chunks
 
 __all__ = [

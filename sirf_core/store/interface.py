@@ -2,19 +2,21 @@
 
 from __future__ import annotations
 
-import os
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, closing, nullcontext
-from typing import IO, Any, Self
+from typing import IO, TYPE_CHECKING, Any, Self
 
 from msgspec import Struct
 
 from sirf_core.errors import Refused, Unsupported
 from sirf_core.store.cartridges import Cartridge, PlainFiles
-from sirf_core.store.registry import connect, worker_store
+from sirf_core.store.registry import worker_store
 from sirf_core.streams import Readable, spool
 from sirf_core.streams import Reader as Reader
+
+if TYPE_CHECKING:
+    from sirf_core.config.values import NamedLocation
 
 ABSENT = ""
 """The ``expect`` value of a put that must not replace anything."""
@@ -150,6 +152,11 @@ class Store(ABC):
     capabilities: Capabilities
     local_path: str | None = None
     """The file or folder on this machine that holds the store, or will once it is made."""
+    account_variables = ""
+    """A pattern for the environment variables that a configured location may set for itself. If
+    it sets any, they are the constructor's second argument, and no other login may be used."""
+    named: NamedLocation | None = None
+    """What the configuration says of it, if it was opened as ``@NAME``."""
 
     def __init__(self, location: str) -> None:
         """``location`` is ``SCHEME:ADDRESS``, holds no secret, and reopens this store."""
@@ -320,12 +327,6 @@ class Store(ABC):
     def __reduce__(self) -> tuple[Any, ...]:
         """Travel as a location, so that a worker connects with credentials of its own."""
         return worker_store, (self.location,)
-
-
-def open_store(location: str | os.PathLike[str]) -> Store:
-    """Return the store for a location, without creating anything there."""
-    store: Store = connect(location)
-    return store
 
 
 def check_key(key: str) -> str:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 import threading
 import time
 from collections.abc import Collection, Iterator, Mapping, Sequence
@@ -22,33 +21,18 @@ from sirf_core.store.interface import (
     RemoteHash,
     Stat,
     Store,
-    open_store,
 )
 from sirf_core.streams import Readable
-from sirf_core.units import parse_size
+from sirf_core.units import parse_rate
 
-_SLOWEST = 1024
 _CATCH_UP = 0.25
 """Seconds of unused allowance that may be made up for, so that work between reads is not lost."""
 
 
-def limit_bandwidth(location: str | os.PathLike[str] | Store, rate: int | str) -> Store:
-    """Return a store whose reads and writes together average at most ``rate`` bytes a second.
-
-    ``rate`` may be a size such as ``"10M"``. It is shared by all threads. The caller closes the
-    result, which closes the store beneath it.
-    """
-    per_second = parse_size(rate.removesuffix("/s")) if isinstance(rate, str) else rate
-    if per_second < _SLOWEST:
-        raise Refused(f"a limit of {rate} is less than 1K a second; write it like 500K or 10M")
-    inner = location if isinstance(location, Store) else open_store(location)
-    return _LimitedStore(inner, _Pace(per_second))
-
-
-class _Pace:
-    def __init__(self, per_second: int) -> None:
-        self._per_second = per_second
-        self.piece = per_second // 10
+class Pace:
+    def __init__(self, rate: int | str) -> None:
+        self._per_second = parse_rate(rate)
+        self.piece = self._per_second // 10
         """The most to read at a time, so that the flow is even."""
         self._paid_until = time.monotonic()
         self._lock = threading.Lock()
@@ -63,7 +47,7 @@ class _Pace:
 
 
 class _PacedSource:
-    def __init__(self, source: Readable, pace: _Pace) -> None:
+    def __init__(self, source: Readable, pace: Pace) -> None:
         self._source, self._pace = source, pace
 
     def read(self, size: int, /) -> bytes:
@@ -73,7 +57,7 @@ class _PacedSource:
 
 
 class _PacedReader(_PacedSource):
-    def __init__(self, reader: Reader, pace: _Pace) -> None:
+    def __init__(self, reader: Reader, pace: Pace) -> None:
         super().__init__(reader, pace)
         self._reader = reader
 
@@ -82,7 +66,7 @@ class _PacedReader(_PacedSource):
 
 
 class _LimitedFiles(PlainFiles):
-    def __init__(self, inner: PlainFiles, pace: _Pace) -> None:
+    def __init__(self, inner: PlainFiles, pace: Pace) -> None:
         self._inner, self._pace, self.start = inner, pace, inner.start
 
     def cartridge(self) -> Cartridge:
@@ -98,12 +82,13 @@ class _LimitedFiles(PlainFiles):
         return _PacedReader(self._inner.open(name, **options), self._pace)
 
 
-class _LimitedStore(Store):
+class LimitedStore(Store):
     """``read_ahead`` is not passed on, because it reads as fast as the medium can."""
 
-    def __init__(self, inner: Store, pace: _Pace) -> None:
+    def __init__(self, inner: Store, pace: Pace) -> None:
         super().__init__(inner.location)
         self._inner, self._pace, self.local_path = inner, pace, inner.local_path
+        self.named = inner.named
 
     @property
     def capabilities(self) -> Capabilities:  # type: ignore[override]
@@ -172,7 +157,7 @@ class _LimitedStore(Store):
 
     def cartridges(self) -> Mapping[str, Store]:
         found = self._inner.cartridges()
-        return {name: _LimitedStore(store, self._pace) for name, store in found.items()}
+        return {name: LimitedStore(store, self._pace) for name, store in found.items()}
 
     def lock_volume(self) -> None:
         self._inner.lock_volume()

@@ -24,6 +24,7 @@ from sirf_core.errors import Damaged, Refused
 from sirf_core.execution.progress import Meter
 from sirf_core.fixity.hashing import Method, Unit, check_batch
 from sirf_core.model import times
+from sirf_core.model.counts import with_own_objects
 from sirf_core.model.entry import Entry, same_object, tombstone
 from sirf_core.model.events import new_event
 from sirf_core.results import Finding
@@ -167,8 +168,8 @@ class Mending:
         changes = []
         for supply in self._supplies:
             if arrived := self._bring(writer, supply.donor, supply.moves):
-                number = sum(entry.role != "pack" for entry in arrived)
-                detail = f"{verb} {count(number, 'object')} from {supply.origin}"
+                what = with_own_objects(entry for entry in arrived if entry.role != "pack")
+                detail = f"{verb} {what} from {supply.origin}"
                 event = new_event("recovery", f"{detail}: {reason}" if reason else detail)
                 changes.append(Change(event, arrived))
                 good.update(arrived.ids)
@@ -190,7 +191,7 @@ class Mending:
             self.findings += taken.findings
             self.notes += taken.notes
         good |= set(cleared) - self.refuted
-        detail = f"{count(len(good), 'stored object')} good, by read"
+        detail = f"{count(len(good), 'stored object')} ok, by read"
         changes += (*more, *successes([(key, key) for key in sorted(good)], as_of, detail))
         if not changes:
             return

@@ -1,0 +1,1 @@
+"""The configuration: named locations, the collections that they hold, and how ``tend`` runs."""
