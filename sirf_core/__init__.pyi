@@ -68,5 +68,7 @@ from .results import RemoveResult as RemoveResult
 from .results import Result as Result
 from .results import VerifyResult as VerifyResult
 from .store.opening import limit_bandwidth as limit_bandwidth
+from .tending.outcome import TendResult as TendResult
+from .tending.run import tend as tend
 from .transfer.plan import CopyResult as CopyResult
 from .transfer.restoring import GetResult as GetResult

@@ -8,6 +8,8 @@ import sys
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 
+from sirf_core.errors import from_os_error
+
 _WRITE_BACK = 16 << 20
 _BLOCK = 4096
 _ZEROS = bytes(_BLOCK)
@@ -169,3 +171,17 @@ def write_new_file(path: str, pieces: Iterable[bytes]) -> None:
             os.unlink(path)
             raise
     sync_folder(os.path.dirname(os.path.abspath(path)))
+
+
+def replace_file(path: str, data: bytes) -> None:
+    """Write a small file durably, so that a reader finds all of the old one or all of the new."""
+    temporary = f"{path}.{os.urandom(4).hex()}.part"
+    try:
+        make_folders(os.path.dirname(path))
+        write_new_file(temporary, [data])
+        os.replace(temporary, path)
+        sync_folder(os.path.dirname(path))
+    except OSError as error:
+        with suppress(OSError):
+            os.unlink(temporary)
+        raise from_os_error(error, path) from error

@@ -50,6 +50,7 @@ def pytest_collection_modifyitems(items):
 @pytest.fixture(autouse=True)
 def private_finding_aid(tmp_path_factory, monkeypatch):
     monkeypatch.setenv("SIRF_HOME", str(tmp_path_factory.mktemp("home")))
+    monkeypatch.setenv("SIRF_CONFIG", os.devnull)
 
 
 @pytest.fixture(scope="session")

@@ -19,8 +19,20 @@ from sirf_core.cli.output import (
 from sirf_core.cli.progress_bar import progress_bar
 from sirf_core.units import count, format_size, parse_size
 
+
+def _path_of(context: click.Context, _: click.Parameter, image: str) -> str:
+    if context.resilient_parsing or not image.startswith("@"):
+        return image
+    from sirf_core.store.registry import connect
+
+    with connect(image) as store:
+        if not store.local_path:
+            raise click.BadParameter(f"{image} is not a tape image")
+        return str(store.local_path)
+
+
 _PATH = click.Path(readable=False)
-_image = click.argument("image", type=_PATH)
+_image = click.argument("image", type=_PATH, callback=_path_of)
 _generation = click.option(
     "--generation",
     cls=NumberOption,

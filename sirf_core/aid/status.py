@@ -90,10 +90,11 @@ class StatusResult(Result, kw_only=True):
     collections: list[CollectionStatus] = []
 
 
-def survey(aid: FindingAid, required: int) -> StatusResult:
+def survey(aid: FindingAid, required: int, only: str | None = None) -> StatusResult:
+    """``only`` is the identifier of a collection."""
     result = StatusResult(required_copies=required)
     collections: dict[str, CollectionStatus] = {}
-    for copy in aid.copies():
+    for copy in aid.copies() if only is None else aid.copies(collection_id=only):
         if copy.reformatted:
             copy.alert = loss_by_formatting(aid, copy)
             if not copy.alert:  # it has been made good

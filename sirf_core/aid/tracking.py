@@ -43,10 +43,11 @@ def enter(aid: FindingAid, container: Container) -> Copy:
         return copy
     namesakes = [] if container.is_plain else aid.copies(container_id=container_id)
     for copy in namesakes:
-        if copy.path and not medium.identifier and not os.path.exists(copy.path):
+        if not medium.identifier and _may_have_become(copy, container):
             aid.change_copy(copy, place=place)  # it was moved, and must not be counted twice
             return copy
-    label = medium.label or (medium.cartridge and medium.cartridge.name)
+    named = container.store.named
+    label = medium.label or (medium.cartridge and medium.cartridge.name) or (named and named.name)
     label = label or os.path.basename(container.name.partition("?")[0].rstrip("/"))
     aid.add_copy(
         place=place,
@@ -60,6 +61,14 @@ def enter(aid: FindingAid, container: Container) -> Copy:
         volume=medium.cartridge.volume if medium.cartridge else "",
     )
     return aid.copies(place=place)[0]
+
+
+def _may_have_become(copy: Copy, container: Container) -> bool:
+    """A server's container is reached under its address, or with its own login as ``@NAME``."""
+    if copy.path:
+        return not os.path.exists(copy.path)
+    is_by_name = copy.place.startswith(b"@") or container.name.startswith("@")
+    return is_by_name and copy.medium == container.medium.kind
 
 
 def suspicion(copy: Copy, container: Container) -> str | None:

@@ -29,6 +29,7 @@ _BUILT_IN = {
     "checking": ("verify", "repair", "recover", "diff", "gc", "validate"),
     "keeping": ("log", "retain", "hold", "rm", "reinstate", "finalize", "destroy"),
     "finding": ("track", "untrack", "find", "status"),
+    "tending": ("tend",),
     "completion": ("completion",),
     "manual": ("man",),
 }
@@ -95,6 +96,7 @@ def sirf() -> None:
       swift://CONTAINER       OpenStack Swift
       cdmi+https://HOST/PATH  a CDMI server
       s3://BUCKET/PREFIX      S3
+      @NAME                   a configured location, or a tracked label
 
     \b
     Exit codes: 0 all is well; 1 findings; 2 wrong usage or refused;

@@ -75,8 +75,9 @@ def verify(
     multiple=True,
     type=common.LOCATION,
     metavar="LOC...",
-    help="Other copies, best first.",
+    help="Other copies, best first. By default, those that are configured or tracked.",
 )
+@click.option("--known", is_flag=True, help="Mend only damage that was found earlier.")
 @common.dry_run_option
 @common.restore_options
 @common.jobs_option

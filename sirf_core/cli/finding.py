@@ -111,13 +111,16 @@ def status(copies: int | None, every: bool, report: str | None, as_json: bool) -
             if every:
                 _say_short(collection, result.required_copies, None)
             continue
-        size = format_size(collection.bytes)
-        say(f"{collection.name}: {count(collection.objects, 'file')}, {size}")
-        heading = ("  COPY", "MEDIUM", "SITE", "FILES", "OLDEST CHECK", "STATE")
-        say_table([heading, *map(_copy_row, collection.copies)])
+        say_collection(collection)
         _say_short(collection, result.required_copies, None if every else _EXAMPLES)
         say()
     return common.conclude(result, as_json, on_stdout=True)
+
+
+def say_collection(collection: CollectionStatus) -> None:
+    say(f"{collection.name}: {count(collection.objects, 'file')}, {format_size(collection.bytes)}")
+    heading = ("  COPY", "MEDIUM", "SITE", "FILES", "OLDEST CHECK", "STATE")
+    say_table([heading, *map(_copy_row, collection.copies)])
 
 
 def _say_short(collection: CollectionStatus, required: int, most: int | None) -> None:

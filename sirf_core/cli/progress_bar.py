@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from rich.progress import Progress as Display
     from rich.progress import TaskID
 
-    from sirf_core.execution.progress import OnProgress, Progress
+    from sirf_core.execution.progress import Progress
 
 _QUIET_SECONDS = 0.2
 
@@ -25,7 +25,7 @@ class _Bar:
         self._tasks: dict[str, TaskID] = {}
         self._shown_from = time.monotonic() + _QUIET_SECONDS
 
-    def show(self, progress: Progress) -> None:
+    def __call__(self, progress: Progress) -> None:
         if time.monotonic() < self._shown_from:
             return
         display = self.display = self.display or _start()
@@ -38,6 +38,13 @@ class _Bar:
             objects=f"{progress.objects_done:,}/{progress.objects_total:,}",
             refresh=True,
         )
+
+    def clear(self) -> None:
+        """Take the bar away, until more work has gone on for a while."""
+        if self.display:
+            self.display.stop()
+        self.display, self._tasks = None, {}
+        self._shown_from = time.monotonic() + _QUIET_SECONDS
 
 
 def _start() -> Display:
@@ -61,11 +68,10 @@ def _start() -> Display:
 
 
 @contextmanager
-def progress_bar() -> Iterator[OnProgress | None]:
+def progress_bar() -> Iterator[_Bar | None]:
     """Yield a progress callback if standard error is a terminal, and ``--quiet`` is not given."""
     bar = _Bar()
     try:
-        yield bar.show if sys.stderr.isatty() and not is_quiet() else None
+        yield bar if sys.stderr.isatty() and not is_quiet() else None
     finally:
-        if bar.display:
-            bar.display.stop()
+        bar.clear()

@@ -23,6 +23,7 @@ EXIT_CODES = {
 }
 ENVIRONMENT = {
     "SIRF_AGENT": "Who the log says is acting. The default is your login and host.",
+    "SIRF_CONFIG": "The configuration file. The default is ~/.config/sirf-storage/config.toml.",
     "SIRF_HOME": "The folder of the finding aid. The default is ~/.local/share/sirf-storage.",
     "SIRF_CACHE_SIZE": "The room for the indexes of large containers, or 0 for none. The default "
     "is 2G.",

@@ -106,7 +106,7 @@ def _initialize(writer: Writer, like: Description | None, name: str | None) -> N
     description = container.description
     description.begin(container_id, container.medium.identifier, container.magic.catalog_key)
     description.refer("provenance", entries[1].version_id)
-    default = os.path.basename(store.location.partition("?")[0].rstrip("/"))
+    default = os.path.basename(store.location.partition("?")[0].rstrip("/")).lstrip("@")
     description.storage.collection_name = names.readable(name or default)
     if like:
         description.join_collection(like)

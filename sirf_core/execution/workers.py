@@ -70,6 +70,8 @@ class Workers:
         if executor is not None:
             require_shareable(container.store for container in containers)
         self._landmarks = [(c.store, c.landmark) for c in containers] if executor else []
+        named = (container.store.named for container in containers)
+        jobs = jobs or min((place.jobs for place in named if place and place.jobs), default=None)
         abilities = [container.store.capabilities for container in containers]
         remote = [ability.streams for ability in abilities if not ability.local]
         self.width = jobs or min(remote or [ability.streams for ability in abilities] or [1])

@@ -113,6 +113,17 @@ class CheckPlan:
             )
         return self._packs[pack]
 
+    def leave_out_the_unsuspected(self) -> None:
+        """Keep only the units with something that is known to be damaged, missing or lost."""
+        key_at, known = self.entries.ids.at, self.hurt | self.lost
+
+        def suspected(units: array[int]) -> array[int]:
+            return numbers(
+                n for n in units if not known.isdisjoint(map(key_at, (n, *self.parts(n))))
+            )
+
+        self.waiting, self.own = suspected(self.waiting), suspected(self.own)
+
     def first_round(self, budget: Budget | None, *, own_may_wait: bool) -> array[int]:
         """Under a budget of time, the unit whose check is oldest comes first."""
         if budget is None:

@@ -50,12 +50,15 @@ class Verification:
         *,
         recording: bool,
         restorer: Restorer | None = None,
+        only_known_damage: bool = False,
     ) -> None:
         self._container, self._result, self._method = container, result, method
         self._recording, self._restorer = recording, restorer or Restorer()
         self._offline: dict[str, Cold] = {}
         self._plan = CheckPlan(container, names, singly=bool(method.add))
-        self._chain = None if names else ChainCheck(container)
+        self._chain = None if names or only_known_damage else ChainCheck(container)
+        if only_known_damage:
+            self._plan.leave_out_the_unsuspected()
         self.entries = self._plan.entries
         self.good = Marks[str](self.entries.ids)
         """The method that checked each good version."""

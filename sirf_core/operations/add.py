@@ -7,6 +7,8 @@ from collections.abc import Iterable, Sequence
 from contextlib import closing
 from itertools import chain
 
+from msgspec.structs import replace
+
 from sirf_core.container.changes import Confirm, ask, ask_if_very_long
 from sirf_core.container.container import Container
 from sirf_core.container.entry_map import EntryMap
@@ -127,7 +129,9 @@ def add(
             return result
 
         def plan_for(container: Container) -> AddPlan:
-            passes = Passes(container, source, settings, result, jobs, progress)
+            named = container.store.named
+            chosen = replace(settings, pack=True) if named and named.pack else settings
+            passes = Passes(container, source, chosen, result, jobs, progress)
             return AddPlan(passes, describer, result, itemize=itemize or dry_run)
 
         if dry_run:

@@ -62,6 +62,7 @@ def copy(
         store_at(destination) as store,
     ):
         origin.require_readable()
+        pack = pack or bool(store.named and store.named.pack)
         _require_apart(origin, store)
         if executor is not None:  # before anything is created
             require_shareable([origin.store, store])

@@ -52,7 +52,7 @@ def diff(a: Location, b: Location) -> DiffResult:
 def is_container(location: str) -> bool:
     """Say whether a location is to be taken for a container, and not for files to be kept."""
     with store_at(location) as store:
-        if store.local_path is None:
+        if store.local_path is None or store.named:
             return True
         with suppress(NotFound, Refused):
             return is_claimed(store)

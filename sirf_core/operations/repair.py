@@ -18,7 +18,7 @@ from sirf_core.container.entry_map import EntryMap
 from sirf_core.container.magic import fault_in_either_form, write_magic
 from sirf_core.container.opening import Location
 from sirf_core.container.sharing import other_names
-from sirf_core.errors import NotFound, Refused, Unreachable
+from sirf_core.errors import NotFound, Refused, SirfError, Unreachable
 from sirf_core.execution.progress import OnProgress
 from sirf_core.fixity import health
 from sirf_core.fixity.hashing import Method
@@ -27,6 +27,7 @@ from sirf_core.fixity.visits import reading, visiting
 from sirf_core.model.states import State
 from sirf_core.results import Finding, Result, VerifyResult
 from sirf_core.store import Store
+from sirf_core.transfer.known_copies import known_copies
 from sirf_core.transfer.mending import Mending
 
 
@@ -56,6 +57,7 @@ def repair(
     location: Location,
     sources: Location | Sequence[Location] = (),
     *,
+    known: bool = False,
     dry_run: bool = False,
     restore: str | None = None,
     restore_days: int = DAYS,
@@ -65,7 +67,9 @@ def repair(
 ) -> RepairResult:
     """Check a container, and take each bad object from the first source whose bytes match.
 
-    The last source is the container itself, which may have the same bytes under another name.
+    Without ``sources`` they are the copies that are configured or tracked, as far as they are
+    needed. The last source is the container itself, which may have the same bytes under another
+    name. With ``known``, only what was found damaged earlier is looked at.
     A source's bytes are hashed before anything is replaced, and the new copy is read back.
     ``restore``, ``restore_days`` and ``wait`` are as for ``get``, and bring only what is needed.
     """
@@ -76,7 +80,7 @@ def repair(
     if restorer.is_wanted:
         with reading(location, restorer=restorer):  # which brings what it takes to open it
             pass
-    once = partial(_repair, location, given, dry_run, restorer, jobs, progress)
+    once = partial(_repair, location, given, known, dry_run, restorer, jobs, progress)
     result, knows_more = once()
     if knows_more:
         first, (result, _) = result, once()
@@ -91,6 +95,7 @@ def repair(
 def _repair(
     location: Location,
     given: Sequence[Location],
+    only_known: bool,
     dry_run: bool,
     restorer: Restorer,
     jobs: int | None,
@@ -100,15 +105,17 @@ def _repair(
     result, states = RepairResult(dry_run=dry_run), (State.ACTIVE, State.FINALIZED)
     with visiting(location, dry_run, states) as (container, writer), ExitStack() as stack:
         checked, was_doubted = VerifyResult(), health.has_verdict(place_of(container))
-        job = Verification(container, checked, Method(), recording=False)
+        job = Verification(
+            container, checked, Method(), recording=False, only_known_damage=only_known
+        )
         job.run(None, jobs, None, progress)
         known = (*job.standing, *job.problems)
         bad = {f.version_id: f for f in known if f.version_id and f.condition}
         # A bad replica may have been met under only one name of a moved file.
-        for other, entry in other_names(container, EntryMap(map(job.entries.__getitem__, bad))):
-            key = other.version_id
-            if other.place == entry.place and key in job.good and key not in bad:
-                bad[key] = replace(bad[entry.version_id], name=other.name, version_id=key)
+        for twin, entry in other_names(container, EntryMap(map(job.entries.__getitem__, bad))):
+            key = twin.version_id
+            if twin.place == entry.place and key in job.good and key not in bad:
+                bad[key] = replace(bad[entry.version_id], name=twin.name, version_id=key)
                 checked.ok -= 1
         result.ok = checked.ok
         result.findings = [f for f in checked.findings if f.version_id not in bad]
@@ -129,19 +136,33 @@ def _repair(
         mending = Mending(
             container, EntryMap(map(job.entries.__getitem__, [*bad, *sorted(job.lost)]))
         )
+
+        def look_in(source: Location) -> None:
+            donor = stack.enter_context(reading(source, restorer=restorer if bad else None))
+            donor.require_readable()
+            mending.look_in(donor)
+
         for source in given:
             try:
-                donor = stack.enter_context(reading(source, restorer=restorer if bad else None))
-                donor.require_readable()
-                mending.look_in(donor)
+                look_in(source)
             except (NotFound, Refused, Unreachable) as error:
                 result.notes.append(f"a source was passed over: {error}")
+        for other in (
+            known_copies(container, mending.wanted) if mending.wanted and not given else ()
+        ):
+            if hoped_for := mending.wanted.intersection(other.may_have):
+                try:
+                    look_in(stack.enter_context(other.open()))
+                except SirfError as error:
+                    for key in hoped_for:
+                        mending.reasons.setdefault(key, []).append(str(error))
         good = map(job.entries.at, job.good.numbers())
-        mending.look_in(container, chain(good, map(job.entries.__getitem__, sorted(job.readable))))
+        readable = map(job.entries.__getitem__, sorted(job.readable))
+        mending.look_in(container, None if only_known else chain(good, readable))
         mending.bring_what_is_offline(restorer)
         if writer:
             mending.apply(writer, cleared=job.cleared)
-            health.tell_verdict(place_of(container), trouble)
+            health.tell_verdict(place_of(container), trouble, replace=not only_known)
         _conclude(mending, bad, result)
     return result, bool(mending.refuted)
 

@@ -42,15 +42,16 @@ def track(
     rolled back, until ``accept`` takes it as it now is, without whatever it has lost. That
     also forgets what drives have said of a cartridge before.
     """
-    seconds = None if interval is None else parse_duration(interval)
-    if seconds is not None and seconds <= 0:
+    if interval is not None and parse_duration(interval) <= 0:
         raise Refused("the interval between checks must be longer than nothing")
-    given = {
-        "label": label and names.readable(label),
-        "site": site and names.readable(site),
-        "interval": seconds,
-    }
     with store_at(location) as store, watching(store), closing(_open(store)) as container:
+        if named := store.named:
+            site, interval = named.site if site is None else site, interval or named.interval
+        given = {
+            "label": label and names.readable(label),
+            "site": site and names.readable(site),
+            "interval": None if interval is None else parse_duration(interval),
+        }
         container.require_sound()
         absent = list(health.absent_objects(container))
         with open_aid(create=True) as aid:

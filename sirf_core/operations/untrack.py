@@ -3,16 +3,30 @@
 from __future__ import annotations
 
 import os
+from contextlib import suppress
 
-from sirf_core.aid import tracking
+from sirf_core.aid import tended, tracking
 from sirf_core.aid.database import open_aid
+from sirf_core.aid.rows import place_at
+from sirf_core.config.reading import read_config
+from sirf_core.config.values import NamedLocation
+from sirf_core.container.container import name_of
 from sirf_core.errors import NotFound, Refused
 from sirf_core.model import names
+from sirf_core.store.opening import open_named
+from sirf_core.store.registry import is_name
 
 
 def untrack(which: str | os.PathLike[str]) -> None:
-    """Take the container with this label or location out of the finding aid. It may be absent."""
-    text = os.fspath(which)
+    """Take the container with this label or location out of the finding aid. It may be absent.
+
+    From then on ``tend`` may make a copy anew in its place.
+    """
+    text, name, places = os.fspath(which), None, []
+    if isinstance(which, str) and is_name(which):
+        text = name = which[1:]
+        if named := read_config().locations.get(name):
+            text, places = which, _places_of(named)
     path = os.fsencode(
         os.path.abspath(text.partition(":")[2] if text.startswith("ltfs") and ":" in text else text)
     )
@@ -23,8 +37,11 @@ def untrack(which: str | os.PathLike[str]) -> None:
             if names.readable(text) in (copy.label, copy.container_id)
             or copy.location == names.to_bytes(text)
             or copy.path == path
+            or copy.place in places
         ]
         if not found:
+            if tended.forget(place=names.from_bytes(os.path.realpath(path)), name=name):
+                return
             raise NotFound(f"the finding aid has no container {text}; sirf status lists them")
         if len(found) > 1:
             some = ", ".join(
@@ -33,4 +50,15 @@ def untrack(which: str | os.PathLike[str]) -> None:
             raise Refused(
                 f"{text} fits {len(found)} containers; give the identifier of one: {some}"
             )
+        tended.forget(place=names.from_bytes(found[0].place), name=name)
         tracking.drop(aid, found[0])
+
+
+def _places_of(named: NamedLocation) -> list[bytes]:
+    """A drive sees many tapes, so it stands for the one that ``tend`` knows, if there is one."""
+    if place := tended.place_of(named.name):
+        return [names.to_bytes(place)]
+    with suppress(Refused), open_named(named) as store, open_aid() as aid:
+        there = aid.copies(location=names.to_bytes(name_of(store)))
+        return [place_at(store.location, store.local_path), *(copy.place for copy in there)]
+    return []

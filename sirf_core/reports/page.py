@@ -1,4 +1,4 @@
-"""The one HTML page that both reports are: self-contained, printable, and bounded in size."""
+"""The one HTML page that every report is: self-contained, printable, and bounded in size."""
 
 from __future__ import annotations
 
@@ -100,9 +100,10 @@ def write_page(
     summary: str,
     figures: Iterable[tuple[str, str]],
     groups: Iterable[Group],
-    tally: Tally,
+    tally: Tally | None,
     copies: Iterable[CopyRow],
     method: str,
+    steps: Iterable[tuple[str, str]] = (),
 ) -> None:
     """``level`` is ``good``, ``unsure`` or ``bad``."""
     import jinja2
@@ -124,8 +125,9 @@ def write_page(
         summary=summary,
         figures=list(figures),
         groups=[group for group in groups if group.rows],
-        ages=list(tally.ages.items()),
-        formats=tally.formats(),
+        steps=list(steps),
+        ages=tally and list(tally.ages.items()),
+        formats=tally and tally.formats(),
         copies=sorted(copies, key=lambda row: (row.medium, row.collection, row.label)),
         method=method,
         most_rows=MOST_ROWS,

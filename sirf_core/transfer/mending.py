@@ -55,11 +55,12 @@ class Mending:
         """``targets`` are entries that lack good bytes, without any tombstone."""
         self._container, self.targets = container, targets
         self._packs = {e.key for e in targets if e.offset is not None or e.role == "pack"}
-        self._wanted = {e.version_id for e in targets if e.role != "pack"}
+        self.wanted = {e.version_id for e in targets if e.role != "pack"}
+        """The targets for which no source has been found so far."""
         self._supplies: list[_Supply] = []
         self._cold: list[_ColdOffer] = []
         self._texts = {e.version_id: t for e in targets if (t := own_objects.known_readme(e))}
-        self._wanted -= self._texts.keys()
+        self.wanted -= self._texts.keys()
         self.sources = dict.fromkeys(self._texts, "this program")
         """Where each target can be had. After ``apply``, where each that was mended came from."""
         self.refuted: set[str] = set()
@@ -79,7 +80,7 @@ class Mending:
         supply = _Supply(donor, [], origin or f"container {donor.description.id}")
         self._supplies.append(supply)
         for theirs in map(offers.at, in_reading_order(donor.store, offers)):
-            for key in sorted(serves[theirs.version_id] & self._wanted):
+            for key in sorted(serves[theirs.version_id] & self.wanted):
                 mine = self.targets[key]
                 # Our own digests judge the donor's bytes, whatever its catalog says of them.
                 probe = replace(theirs, size=mine.size, digests=mine.digests or theirs.digests)
@@ -88,7 +89,7 @@ class Mending:
                 if checked.readable and same_object(mine, theirs):
                     donor.notice(checked.findings)
                 if checked.good or checked.readable:
-                    self._wanted.remove(key)
+                    self.wanted.remove(key)
                     self.sources[key] = origin or donor.name
                     target = replace(mine, digests=probe.digests)
                     supply.moves.append((replace(probe, size=theirs.size), target))
@@ -105,13 +106,13 @@ class Mending:
 
     @property
     def has_offline_sources(self) -> bool:
-        return any(offer.serves in self._wanted for offer in self._cold)
+        return any(offer.serves in self.wanted for offer in self._cold)
 
     def bring_what_is_offline(self, restorer: Restorer) -> None:
         """Have one offline source restored for each target that nothing else can supply, and
         the next only if that one turns out to be bad."""
         offers = sorted(self._cold, key=lambda o: (bool(o.entry.condition), not o.cold.under_way))
-        while offers := [offer for offer in offers if offer.serves in self._wanted]:
+        while offers := [offer for offer in offers if offer.serves in self.wanted]:
             chosen = {offer.serves: offer for offer in reversed(offers)}
             tried: set[str] = set()
             for donor in dict.fromkeys(offer.donor for offer in chosen.values()):
@@ -129,17 +130,17 @@ class Mending:
         self, donor: Container, entries: Iterable[Entry]
     ) -> tuple[EntryMap, dict[str, set[str]]]:
         by_digest: dict[tuple[str, str], list[str]] = {}
-        for key in self._wanted:
+        for key in self.wanted:
             for item in self.targets[key].digests.items():
                 by_digest.setdefault(item, []).append(key)
         offers, serves = EntryMap(), {}
-        for theirs in entries if self._wanted else ():
+        for theirs in entries if self.wanted else ():
             # Where there are replicas, a good one can mend the others.
             is_target = donor is self._container and theirs.version_id in self.targets.ids
             is_target &= donor.store.capabilities.replicas == 1
             if theirs.has_bytes and not is_target:
                 keys = {key for item in theirs.digests.items() for key in by_digest.get(item, ())}
-                if keys := keys | ({theirs.version_id} & self._wanted):
+                if keys := keys | ({theirs.version_id} & self.wanted):
                     offers.put(theirs)
                     serves[theirs.version_id] = keys
         return offers, serves

@@ -10,6 +10,7 @@ from tests.backends.ltfs.images import plain
 from tests.boxes import content, replace, write
 from tests.core.container.faults import MOMENTS, Crash, FaultyStore
 from tests.misfortune import YEAR, clock_off_by, nearly_full, unreadable
+from tests.tending import tend_pair
 from tests.whole.world import Version, World
 
 NAMES = ["a", "b", "c"]
@@ -22,7 +23,7 @@ STEPS_BY_WEIGHT = {
     14: "rot",
     10: "gc verify recover",
     8: "protect read repair",
-    6: "add_bag add_again reinstate",
+    6: "add_bag add_again reinstate tend",
     5: "spoil_index",
     4: "update_catalog add_twin lose bad_sector spoil_catalog spoil_record write_off",
     1: "finalize spoil_magic",
@@ -221,6 +222,25 @@ class Story:
         for other in source.live().keys() - copy.entries.keys():
             if other in world.versions:
                 assert world.versions[other].data != data, "the renamed file's last bytes went"
+
+    def tend(self, copy):
+        world, source = self.world, self.other(copy)
+        had, live = world.somewhere(source), [set(one.live()) for one in (source, copy)]
+        budget = self.chance.choice(["100%", "1B"])
+        self.told.append(f" from {source.path.name}")
+        result = self.do(copy, tend_pair, before=[world.root, source.box], budget=budget)
+        for one, before in zip((source, copy), live, strict=True):
+            world.look(one)
+            assert before <= one.live().keys(), "tend removed something"
+            one.wanted |= {k for k, e in one.live().items() if k not in before and world.is_true(e)}
+        world.check_nothing_is_lost(source, had)
+        world.check_damage_stays_known(source)
+        if result and not result.findings and budget == "100%":
+            for one in (source, copy):
+                kept = (key for key, entry in one.live().items() if not entry.is_lost)
+                assert all(world.is_intact(one, key) for key in kept), "tend hid damage"
+            offered = {key for key, entry in source.live().items() if not entry.is_lost}
+            assert offered <= copy.entries.keys(), "tend left a file out, and said nothing"
 
     def rm(self, copy):
         world, name = self.world, self.chance.choice([*NAMES, *MOVING, "bag", "bag", "bag/x"])

@@ -12,11 +12,12 @@ from pathlib import Path
 import pytest
 
 from tests.support import ROOT, SIRF, need, tree
+from tests.tending import configure
 
 pytestmark = pytest.mark.slow
 
 SOURCES = ("sirf_core", "backends", "storlets", "pyproject.toml", "README.md", "LICENSE")
-EXTRAS = ("boto", "pyfuse3", "pygfried", "distributed", "dask")
+EXTRAS = ("boto", "pyfuse3", "pygfried", "distributed", "dask", "apprise")
 
 
 def run(*command, code=0, **options):
@@ -84,6 +85,8 @@ def test_installed_outside_the_checkout(way, tmp_path):
         "dask": ["verify", "box", "--scheduler", "tcp://127.0.0.1:1"],
     }.items():
         assert f"pip install '.[{extra}]'" in sirf(*arguments, code=2)
+    configure(tmp_path, {"box": "box"}, {"notify": "json://127.0.0.1:1"})
+    assert "pip install '.[notify]'" in sirf("tend", code=1)
 
 
 def test_the_readmes_three_jobs(tmp_path, swift_location):
@@ -96,3 +99,16 @@ def test_the_readmes_three_jobs(tmp_path, swift_location):
     run("bash", "-exc", script.replace("swift://archive", swift_location), cwd=tmp_path, env=env)
     assert tree(tmp_path / "restored/collection") == tree(tmp_path / "fixtures/collection")
     assert "Every file has enough copies" in (tmp_path / "status.html").read_text()
+
+
+def test_the_tutorial(tmp_path):
+    """Each block of text is what the commands before it print."""
+    blocks = re.findall(r"```(sh|text)\n(.*?)```", (ROOT / "docs/tutorial.md").read_text(), re.S)
+    script = "".join(text if kind == "sh" else "echo @@@\n" for kind, text in blocks)
+    env = {"PATH": f"{os.path.dirname(SIRF)}:{os.environ['PATH']}", "HOME": tmp_path / "home"}
+    printed = run("sh", "-ec", script, cwd=tmp_path, env=env).split("@@@")
+    promised = [text.strip() for kind, text in blocks if kind == "text"]
+    assert len(promised) == len(printed) - 1 >= 3
+    for text, output in zip(promised, printed, strict=False):
+        assert text in output
+    assert os.listdir(tmp_path) == ["practice"]

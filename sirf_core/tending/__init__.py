@@ -1,0 +1,1 @@
+"""``tend``: the other verbs, run over each configured collection with nobody watching."""

@@ -1,0 +1,173 @@
+"""Finding out what a configured location holds, before anything is written to it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from enum import Enum, auto
+
+from sirf_core.aid import tracking
+from sirf_core.aid.database import open_aid
+from sirf_core.aid.rows import Copy, place_at, place_of
+from sirf_core.aid.tended import Seen
+from sirf_core.config.values import NamedLocation
+from sirf_core.container import layout
+from sirf_core.container.container import Container, name_of
+from sirf_core.errors import NotFound, Refused, Unreachable
+from sirf_core.fixity import health
+from sirf_core.fixity.media import note_cartridge
+from sirf_core.fixity.visits import reading
+from sirf_core.model import names
+from sirf_core.model.states import State
+from sirf_core.results import Finding, Problem
+from sirf_core.store import Store
+from sirf_core.store.opening import open_named
+
+
+class Presence(Enum):
+    HERE = auto()
+    NEW = auto()
+    """It has yet to be made."""
+    SHELVED = auto()
+    STOPPED = auto()
+    """Some trouble keeps this run from doing any more with it."""
+
+
+class Member:
+    """One copy of a collection. After ``look`` its attributes say how it was found."""
+
+    def __init__(self, named: NamedLocation, seen: Seen | None) -> None:
+        self.named, self.name, self.seen = named, named.name, seen
+        self.presence = Presence.STOPPED
+        self.is_tape = False
+        self.collection_id: str | None = None
+        self.span_set: str | None = None
+        self.closed: str | None = None
+        """Why nothing can be added to it."""
+        self.faults: list[Finding] = []
+        """What is wrong with its catalog."""
+        self.catalog_lags = False
+        self._cartridge: str | None = None
+
+    @contextmanager
+    def opened(self) -> Iterator[Store]:
+        """Hours may pass between two steps, in which another tape may be loaded."""
+        with open_named(self.named) as store:
+            if self._cartridge and _cartridge_in(store) != self._cartridge:
+                raise Unreachable("its tape was taken out during the run")
+            yield store
+
+    def row(self) -> Copy | None:
+        """Return what the finding aid knows of it."""
+        with open_aid() as aid:
+            return aid.copy_at(names.to_bytes(self.seen.place)) if self.seen else None
+
+    def tapes(self) -> list[Copy]:
+        """Return its cartridge, or all those of its set."""
+        row = self.row()
+        with open_aid() as aid:
+            found = aid.copies(span_set=row.span_set) if row and row.span_set else [row]
+        return [copy for copy in found if copy and not copy.reformatted]
+
+    def look(self, collection_id: str | None, taken: set[str], *, is_source: bool) -> None:
+        """``collection_id`` is that of the source, and ``taken`` the places of other members.
+
+        Raises if nothing should be done with it.
+        """
+        self.presence = Presence.STOPPED
+        with open_named(self.named) as store:
+            self.is_tape = store.capabilities.sequential
+            if self.seen and self.seen.location != _without_options(store):
+                self.seen = None  # the configuration now names another place
+            if self.is_tape and not self._is_loaded(store, collection_id, taken):
+                self.presence = Presence.SHELVED
+                return
+            faults: list[Finding] = []
+            try:
+                with reading(store, faults, indexed=True) as container:
+                    self._take_in(container, faults, taken)
+            except NotFound as error:
+                self._require_never_made(store)
+                if is_source:
+                    raise Problem("missing", f"{error}, or add files to it") from error
+                self.presence = Presence.NEW
+            except Unreachable as error:
+                finding = Finding(name_of(store), None, "unchecked", str(error))
+                place = place_at(store.location, store.local_path)
+                health.tell_verdict(place, [finding], replace=False)
+                raise
+
+    def _take_in(self, container: Container, faults: list[Finding], taken: set[str]) -> None:
+        place, description = names.from_bytes(place_of(container)), container.description
+        if place in taken:
+            raise Refused("it is the same container as another location of the configuration")
+        if container.state is State.INITIALIZING and not self.seen:
+            self.presence = Presence.NEW  # making it was cut off
+            return
+        self.seen = Seen(_without_options(container.store), place)
+        if container.alert:
+            raise Problem("suspect", container.alert)
+        container.require_readable()
+        span = description.storage.span
+        self.collection_id, self.span_set = description.collection_id, span.set_id if span else None
+        self.faults, self.catalog_lags = faults, any(container.unwritten.values())
+        is_final = description.state is State.FINALIZED
+        self.closed = "it is finalized" if is_final else container.medium.read_only
+        self.presence = Presence.HERE
+
+    def _require_never_made(self, store: Store) -> None:
+        with open_aid() as aid:
+            row = tracking.expected_at(aid, store)
+        if row:
+            self.seen = Seen(_without_options(store), names.from_bytes(row.place))
+        if self.seen:
+            raise Problem(
+                "missing",
+                f"its container is no longer at {name_of(store)}, and is not made anew; check "
+                f"that its disk is mounted, or if it is gone for good, run sirf untrack "
+                f"@{self.name}",
+            )
+
+    def _is_loaded(self, store: Store, collection_id: str | None, taken: set[str]) -> bool:
+        """Say whether the drive has this member's tape, or one that may become it."""
+        if store.cartridges():
+            raise Refused("it is a library, which tend does not work; use sirf copy --span")
+        note_cartridge(store)  # which notices one that was formatted again
+        self._cartridge = loaded = _cartridge_in(store)
+        with open_aid() as aid:
+            known = aid.copies(location=names.to_bytes(name_of(store)), reformatted=0, plain=0)
+        free = {
+            place: row
+            for row in known
+            if (place := names.from_bytes(row.place)) not in taken
+            if collection_id in (None, row.collection_id)
+        }
+        if not self.seen and free:  # it was tracked by hand
+            self.seen = Seen(_without_options(store), loaded if loaded in free else min(free))
+        if self.seen:
+            return loaded in {self.seen.place, *(names.from_bytes(c.place) for c in self.tapes())}
+        if loaded and (loaded in taken or _is_someone_elses(store, collection_id)):
+            raise Unreachable(
+                f"it has no tape yet, and the one at {name_of(store)} holds something else; load "
+                "a blank one"
+            )
+        return True
+
+
+def _without_options(store: Store) -> str:
+    return name_of(store).partition("?")[0]
+
+
+def _cartridge_in(store: Store) -> str | None:
+    with suppress(NotFound, Refused):
+        return store.describe().identifier
+    return None
+
+
+def _is_someone_elses(store: Store, collection_id: str | None) -> bool:
+    try:
+        with reading(store, []) as container:
+            is_made = container.state is not State.INITIALIZING
+            return is_made and collection_id not in (None, container.description.collection_id)
+    except NotFound:
+        return any(map(layout.is_occupant, store.list()))

@@ -1,0 +1,67 @@
+"""What a run writes down as it goes, so that being killed hides nothing."""
+
+from __future__ import annotations
+
+import logging
+import os
+from collections.abc import Iterable, Sequence
+
+from sirf_core.aid import tended
+from sirf_core.errors import SirfError, from_os_error
+from sirf_core.model import times
+from sirf_core.tending.outcome import Trouble
+from sirf_core.text import shown
+
+MOST_UNTOLD = 200
+
+
+class LogFile(logging.Handler):
+    """Appends dated lines, and the library's warnings. The file may be rotated at any time."""
+
+    def __init__(self, path: str | None) -> None:
+        super().__init__(logging.WARNING)
+        self._path = path
+        self.error: SirfError | None = None
+
+    def write(self, lines: Iterable[object]) -> None:
+        if not self._path:
+            return
+        try:
+            os.makedirs(os.path.dirname(self._path), exist_ok=True)
+            with open(self._path, "a", encoding="utf-8") as file:
+                file.writelines(f"{times.now()} {shown(str(line))}\n" for line in lines)
+        except OSError as error:
+            self.error = from_os_error(error, self._path)
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self.write([f"warning: {record.getMessage()}"])
+
+
+class Journal:
+    """Keeps a collection's memory stored, with the trouble that has yet to be told."""
+
+    def __init__(self, name: str, memory: tended.Memory, log: LogFile, *, is_kept: bool) -> None:
+        self.name, self.memory, self._log, self._is_kept = name, memory, log, is_kept
+        self.error: SirfError | None = None
+
+    def add(self, found: Sequence[Trouble]) -> None:
+        if found:
+            self._log.write(f"found {trouble}" for trouble in found)
+            self.keep_untold(found)
+            self.save()
+
+    def keep_untold(self, found: Sequence[Trouble]) -> None:
+        """The first are kept, since later trouble often follows from them or is still there."""
+        untold, today = self.memory.untold, times.now()[:10]
+        for trouble in found[: max(MOST_UNTOLD - len(untold), 0)]:
+            if trouble.status == "earlier":
+                untold.append(trouble.detail)
+            elif not any(line.endswith(str(trouble)) for line in untold):
+                untold.append(f"on {today}, {trouble}")
+
+    def save(self) -> None:
+        try:
+            if self._is_kept:
+                tended.remember(self.name, self.memory)
+        except SirfError as error:
+            self.error = error

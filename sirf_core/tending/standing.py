@@ -1,0 +1,124 @@
+"""How a collection stands after its turn, by the finding aid."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from datetime import datetime, timedelta
+
+from sirf_core.aid.database import FindingAid, open_aid
+from sirf_core.aid.rows import Copy
+from sirf_core.aid.status import CollectionStatus, survey
+from sirf_core.config.values import Collection
+from sirf_core.model.counts import Counts
+from sirf_core.results import VerifyResult
+from sirf_core.tending.members import Member, Presence
+from sirf_core.tending.outcome import Trouble
+from sirf_core.transfer.plan import CopyResult
+from sirf_core.units import count, format_size, some_of
+
+_CENTURY = 100 * 365 * 86400
+
+
+def judge(
+    collection: Collection, members: Sequence[Member], found: Sequence[Trouble], *, dry_run: bool
+) -> tuple[CollectionStatus | None, list[Trouble]]:
+    """Return the status, and those of its findings that the run has not ``found`` already.
+
+    Unless the configuration says otherwise, each file needs a copy in every member that was
+    worked on. One that is away is either no trouble, or has a finding of its own.
+    """
+    rows = {member: member.tapes() for member in members}
+    troubled = {f.location for f in found}
+    findings = [
+        Trouble(f"@{member.name}", None, status, detail, collection.name, member.name)
+        for member in members
+        if member.presence is Presence.SHELVED
+        for status, detail in _why_wanted(member, rows[member])
+    ]
+    collection_id = next((row.collection_id for some in rows.values() for row in some), None)
+    if dry_run or collection_id is None:
+        return None, findings
+    here = sum(member.presence is Presence.HERE for member in members)
+    with open_aid() as aid:
+        result = survey(aid, collection.required or max(here, 1), collection_id)
+    (status,) = result.collections
+    owners = {row.label: member for member, some in rows.items() for row in some}
+    for finding in result.findings:
+        name, detail, member = finding.name, finding.detail, owners.get(finding.name)
+        if finding.status == "short":
+            member = None
+            if name == status.name:
+                if found and not collection.required:
+                    continue
+                name, examples = collection.name, some_of([item.name for item in status.short], 3)
+                detail += f" ({examples})"
+        elif member:
+            is_explained = member.name in troubled or member.presence is Presence.SHELVED
+            if is_explained and finding.status != "replace":
+                continue
+            name = f"@{member.name}"
+            if finding.status == "overdue":
+                detail += "; give it a larger budget or a longer interval"
+        where = member.name if member else None
+        findings.append(Trouble(name, None, finding.status, detail, collection.name, where))
+    status.name = collection.name
+    return status, findings
+
+
+def _why_wanted(member: Member, tapes: Sequence[Copy]) -> Iterator[tuple[str, str]]:
+    """Yield a status and a request for each shelved tape that should be fetched."""
+    if not tapes:
+        yield (
+            "missing",
+            "its tape is not loaded, and no longer counts as a copy; load it, or if it is gone "
+            f"for good, run sirf untrack @{member.name}",
+        )
+    for tape in tapes:
+        with open_aid() as aid:
+            totals, verdict = aid.totals(tape), aid.verdict(tape.place)
+        kept = f" from {tape.site}" if tape.site else ""
+        request = f"fetch the tape {tape.label}{kept} and load it"
+        if tape.alert:
+            yield "suspect", f"{request}, since {tape.alert}"
+        elif hurt := totals.damaged + totals.missing:
+            yield "damaged", f"{request}, to have {count(hurt, 'file')} mended"
+        elif verdict:
+            yield verdict[0], f"{request}, since {verdict[1]}"
+        elif totals.overdue:
+            yield "overdue", f"{request}, since its check is due"
+
+
+def on_the_shelf(member: Member) -> str:
+    tapes = member.tapes()
+    with open_aid() as aid:
+        due = min(filter(None, (_due(aid, tape) for tape in tapes)), default=None)
+    return "on the shelf" + (f"; its check is due on {due}" if due else "")
+
+
+def _due(aid: FindingAid, tape: Copy) -> str | None:
+    if not (oldest := aid.totals(tape).oldest_check):
+        return None
+    moment = datetime.fromisoformat(oldest) + timedelta(seconds=min(tape.interval, _CENTURY))
+    return moment.date().isoformat()
+
+
+def carried(result: CopyResult) -> str:
+    new = Counts(result.files, result.folders, result.links)
+    parts = [f"{new} ({format_size(result.bytes_stored)})"] if new else []
+    for number, noun in ((result.moved, "new name"), (result.updated, "changed description")):
+        if number:
+            parts.append(count(number, noun))
+    if result.mended:
+        parts.append(f"good bytes for {count(result.mended, 'file')}")
+    return ", ".join(parts) or "no files"
+
+
+def checked(result: VerifyResult) -> str:
+    more = {
+        "damaged": result.damaged,
+        "missing": result.missing,
+        "not checked": result.unchecked,
+        "left to later runs": result.deferred,
+    }
+    parts = [f"{number:,} {what}" for what, number in more.items() if number]
+    return ", ".join([f"{count(result.ok, 'file')} ok", *parts])

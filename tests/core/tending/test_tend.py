@@ -1,0 +1,356 @@
+"""What ``tend`` does to the copies of a collection."""
+
+import os
+import shutil
+from pathlib import Path
+
+import pytest
+
+import sirf_core
+from sirf_core.aid import tended
+from sirf_core.aid.home import aid_path
+from sirf_core.errors import Refused
+from sirf_core.tending import round as round_module
+from sirf_ltfs.tape import format_image, generations
+from tests.boxes import (
+    catalog_key,
+    content,
+    flip,
+    keys,
+    lose,
+    names,
+    noise,
+    replace,
+    snapshot,
+    write,
+)
+from tests.core.container.faults import MOMENTS, Crash, FaultyStore
+from tests.misfortune import clock_off_by
+from tests.tending import configure, statuses, tend_pair
+
+DAY = 86400
+FILES = ["docs/a.txt", "docs/b.txt", "docs/sub/c.bin"]
+
+
+@pytest.fixture
+def three(tmp_path, source):
+    """A source, a disk and a tape, which have been tended once."""
+    sirf_core.add(tmp_path / "box", source)
+    tape = {"location": "ltfs-image:tape", "site": "vault", "interval": "30d", "budget": "due"}
+    configure(tmp_path, {"box": "box", "disk": {"location": "disk", "pack": True}, "tape": tape})
+    assert is_quiet(sirf_core.tend())
+    return tmp_path
+
+
+def is_quiet(result):
+    assert (result.findings, result.incidents) == ([], [])
+    return result.exit_code == 0
+
+
+def said(result, location):
+    return [step.detail for step in result.steps if step.location == location]
+
+
+def test_the_first_run_makes_and_tracks_every_copy(three):
+    assert names("@disk") == names("@tape") == FILES
+    assert sirf_core.info("@disk").packs == 1
+    status = sirf_core.status(copies=3)
+    assert status.exit_code == 0
+    (tape,) = (copy for copy in status.collections[0].copies if copy.medium == "tape")
+    assert (tape.site, tape.interval_seconds) == ("vault", 30 * DAY)
+
+
+def test_a_dry_run_shows_the_plan_and_writes_nothing(tmp_path, source):
+    sirf_core.add(tmp_path / "box", source)
+    configure(tmp_path, {"box": "box", "disk": "disk"}, {"log": "log"}, budget="10%")
+    before = snapshot("@box"), sorted(tmp_path.iterdir())
+    result = sirf_core.tend(dry_run=True)
+    assert said(result, "box") == ["would be tracked", "would be checked within a budget of 10%"]
+    assert said(result, "disk")[0].startswith("would be made, and get 3 files, 2 folders")
+    assert (snapshot("@box"), sorted(tmp_path.iterdir())) == before
+    assert not os.listdir(os.environ["SIRF_HOME"])
+
+
+def test_every_copy_is_mended_from_the_others(three):
+    flip("@box", "docs/a.txt")
+    flip("@disk", "docs/a.txt")
+    lose("@box", "docs/b.txt")
+    result = sirf_core.tend()
+    assert statuses(result.incidents) == [("box", "mended")] * 2 + [("disk", "mended")]
+    assert result.exit_code == 0
+    assert sirf_core.verify("@box").exit_code == sirf_core.verify("@disk").exit_code == 0
+    assert is_quiet(sirf_core.tend())
+
+
+def test_what_the_source_could_not_give_is_copied_once_it_is_mended(three, source):
+    sirf_core.add("@box", write(source, {"d.txt": "delta"}))
+    sirf_core.copy("@box", "@tape")
+    flip("@box", "docs/d.txt")
+    result = sirf_core.tend()
+    assert (statuses(result.incidents), result.findings) == ([("box", "mended")], [])
+    assert content("@disk", "docs/d.txt") == b"delta"
+
+
+def test_damage_that_no_copy_can_mend_is_told_every_night(three, source):
+    sirf_core.add("@box", write(source, {"d.txt": "delta"}))
+    flip("@box", "docs/d.txt")
+    for _ in range(2):
+        result = sirf_core.tend()
+        assert result.exit_code == 1
+        assert [(f.location, f.status) for f in result.findings if f.name == "docs/d.txt"] == [
+            ("box", "damaged")
+        ]
+
+
+def test_repair_stays_within_the_budget(three, monkeypatch):
+    configure(three, {"box": "box", "disk": "disk"}, budget="1B")
+    flip("@box", "docs/sub/c.bin")
+    sirf_core.verify("@box", "docs/sub/c.bin")
+    assert sirf_core.repair("@box", known=True, dry_run=True).ok == 0
+    assert statuses(sirf_core.tend().incidents) == [("box", "mended")]
+
+
+def test_nothing_is_ever_removed(three):
+    sirf_core.rm("@box", "docs/a.txt", "a mistake")
+    result = sirf_core.tend()
+    assert is_quiet(result)
+    assert names("@disk") == names("@tape") == FILES
+    assert any("--removals" in note for note in result.notes)
+
+
+@pytest.mark.parametrize("loses_the_aid", [False, True])
+@pytest.mark.parametrize("which", ["disk", "box"])
+def test_a_copy_that_has_vanished_is_made_anew_only_after_untrack(three, which, loses_the_aid):
+    shutil.rmtree(three / which)
+    if loses_the_aid:
+        os.unlink(aid_path())
+    for _ in range(2):
+        assert statuses(sirf_core.tend().findings) == [(which, "missing")]
+        assert not (three / which).exists()
+    sirf_core.untrack(f"@{which}")
+    assert sirf_core.tend().exit_code == (which == "box")
+    assert (three / which).exists() == (which == "disk")
+
+
+def test_a_copy_that_was_tracked_by_hand_is_not_made_anew_either(tmp_path, source):
+    sirf_core.add(tmp_path / "box", source)
+    for location in (tmp_path / "disk", f"ltfs-image:{tmp_path}/tape"):
+        sirf_core.copy(tmp_path / "box", location)
+        sirf_core.track(location)
+        shutil.rmtree(str(location).removeprefix("ltfs-image:"))
+    configure(tmp_path, {"box": "box", "disk": "disk", "tape": "ltfs-image:tape"})
+    assert statuses(sirf_core.tend().findings) == [("disk", "missing")]
+    assert not (tmp_path / "disk").exists() and not (tmp_path / "tape").exists()
+
+
+@pytest.mark.parametrize("which", ["box", "disk"])
+def test_a_swapped_container_is_neither_copied_nor_written_to(three, which):
+    shutil.rmtree(three / which)
+    sirf_core.add(three / "other", write(three / "junk", {"x": "x"}))
+    (three / "other").rename(three / which)
+    before = snapshot(f"@{which}")
+    assert statuses(sirf_core.tend().findings) == [(which, "suspect")]
+    assert snapshot(f"@{which}") == before and names("@tape") == FILES
+
+
+def test_another_collection_is_not_joined(tmp_path, source):
+    sirf_core.add(tmp_path / "box", source)
+    sirf_core.add(tmp_path / "other", write(tmp_path / "junk", {"x": "x"}))
+    configure(tmp_path, {"box": "box", "other": "other"})
+    before = snapshot("@other")
+    for _ in range(2):
+        (finding,) = sirf_core.tend().findings
+        assert "sirf copy @box @other --merge" in finding.detail
+        assert snapshot("@other") == before
+    sirf_core.copy("@box", "@other", merge=True)
+    assert is_quiet(sirf_core.tend())
+
+
+def test_one_container_under_two_names_is_one_copy(three):
+    (three / "link").symlink_to("disk")
+    configure(three, {"box": "box", "disk": "disk", "link": "link"})
+    (finding,) = sirf_core.tend().findings
+    assert finding.location == "link" and "same container" in finding.detail
+
+
+def test_a_damaged_catalog_is_left_to_a_person_and_stops_only_its_copy(three, source):
+    replace("@disk", catalog_key("@disk"), b"rubbish")
+    sirf_core.add("@box", write(source, {"d.txt": "delta"}))
+    result = sirf_core.tend()
+    assert {f.location for f in result.findings} - {None} == {"disk"}
+    assert "sirf recover" in result.findings[0].detail and "docs/d.txt" in names("@tape")
+    sirf_core.recover("@disk")
+    assert is_quiet(sirf_core.tend())
+
+
+def test_a_damaged_commit_record_is_mended(three):
+    replace("@box", keys("@box", "log/")[1], b"rubbish")
+    result = sirf_core.tend()
+    assert (statuses(result.incidents), result.findings) == ([("box", "mended")], [])
+    assert is_quiet(sirf_core.tend())
+
+
+def test_a_fault_in_a_plug_in_stops_only_its_copy(three, monkeypatch):
+    real = round_module.verify
+    flip("@disk", "docs/a.txt")
+
+    def verify(store, **options):
+        return 1 / 0 if store.named.name == "box" else real(store, **options)
+
+    monkeypatch.setattr(round_module, "verify", verify)
+    result = sirf_core.tend()
+    assert statuses(result.findings) == [("box", "failed")]
+    assert statuses(result.incidents) == [("disk", "mended")]
+
+
+def test_a_lagging_catalog_is_written(three, source):
+    sirf_core.add("@box", write(source, {"d.txt": "delta"}), defer_catalog=True)
+    configure(three, {"box": "box", "disk": "disk"}, budget="due")
+    assert sirf_core.info("@box").catalog_behind
+    assert is_quiet(sirf_core.tend())
+    assert not sirf_core.info("@box").catalog_behind
+
+
+def test_a_budget_that_cannot_keep_up_is_told(three):
+    configure(three, {"box": {"location": "box", "interval": "7d"}}, budget="1B")
+    with clock_off_by(8 * DAY):
+        result = sirf_core.tend()
+    assert any("larger budget" in f.detail and f.location == "box" for f in result.findings)
+
+
+def test_a_tape_is_not_written_for_history_alone(three):
+    before = len(generations(three / "tape"))
+    for _ in range(3):
+        assert is_quiet(sirf_core.tend())
+    assert len(generations(three / "tape")) == before
+
+
+def test_a_shelved_tape_is_asked_for_only_when_due(three, source):
+    (three / "tape").rename(three / "shelf")
+    sirf_core.add("@box", write(source, {"d.txt": "delta"}))
+    with clock_off_by(29 * DAY):
+        assert is_quiet(sirf_core.tend())
+    with clock_off_by(31 * DAY):
+        (finding,) = sirf_core.tend().findings
+        assert finding.status == "overdue" and "from vault" in finding.detail
+        assert not (three / "tape").exists()
+        (three / "shelf").rename(three / "tape")
+        assert is_quiet(result := sirf_core.tend())
+        assert "4 files ok" in said(result, "tape")
+
+
+def test_required_counts_what_a_shelved_tape_lacks(three, source):
+    (three / "tape").rename(three / "shelf")
+    sirf_core.add("@box", write(source, {"d.txt": "delta"}))
+    configure(three, {"box": "box", "disk": "disk", "tape": "ltfs-image:tape"}, required=3)
+    (finding,) = sirf_core.tend().findings
+    assert finding.status == "short" and "docs/d.txt" in finding.detail
+
+
+def test_a_shelved_tape_that_alone_can_mend_a_file_is_named(three):
+    (three / "tape").rename(three / "shelf")
+    flip("@box", "docs/a.txt")
+    flip("@disk", "docs/a.txt")
+    result = sirf_core.tend()
+    assert any("kept at vault" in f.detail for f in result.findings if f.name == "docs/a.txt")
+    (three / "shelf").rename(three / "tape")
+    assert sirf_core.tend().exit_code == 0
+
+
+def test_another_cartridge_in_the_drive_is_left_alone(three):
+    (three / "tape").rename(three / "shelf")
+    format_image(three / "tape")
+    assert is_quiet(sirf_core.tend())
+    assert keys("@tape") == []
+
+
+def test_a_tape_that_was_formatted_again_is_told_and_not_filled(three):
+    format_image(three / "tape", serial=sirf_core.info("@tape").label, overwrite=True)
+    assert ("tape", "missing") in statuses(sirf_core.tend().findings)
+    assert keys("@tape") == []
+    sirf_core.untrack("@tape")
+    assert is_quiet(sirf_core.tend())
+    assert names("@tape") == FILES
+
+
+def test_two_tapes_take_turns_in_one_drive(three):
+    drive = "ltfs-image:tape"
+    configure(three, {"box": "box", "tape": drive, "second": drive})
+    (finding,) = sirf_core.tend().findings
+    assert finding.location == "second" and "blank" in finding.detail
+    (three / "tape").rename(three / "shelf")
+    format_image(three / "tape")
+    result = sirf_core.tend()
+    assert is_quiet(result) and said(result, "tape")[0].startswith("on the shelf")
+    assert sirf_core.status(copies=4).exit_code == 0
+
+
+def test_a_set_of_tapes_is_one_copy(tmp_path):
+    files = write(tmp_path / "big", {f"{n}.bin": noise(3 << 20, n) for n in range(3)})
+    sirf_core.add(tmp_path / "box", files)
+    configure(tmp_path, {"box": "box", "set": "ltfs-image:drive"})
+    for number in range(2):
+        if number:
+            (tmp_path / "drive").rename(tmp_path / "shelf")
+        format_image(tmp_path / "drive", capacity=8 << 20, block_size=4096)
+        sirf_core.copy("@box", "@set", span=True)
+    assert is_quiet(sirf_core.tend())
+    sirf_core.add("@box", write(files, {"small": "small"}))
+    assert is_quiet(sirf_core.tend())
+    assert names("@set") == ["big/2.bin", "big/small"]
+    sirf_core.add("@box", write(files, {"4.bin": noise(6 << 20)}))
+    assert any("--span" in finding.detail for finding in sirf_core.tend().findings)
+
+
+def test_a_finalized_copy_is_checked_and_mended_but_gets_nothing_new(three, source):
+    sirf_core.finalize("@disk")
+    flip("@disk", "docs/a.txt")
+    result = sirf_core.tend()
+    assert (statuses(result.incidents), result.findings) == ([("disk", "mended")], [])
+    sirf_core.add("@box", write(source, {"d.txt": "delta"}))
+    assert "finalized" in sirf_core.tend().findings[0].detail
+
+
+def test_a_second_run_leaves_the_collection_to_the_first(three):
+    before = snapshot("@box")
+    with tended.alone("deeds"):
+        result = sirf_core.tend()
+    assert result.exit_code == 3 and "still at work" in result.findings[0].detail
+    assert snapshot("@box") == before
+    assert is_quiet(sirf_core.tend())
+
+
+def test_damaged_notes_are_started_again(three):
+    Path(tended.path_of("deeds")).write_text("[")
+    assert statuses(sirf_core.tend().incidents) == [("deeds", "mended")]
+    assert is_quiet(sirf_core.tend())
+
+
+def test_an_unknown_collection_is_refused(three):
+    with pytest.raises(Refused, match=r"did you mean deeds\?"):
+        sirf_core.tend("deed")
+
+
+@pytest.mark.slow
+def test_a_run_stopped_anywhere_is_finished_and_told_by_the_next(in_memory, monkeypatch):
+    world, saved = in_memory / "world", in_memory / "saved"
+    box, disk = world / "box", world / "disk"
+    monkeypatch.setenv("SIRF_HOME", str(world / "home"))
+    sirf_core.add(box, write(world / "docs", {"a": "alpha", "b": "bravo"}))
+    tend_pair(world, box, disk)
+    sirf_core.add(box, write(world / "docs", {"c": "charlie"}))
+    flip(disk, "docs/a")
+    shutil.copytree(world, saved)
+    with FaultyStore(disk) as counting:
+        tend_pair(world, box, counting)
+    assert counting.calls > 50
+    for stop in range(1, counting.calls + 1):
+        shutil.rmtree(world)
+        shutil.copytree(saved, world)
+        with FaultyStore(disk, stop, MOMENTS[stop % 3]) as store, pytest.raises(Crash):
+            tend_pair(world, box, store)
+        result = tend_pair(world, box, disk)
+        told = " ".join(map(str, result.incidents))
+        assert result.findings == [] and "interrupted" in told, stop
+        assert "docs/a" in told or "mended: @disk: 1 file" in told, stop
+        assert [content(disk, f"docs/{n}") for n in "abc"] == [b"alpha", b"bravo", b"charlie"]
