@@ -242,5 +242,5 @@ def test_a_mount_that_cannot_start_says_why(in_background, tmp_path):
 
 def test_without_pyfuse3_the_extra_is_named(image, monkeypatch):
     monkeypatch.setattr(process, "find_spec", lambda _: None)
-    with pytest.raises(Unsupported, match=r"sirf-storage\[fuse\]"):
+    with pytest.raises(Unsupported, match=r"pip install .\.\[fuse\]"):
         mount_image(build(image), image.with_name("mnt"))

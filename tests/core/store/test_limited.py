@@ -62,7 +62,7 @@ def test_idle_time_buys_no_burst(box, tmp_path, clock):
 
 def test_every_call_of_a_store_is_passed_on_or_goes_through_one_that_is():
     calls = {name for name, value in vars(Store).items() if callable(value) and name[0] != "_"}
-    assert calls - vars(limited._LimitedStore).keys() == {"open_seekable", "read_ahead"}
+    assert calls - vars(limited.LimitedStore).keys() == {"open_seekable", "read_ahead"}
 
 
 @pytest.mark.parametrize("rate", ["0", "10", "fast", "-1M", ""])
