@@ -129,7 +129,7 @@ def test_without_its_extra(keystone, box, set_env, monkeypatch):
     set_env(keystone.env)
     monkeypatch.setitem(sys.modules, "sirf_swift.keystone", None)
     monkeypatch.delattr("sirf_swift.keystone", raising=False)
-    with pytest.raises(Unsupported, match=r"sirf-storage\[keystone\]"):
+    with pytest.raises(Unsupported, match=r"pip install .\.\[keystone\]"):
         round_trip(box)
 
 
