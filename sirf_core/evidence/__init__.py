@@ -1,0 +1,1 @@
+"""Time-stamps (RFC 3161) and evidence records (RFC 4998 and RFC 6283)."""
