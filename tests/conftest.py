@@ -17,7 +17,7 @@ pytest.register_assert_rewrite(
 from tests.boxes import REMOTE, noise, write  # noqa: E402
 from tests.support import shared  # noqa: E402
 
-pytest_plugins = [f"tests.servers.{name}_fixtures" for name in ("swift", "s3", "cdmi")]
+pytest_plugins = [f"tests.servers.{name}_fixtures" for name in ("swift", "s3", "cdmi", "tsa")]
 
 LONGEST = ("tests/whole/test_against_a_model.py", "tests/core/container/test_faults")
 
