@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from datetime import UTC, datetime
+
 from sirf_core.errors import Refused
 
 _NIST = bytes.fromhex("6086480165030402")  # 2.16.840.1.101.3.4.2
@@ -30,8 +32,8 @@ BY_URI = {
     "http://www.w3.org/2007/05/xmldsig-more#sha3-512": "sha3_512",
 }
 
-BROKEN = frozenset({"sha1"})
-"""Read in old records, and never written."""
+BROKEN = {"md5": datetime(2004, 8, 17, tzinfo=UTC), "sha1": datetime(2017, 2, 23, tzinfo=UTC)}
+"""When a collision was first published. These are read in old evidence, and never written."""
 
 _SPELLINGS = {name.replace("_", ""): name for name in OIDS}
 
@@ -39,6 +41,10 @@ _SPELLINGS = {name.replace("_", ""): name for name in OIDS}
 def known(text: str) -> str | None:
     """Return hashlib's name for an algorithm as people spell it."""
     return _SPELLINGS.get("".join(filter(str.isalnum, text)).lower())
+
+
+def broken_by(moment: datetime) -> set[str]:
+    return {name for name, since in BROKEN.items() if since <= moment}
 
 
 def for_new_evidence(text: str) -> str:

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import secrets
+from contextlib import suppress
+from typing import TYPE_CHECKING
 from urllib.parse import unquote_to_bytes, urlsplit, urlunsplit
 
 from sirf_core.errors import Damaged, Refused, Unreachable, Unsupported
@@ -11,8 +13,10 @@ from sirf_core.evidence.tokens import Token, require_extra
 from sirf_core.evidence.tree import hasher
 from sirf_core.store.retry import timeout
 
+if TYPE_CHECKING:
+    from requests import Response
+
 LARGEST_REPLY = 256 * 1024
-"""A token with its whole chain of certificates is under a tenth of this."""
 
 _GRANTED = ("granted", "granted_with_mods")
 
@@ -74,20 +78,21 @@ def _query(algorithm: str, digest: bytes, nonce: int) -> bytes:
 def _post(url: str, query: bytes) -> bytes:
     import requests
 
+    from sirf_core.store.remote.network import broken
+
     parts = urlsplit(url)
     login = unquote_to_bytes(parts.username or ""), unquote_to_bytes(parts.password or "")
-    patience = timeout()
     try:
         with requests.post(
             urlunsplit(parts._replace(netloc=parts.netloc.rpartition("@")[2])),
             data=query,
             headers={"Content-Type": "application/timestamp-query", "Accept-Encoding": "identity"},
             auth=requests.auth.HTTPBasicAuth(*login) if any(login) else None,
-            timeout=patience,
+            timeout=timeout(),
             stream=True,
             allow_redirects=False,
             # requests reads the whole body of a redirect, even one that it does not follow.
-            hooks={"response": lambda response, **_: _check_status(response.status_code)},
+            hooks={"response": _check_status},
         ) as response:
             reply = b""
             for piece in response.iter_content(16384):
@@ -96,26 +101,19 @@ def _post(url: str, query: bytes) -> bytes:
                     raise Damaged(f"its reply is longer than {LARGEST_REPLY:,} bytes")
             return reply
     except (OSError, ValueError) as error:
-        raise Unreachable(_failure(error, patience)) from None
+        raise broken(error, "cannot be reached", "REQUESTS_CA_BUNDLE") from None
 
 
-def _check_status(status: int) -> None:
+def _check_status(response: Response, **_: object) -> None:
+    status = response.status_code
+    if status == 200:
+        return
+    response.close()
     if status in (401, 403):
         raise Unreachable(f"refused access (HTTP {status}); check the user and password in its URL")
     if 300 <= status < 400:
         raise Unreachable(f"redirects (HTTP {status}), which is not followed; give its new URL")
-    if status != 200:
-        raise Unreachable(f"answered HTTP {status}; check its URL, or try again later")
-
-
-def _failure(error: BaseException, patience: float) -> str:
-    """Describe the innermost cause, since the outer ones quote the URL with its query."""
-    while cause := error.__cause__ or error.__context__:
-        error = cause
-    if isinstance(error, TimeoutError):
-        return f"was silent for {patience:g} s; try again later, or raise SIRF_TIMEOUT"
-    reason = getattr(error, "strerror", None) or f"the exchange broke off ({type(error).__name__})"
-    return f"cannot be reached: {reason}"
+    raise Unreachable(f"answered HTTP {status}; check its URL, or try again later")
 
 
 def _accept(reply: bytes, algorithm: str, digest: bytes, nonce: int) -> Token:
@@ -136,13 +134,19 @@ def _accept(reply: bytes, algorithm: str, digest: bytes, nonce: int) -> Token:
             ]
             said = " ".join("; ".join(reasons).split())[:200] or status["status"]
             raise Unreachable(f"refused the request: {said}")
-        # Some authorities send BER. Readers of a record agree on a token's bytes only in DER.
-        token = der.definite(rest[0])
+        token = bytes(rest[0].encoded)
     signed = verify(token)
+    # Some authorities send BER, and readers of a record agree on a token's bytes only in DER.
+    # A token whose signed parts are not DER has to stay as it came.
+    with suppress(Damaged):
+        if (normal := der.distinguished(rest[0])) != token:
+            signed, token = verify(normal), normal
     if (signed.algorithm, signed.digest) != (algorithm, digest):
         raise Damaged("the token is for another digest")
     if signed.nonce != nonce:
         raise Damaged("the token does not repeat the request's nonce")
+    if signed.signed_with in algorithms.BROKEN:
+        raise Damaged(f"the token is signed with {signed.signed_with}, which is broken")
     if signed.unfit:
         raise Damaged(f"the token is unfit: {signed.unfit}")
     return Token.of(token, signed)

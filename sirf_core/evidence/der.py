@@ -10,12 +10,12 @@ from typing import NamedTuple
 
 from sirf_core.errors import Damaged
 
-INTEGER, OCTETS, OID, SEQUENCE = 0x02, 0x04, 0x06, 0x30
+INTEGER, OCTETS, OID, SEQUENCE, SET = 0x02, 0x04, 0x06, 0x30, 0x31
 TAGGED = 0xA0
 """``TAGGED + n`` is the constructed ``[n]``."""
 
 _CONSTRUCTED = 0x20
-_DEEPEST = 40
+_DEEPEST = 32
 
 
 def encode(tag: int, content: bytes) -> bytes:
@@ -35,7 +35,7 @@ class Element(NamedTuple):
         """Yield the members, or raise ``Damaged`` if this element does not have that tag."""
         rest = self.expect(tag)
         while rest:
-            child = _first(rest, 0)
+            child = _first(rest)
             yield child
             rest = rest[len(child.encoded) :]
 
@@ -48,40 +48,64 @@ class Element(NamedTuple):
 
 def decode(data: bytes | memoryview) -> Element:
     """Return the one element that ``data`` is, or raise ``Damaged``."""
-    element = _first(memoryview(data), 0)
+    element = _first(memoryview(data))
     if len(element.encoded) != len(data):
         raise Damaged("other bytes follow its end")
     return element
 
 
-def definite(element: Element, depth: int = 0) -> bytes:
-    """Return an element with DER's lengths, and with each string of octets in one piece."""
+def distinguished(element: Element, depth: int = 0) -> bytes:
+    """Return an element in DER: definite lengths, strings of octets in one piece, sets sorted."""
     if not element.tag & _CONSTRUCTED:
         return encode(element.tag, bytes(element.content))
     if depth > _DEEPEST:
         raise Damaged("it is nested too deeply")
-    members = [definite(child, depth + 1) for child in element.children(element.tag)]
+    members = [distinguished(child, depth + 1) for child in element.children(element.tag)]
     if element.tag == OCTETS | _CONSTRUCTED:
         return encode(OCTETS, b"".join(decode(member).expect(OCTETS) for member in members))
-    return encode(element.tag, b"".join(members))
+    return encode(element.tag, b"".join(sorted(members) if element.tag == SET else members))
 
 
-def _first(data: memoryview, depth: int) -> Element:
-    if len(data) < 2:
+def has_more_than(data: bytes, elements: int) -> bool:
+    """Count elements at all depths in one quick pass, which bounds the work of any later one."""
+    view, position = memoryview(data), 0
+    for _ in range(elements):
+        if position >= len(view):
+            break
+        tag, start, size = _header(view, position)
+        position = start if tag & _CONSTRUCTED or size is None else start + size
+    return position < len(view)
+
+
+def _first(data: memoryview) -> Element:
+    tag, start, size = _header(data, 0)
+    if size is not None:
+        return Element(tag, data[start : start + size], data[: start + size])
+    end, unclosed = start, 1
+    while unclosed:
+        inner, end, size = _header(data, end)
+        if size is None:
+            unclosed += 1
+        elif inner == size == 0:
+            unclosed -= 1
+        else:
+            end += size
+    return Element(tag, data[start : end - 2], data[:end])
+
+
+def _header(data: memoryview, position: int) -> tuple[int, int, int | None]:
+    """Return an element's tag, where its content starts, and its size unless that is left open."""
+    start = position + 2
+    if start > len(data):
         raise Damaged("it is cut short")
-    tag, size, start = data[0], data[1], 2
+    tag, size = data[position], data[position + 1]
     if tag & 0x1F == 0x1F or (size == 0x80 and not tag & _CONSTRUCTED):
         raise Damaged("it is not the expected ASN.1")
     if size == 0x80:
-        if depth > _DEEPEST:
-            raise Damaged("it is nested too deeply")
-        end = start
-        while data[end : end + 2] != b"\0\0":
-            end += len(_first(data[end:], depth + 1).encoded)
-        return Element(tag, data[start:end], data[: end + 2])
+        return tag, start, None
     if size > 0x80:
         start += size - 0x80
-        size = int.from_bytes(data[2:start])
+        size = int.from_bytes(data[position + 2 : start])
     if start + size > len(data):
         raise Damaged("it is cut short")
-    return Element(tag, data[start : start + size], data[: start + size])
+    return tag, start, size

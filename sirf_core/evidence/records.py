@@ -42,7 +42,7 @@ def encode_chains(chains: Sequence[Sequence[ArchiveTimeStamp]]) -> bytes:
 
 
 def _encode_stamp(stamp: ArchiveTimeStamp) -> bytes:
-    parts = []
+    parts: list[bytes] = []
     for hashes in stamp.lists:
         if len(hashes) == 1:
             # Nearly every list is one hash, whose lengths each fit in a byte.
@@ -70,7 +70,7 @@ def chain_elements(der: bytes) -> list[Element]:
     if len(fields) < 3:
         raise Damaged("it lacks a field of an evidence record")
     version, used, *optional, sequence = fields
-    if version.expect(INTEGER) != b"\x01":
+    if bytes(version.expect(INTEGER)) != b"\x01":
         raise Damaged("its version is not 1")
     for identifier in used.children():
         _member(identifier, 0).expect(OID)

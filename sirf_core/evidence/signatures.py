@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from datetime import UTC, datetime
 from typing import Any
 
-from asn1crypto import cms, tsp
+from asn1crypto import cms, tsp, x509
 from cryptography.exceptions import InvalidSignature, UnsupportedAlgorithm
 from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.asymmetric import dsa, ec, ed25519, padding, rsa
@@ -17,6 +17,9 @@ from msgspec import Struct
 
 from sirf_core.errors import Damaged, Unsupported
 from sirf_core.evidence import algorithms, der
+
+LARGEST_TOKEN = 256 << 10
+"""A token with its whole chain of certificates is under a tenth of this."""
 
 
 class Signed(Struct, frozen=True, kw_only=True):
@@ -30,7 +33,8 @@ class Signed(Struct, frozen=True, kw_only=True):
     """The digest algorithm of the signature."""
     signer: str
     certificate: bytes
-    other_certificates: list[bytes]
+    carried: list[bytes]
+    """All the certificates in the token."""
     valid_from: datetime
     expires: datetime
     may_stamp: bool
@@ -55,8 +59,13 @@ def parsing(what: str) -> Iterator[None]:
         raise Damaged(f"{what} is not well formed") from None
 
 
-def verify(token: bytes) -> Signed:
-    """Raises ``Damaged``, or ``Unsupported`` where the signature cannot be checked."""
+def verify(token: bytes, at_hand: Sequence[bytes] = ()) -> Signed:
+    """Raises ``Damaged``, or ``Unsupported`` where the signature cannot be checked.
+
+    ``at_hand`` are certificates among which to look for a signer that the token does not carry.
+    """
+    if len(token) > LARGEST_TOKEN:
+        raise Unsupported(f"the token is larger than {LARGEST_TOKEN >> 10} KiB")
     with parsing("the time-stamp token"):
         wrapper = cms.ContentInfo.load(token, strict=True)
         signed = wrapper["content"]
@@ -69,9 +78,10 @@ def verify(token: bytes) -> Signed:
             raise Damaged("the token does not have exactly one signer")
         signer = signed["signer_infos"][0]
         content = bytes(signed["encap_content_info"]["content"])
-        carried = [each.chosen for each in signed["certificates"] if each.name == "certificate"]
-        certificate = _certificate_of(signer, carried)
-        signed_with = _digest_name(signer["digest_algorithm"])
+        carried = [each.dump() for each in signed["certificates"] if each.name == "certificate"]
+        certificate = _certificate_of(signer, carried, at_hand)
+        is_md5 = signer["digest_algorithm"]["algorithm"].native == "md5"
+        signed_with = "md5" if is_md5 else _digest_name(signer["digest_algorithm"])
         _check_content(signer, content, signed_with)
         _check_signature(signer, certificate, signed_with)
 
@@ -86,7 +96,7 @@ def verify(token: bytes) -> Signed:
             signed_with=signed_with,
             signer=certificate.subject.human_friendly,
             certificate=certificate.dump(),
-            other_certificates=[each.dump() for each in carried if each is not certificate],
+            carried=carried,
             valid_from=_moment(certificate.not_valid_before),
             expires=_moment(certificate.not_valid_after),
             may_stamp=_may_stamp(certificate),
@@ -119,7 +129,7 @@ def _attribute(signer: Any, name: str) -> Any:
     return values[0] if values else None
 
 
-def _certificate_of(signer: Any, carried: list[Any]) -> Any:
+def _certificate_of(signer: Any, carried: list[bytes], at_hand: Sequence[bytes]) -> Any:
     """Return the certificate that the signed attributes name, since ``sid`` is not signed."""
     if (named := _attribute(signer, "signing_certificate_v2")) is not None:
         algorithm = _digest_name(named["certs"][0]["hash_algorithm"])
@@ -127,13 +137,9 @@ def _certificate_of(signer: Any, carried: list[Any]) -> Any:
         algorithm = "sha1"
     else:
         raise Damaged("the token's signature does not name its certificate")
-    if not carried:
-        raise Unsupported("the token carries no certificate, so its signature cannot be checked")
-    for certificate in carried:
-        if hashlib.new(algorithm, certificate.dump()).digest() == (
-            named["certs"][0]["cert_hash"].native
-        ):
-            return certificate
+    for encoded in (*carried, *at_hand):
+        if hashlib.new(algorithm, encoded).digest() == named["certs"][0]["cert_hash"].native:
+            return x509.Certificate.load(encoded)
     raise Damaged("the token does not carry the certificate that its signature names")
 
 
@@ -147,7 +153,7 @@ def _check_content(signer: Any, content: bytes, algorithm: str) -> None:
 
 def _check_signature(signer: Any, certificate: Any, algorithm: str) -> None:
     # The attributes are signed as a SET, and sent under another tag.
-    message = der.encode(0x31, signer["signed_attrs"].contents)
+    message = der.encode(der.SET, signer["signed_attrs"].contents)
     signature, method = signer["signature"].native, signer["signature_algorithm"]
     try:
         key = load_der_public_key(certificate.public_key.dump())
