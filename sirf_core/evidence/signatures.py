@@ -11,7 +11,7 @@ from typing import Any
 from asn1crypto import cms, tsp, x509
 from cryptography.exceptions import InvalidSignature, UnsupportedAlgorithm
 from cryptography.hazmat.primitives import hashes
-from cryptography.hazmat.primitives.asymmetric import dsa, ec, ed25519, padding, rsa
+from cryptography.hazmat.primitives.asymmetric import ec, ed25519, padding, rsa
 from cryptography.hazmat.primitives.serialization import load_der_public_key
 from msgspec import Struct
 
@@ -166,8 +166,6 @@ def _check_signature(signer: Any, certificate: Any, algorithm: str) -> None:
             key.verify(signature, message, padding.PKCS1v15(), _hash(algorithm))
         elif isinstance(key, ec.EllipticCurvePublicKey):
             key.verify(signature, message, ec.ECDSA(_hash(algorithm)))
-        elif isinstance(key, dsa.DSAPublicKey):
-            key.verify(signature, message, _hash(algorithm))
         elif isinstance(key, ed25519.Ed25519PublicKey):
             key.verify(signature, message)
         else:
