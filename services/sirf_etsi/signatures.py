@@ -112,7 +112,7 @@ def _read(paths: Sequence[Path], kind: Any) -> list[Any]:
         x509.Certificate: ("certificate", "CERTIFICATE", load_der_x509_certificate),
         crl.CertificateList: ("CRL", "X509 CRL", load_der_x509_crl),
     }[kind]
-    found = []
+    found: list[Any] = []
     for path in paths:
         try:
             data = Path(path).read_bytes()

@@ -31,6 +31,7 @@ class Connection(H11Protocol):
 
     def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
         super().connection_made(transport)
+        self._socket = transport.get_extra_info("socket")
         self._expect_headers()
 
     def on_response_complete(self) -> None:
@@ -43,15 +44,25 @@ class Connection(H11Protocol):
         self.closed.set()
         super().connection_lost(exc)
 
+    def shutdown(self) -> None:
+        if not self._close_if_waiting():
+            super().shutdown()
+
     def _expect_headers(self) -> None:
         if self._timer:
             self._timer.cancel()
         self._timer = self.loop.call_later(self._header_time, self._close_if_waiting)
 
-    def _close_if_waiting(self) -> None:
-        waiting = self.cycle is None or self.cycle.response_complete
-        if waiting and not self.transport.is_closing():
+    def _close_if_waiting(self) -> bool:
+        if self.cycle is not None and not self.cycle.response_complete:
+            return False
+        if not self.transport.is_closing():
+            all_sent = not self.transport.get_write_buffer_size()
             self.transport.close()
+            if all_sent:  # TLS would wait half a minute for a farewell that no idle client sends
+                with suppress(OSError):
+                    self._socket.shutdown(socket.SHUT_RD)
+        return True
 
 
 class Door:

@@ -63,7 +63,7 @@ def tls_context(settings: Settings) -> ssl.SSLContext | None:
     try:
         context.load_cert_chain(certificate, key, no_passphrase)
     except ssl.SSLError as error:
-        cause = (error.reason or "both must be PEM").lower().replace("_", " ")
+        cause = error.reason.lower().replace("_", " ") if error.reason else "both must be PEM"
         raise Refused(
             f"TLS cannot use the certificate in {certificate} with the key in {key}: {cause}"
         ) from error

@@ -76,6 +76,8 @@ class _Server(uvicorn.Server):
         self._tls = listening.tls_context(settings)
         if not accounts.current():
             log.warning("nobody can log in until sirf users add puts someone in %s", settings.users)
+        if settings.users.stat().st_mode & 0o007:
+            log.warning("%s is open to everyone on this machine; chmod 600 it", settings.users)
         self._logins = Logins(accounts, Lockout(limits.max_failed_logins, limits.lockout_time))
         self._requests: ASGIApp = Front(app, self._logins, limits, open_paths)
         if settings.access_log:
