@@ -195,6 +195,25 @@ class FindingAid:
         )
         return ((row[0], Holding(*row[1:])) for row in rows)
 
+    # Evidence
+
+    def put_stamps(self, copy: Copy, rows: Iterable[tuple[str, str, bool]]) -> None:
+        """Replace a copy's stamps: each identifier, expiry, and whether it has been renewed."""
+        self._db.execute("DELETE FROM stamps WHERE copy = ?", [copy.id])
+        self._db.executemany(
+            "INSERT INTO stamps VALUES (?, ?, ?, ?)", ((copy.id, *r) for r in rows)
+        )
+
+    def evidence_expires(self, collection_id: str) -> str | None:
+        """Return the first expiry among a collection's stamps that no copy has renewed."""
+        (first,) = self._db.execute(
+            "SELECT min(expires) FROM (SELECT expires FROM stamps JOIN copies ON copy = id"
+            " WHERE collection_id = ? AND state != 'DESTROYED'"
+            " GROUP BY version_id HAVING NOT max(renewed))",
+            [collection_id],
+        ).fetchone()
+        return None if first is None else str(first)
+
     # Cartridges
 
     def sets_of(self, collection_id: str) -> list[Copy]:
@@ -258,6 +277,25 @@ class FindingAid:
         ).fetchone()
         return int(number)
 
+    def removed_from(self, copies: Sequence[Copy], sources: Sequence[Copy]) -> list[bytes]:
+        """Return the names of the files that were removed from these, and that a source has."""
+        rows = self._db.execute(
+            f"SELECT DISTINCT name FROM holdings AS o WHERE copy IN ({_ids(copies)}) AND {_FILES}"
+            " AND removed AND NOT vanished AND EXISTS (SELECT 1 FROM holdings"
+            f" WHERE version_id = o.version_id AND copy IN ({_ids(sources)}) AND NOT removed)"
+            " ORDER BY name"
+        )
+        return [row[0] for row in rows]
+
+    def can_regain(self, copy: Copy) -> bool:
+        """Say whether another copy has good bytes of something that this one has written off."""
+        statement = (
+            "SELECT 1 FROM holdings AS o WHERE copy = ? AND condition = 'lost' AND NOT removed"
+            " AND EXISTS (SELECT 1 FROM holdings WHERE version_id = o.version_id"
+            " AND condition IS NULL AND NOT removed)"
+        )
+        return self._db.execute(statement, [copy.id]).fetchone() is not None
+
     def learned(self, volume: str) -> dict[str, str]:
         statement = "SELECT file, sha256 FROM learned WHERE volume = ?"
         return dict(self._db.execute(statement, [volume]))
@@ -320,14 +358,17 @@ class FindingAid:
             objects, int(size), as_time(oldest), as_time(last), int(overdue), damaged, missing
         )
 
-    def kept_files(self, collection_id: str) -> Iterator[tuple[int, bytes, str, int, int, bool]]:
-        """Yield each file that some copy of a collection has, or should have, in name order.
+    def kept_files(
+        self, copies: Sequence[Copy], counted: Sequence[Copy], sources: Sequence[Copy] = ()
+    ) -> Iterator[tuple[int, bytes, str, int, int, bool]]:
+        """Yield each file that one of a collection's copies has, or should have, in name order.
 
-        With it come a copy that has it, its name, identifier and size, its verified copies in
-        any tracked container, and whether it counts as disposed of.
+        With it come a copy that has it, its name, identifier and size, its verified copies among
+        those ``counted``, and whether it counts as disposed of, which none in ``sources`` does.
         """
         self._db.execute("CREATE TEMP TABLE IF NOT EXISTS due (copy PRIMARY KEY, since, until)")
-        rows = [(copy.id, *_current(copy)) for copy in self.copies()]
+        self._db.execute("DELETE FROM due")
+        rows = [(copy.id, *_current(copy)) for copy in counted]
         self._db.executemany("REPLACE INTO due VALUES (?, ?, ?)", rows)
         gone = "removed AND NOT vanished"
         yield from self._db.execute(
@@ -342,15 +383,16 @@ class FindingAid:
                 ),
                 max(iif({gone}, reinstated, -1)) = max(reinstated)
                     AND max(iif(removed, '', protected)) < ?
+                    AND NOT max(NOT removed AND copy IN ({_ids(sources)}))
             FROM holdings AS o JOIN copies ON copy = id
-            WHERE collection_id = ? AND {_FILES} AND state != 'DESTROYED'
+            WHERE copy IN ({_ids(copies)}) AND {_FILES} AND state != 'DESTROYED'
             GROUP BY version_id, created
             HAVING max(NOT removed AND condition IS NOT 'lost')
                 OR (max(vanished) AND NOT max({gone})
                     AND (max(vanished AND span_set IS NULL) OR NOT max(condition IS 'lost')))
             ORDER BY name, min(version), created, version_id
             """,
-            [times.now(), collection_id],
+            [times.now()],
         )
 
     def ages(self) -> list[tuple[str, int]]:

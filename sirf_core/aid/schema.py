@@ -118,7 +118,16 @@ _THIRD = (
     # So that the next visit to each container fills those in.
     "UPDATE copies SET read_at = ''",
 )
-_STEPS = (_FIRST, _SECOND, _THIRD)
+_FOURTH = (
+    """CREATE TABLE stamps (
+        copy INTEGER NOT NULL REFERENCES copies ON DELETE CASCADE,
+        version_id TEXT NOT NULL,
+        expires TEXT NOT NULL,       -- when the certificate of its token does
+        renewed INTEGER NOT NULL,
+        PRIMARY KEY (copy, version_id)
+    ) WITHOUT ROWID""",
+)
+_STEPS = (_FIRST, _SECOND, _THIRD, _FOURTH)
 VERSION = len(_STEPS)
 
 

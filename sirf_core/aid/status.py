@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 
 from msgspec import Struct
 
 from sirf_core.aid.cartridges import health_of, loss_by_formatting, why_replace
 from sirf_core.aid.database import FindingAid
 from sirf_core.aid.rows import Copy
-from sirf_core.model import names
+from sirf_core.model import names, times
+from sirf_core.model.stamps import WARNING_DAYS, in_days
 from sirf_core.results import Finding, Result
 from sirf_core.store import MediaHealth
 from sirf_core.units import count, some_of
@@ -80,21 +81,26 @@ class CollectionStatus(Struct, kw_only=True):
     short: list[Shortfall] = []
     lingering: int = 0
     """Objects that were removed from one copy, and that others still hold."""
+    evidence_expires: str | None = None
+    """When the first certificate expires on which some of its evidence rests."""
 
 
 class StatusResult(Result, kw_only=True):
     """A finding's status is ``short``, ``overdue``, ``damaged``, ``missing``, ``suspect``,
-    ``replace`` or ``unchecked``."""
+    ``replace``, ``expiring`` or ``unchecked``."""
 
     required_copies: int
     collections: list[CollectionStatus] = []
 
 
-def survey(aid: FindingAid, required: int, only: str | None = None) -> StatusResult:
-    """``only`` is the identifier of a collection."""
+def survey(
+    aid: FindingAid, required: int, only: Sequence[Copy] | None = None, sources: Sequence[Copy] = ()
+) -> StatusResult:
+    """With ``only``, no other copy is shown or counted. What ``sources`` have is to be kept."""
     result = StatusResult(required_copies=required)
     collections: dict[str, CollectionStatus] = {}
-    for copy in aid.copies() if only is None else aid.copies(collection_id=only):
+    every = aid.copies() if only is None else only
+    for copy in every:
         if copy.reformatted:
             copy.alert = loss_by_formatting(aid, copy)
             if not copy.alert:  # it has been made good
@@ -103,7 +109,9 @@ def survey(aid: FindingAid, required: int, only: str | None = None) -> StatusRes
         collections.setdefault(collection.id, collection).copies.append(_copy(aid, copy))
     result.collections = list(collections.values())
     for collection in result.collections:
-        _count_copies(aid, collection, required)
+        own = [copy for copy in every if copy.collection_id == collection.id]
+        _count_copies(aid, collection, required, aid.kept_files(own, every, sources))
+        collection.evidence_expires = aid.evidence_expires(collection.id)
         result.findings += _findings(collection, required)
         result.findings += _short_sets(aid, collection)
         if collection.lingering:
@@ -129,13 +137,18 @@ def _copy(aid: FindingAid, copy: Copy) -> CopyStatus:
     )
 
 
-def _count_copies(aid: FindingAid, collection: CollectionStatus, required: int) -> None:
+def _count_copies(
+    aid: FindingAid,
+    collection: CollectionStatus,
+    required: int,
+    files: Iterable[tuple[int, bytes, str, int, int, bool]],
+) -> None:
     """Count the copies, in any tracked container, of each object that is meant to be kept.
 
     Removing an object from one copy disposes of it, unless another retains or holds it. Losing
     it does not, and destroying a copy only retires a medium.
     """
-    for copy_id, name, version_id, size, verified, disposed_of in aid.kept_files(collection.id):
+    for copy_id, name, version_id, size, verified, disposed_of in files:
         if disposed_of:
             collection.lingering += 1
             continue
@@ -180,4 +193,8 @@ def _findings(collection: CollectionStatus, required: int) -> list[Finding]:
         wanted = count(required, "verified copy", "verified copies")
         detail = f"{count(len(collection.short), 'file')} with fewer than {wanted}"
         found.append(Finding(collection.name, None, "short", detail))
+    if (end := collection.evidence_expires) and end < in_days(WARNING_DAYS):
+        verb = "expired" if end < times.now() else "expires"
+        detail = f"a certificate of its time-stamps {verb} on {end[:10]}; run sirf evidence renew"
+        found.append(Finding(collection.name, None, "expiring", detail))
     return found

@@ -28,6 +28,10 @@ class Seen(Struct, frozen=True):
     place: str
     """What the finding aid knows it by."""
 
+    @property
+    def is_tape(self) -> bool:
+        return self.place.startswith("urn:")
+
 
 class Memory(Struct, kw_only=True):
     seen: dict[str, Seen] = {}

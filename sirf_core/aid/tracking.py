@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Iterator
 
 from sirf_core.aid import bags
 from sirf_core.aid.database import FindingAid
@@ -13,6 +14,7 @@ from sirf_core.container.entry_map import EntryMap
 from sirf_core.container.history import heard_of
 from sirf_core.container.plain import generation_of
 from sirf_core.model import names
+from sirf_core.model.stamps import summary_of, unrenewed
 from sirf_core.model.states import State
 from sirf_core.results import Result
 from sirf_core.store import Store
@@ -112,6 +114,8 @@ def update(aid: FindingAid, copy: Copy, container: Container) -> str | None:
             for e in bags.noting_bags(entries, bag_infos)
         )
         aid.put_holdings(copy, holdings, whole=whole)
+        if whole or any(entry.role == "evidence" for entry in contents.changes()):
+            aid.put_stamps(copy, _stamp_rows(container))
         if container.is_plain:
             aid.drop_superseded(copy)
         else:
@@ -146,6 +150,14 @@ def update(aid: FindingAid, copy: Copy, container: Container) -> str | None:
         aid.expect(copy, rows, aid.copies(span_set=span.set_id))
     bags.read_what_is_due(aid, copy, container)
     return None
+
+
+def _stamp_rows(container: Container) -> Iterator[tuple[str, str, bool]]:
+    stamps = [entry for entry in container.stamps() if entry.has_bytes and not entry.is_lost]
+    last = {entry.version_id for entry in unrenewed(stamps)}
+    for entry in stamps:
+        if summary := summary_of(entry):
+            yield names.readable(entry.version_id), summary.expires, entry.version_id not in last
 
 
 def drop(aid: FindingAid, copy: Copy) -> None:

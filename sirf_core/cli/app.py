@@ -29,6 +29,7 @@ _BUILT_IN = {
     "checking": ("verify", "repair", "recover", "diff", "gc", "validate"),
     "keeping": ("log", "retain", "hold", "rm", "reinstate", "finalize", "destroy"),
     "finding": ("track", "untrack", "find", "status"),
+    "evidence": ("evidence",),
     "tending": ("tend",),
     "completion": ("completion",),
     "manual": ("man",),

@@ -202,7 +202,8 @@ def copy(
     dry_run = options["dry_run"]
     verb = "would copy" if dry_run else "copied"
     what = common.things(result.files, result.folders, result.links, result.bytes_stored)
-    parts = [f"{verb} {what}"]
+    stamps = f" and {count(result.stamps, 'time-stamp')}" if result.stamps else ""
+    parts = [f"{verb} {what}{stamps}"]
     parts += common.counted(
         (result.already_there, "already there"),
         (result.moved, "moved"),

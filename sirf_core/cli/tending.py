@@ -27,7 +27,7 @@ _OF_A_KIND = 20
 @common.dry_run_option
 @click.option(
     "--print-timer",
-    type=click.Choice(["systemd", "cron"]),
+    metavar="[systemd|cron]",
     is_flag=False,
     flag_value="systemd",
     help="Only print what runs it every night.",
@@ -59,6 +59,8 @@ def tend(
     """
     if (print_timer or test_notify) and sum(map(bool, (dry_run, print_timer, test_notify))) > 1:
         raise click.UsageError("give only one of --dry-run, --print-timer and --test-notify")
+    if print_timer and print_timer not in ("systemd", "cron"):  # it is the first collection
+        print_timer, collections = "systemd", (print_timer, *collections)
     if print_timer:
         return _print_timer(print_timer, collections)
     if test_notify:

@@ -20,9 +20,10 @@ from sirf_core.config.values import (
     Unattended,
 )
 from sirf_core.errors import Refused
-from sirf_core.units import parse_duration, parse_rate
+from sirf_core.units import count, parse_duration, parse_rate
 
 _NAME = re.compile(r"\w[\w.-]{0,79}")
+_SCHEME = re.compile(r"^[\w-]+:(?!//)")
 _SECRET = re.compile(r"(?:^|_)(?:password|passcode|secret|secret_access_key|token|st_key)$", re.I)
 _HAS_PASSWORD = re.compile(r"://[^/@]*:[^@]*@|[?&](?:pass|password|token|secret|apikey)=", re.I)
 _NO_SECRETS = 'the configuration holds no secret; put it in a variable, and write "$ITS_NAME"'
@@ -48,7 +49,7 @@ def read_config() -> Config:
     locations = {name: _location(listed, name, folder) for name in listed}
     listed, homes = top.table("collections"), dict[str, str]()
     collections = {name: _collection(listed, name, locations, homes) for name in listed}
-    tend = _unattended(top.table("tend"), folder)
+    tend = _unattended(top.table("tend"), folder, locations)
     return Config(path=path, locations=locations, collections=collections, tend=tend)
 
 
@@ -147,7 +148,7 @@ def _collection(
     """``homes`` has the collection of each location that an earlier one has named."""
     _require_name(listed, name)
     table = listed.table(name)
-    table.allow("source", "copies", "budget", "required")
+    table.allow("source", "copies", "budget", "required", "tsa")
 
     def member(key: str, text: str) -> NamedLocation:
         if not (found := locations.get(text.removeprefix("@"))):
@@ -160,21 +161,34 @@ def _collection(
 
     if not (source := table.text("source", _check_no_password)):
         raise table.mistake("source", "it is missing; name the location that files are added to")
-    return Collection(
+    tsa = table.text("tsa", _check_web_address)
+    collection = Collection(
         name=name,
         source=member("source", source),
         copies=[member("copies", text) for text in table.texts("copies", _check_no_password)],
         budget=table.text("budget", _check_budget),
         required=table.number("required", 100),
+        tsa=Setting(table.key("tsa"), tsa) if tsa else None,
     )
+    if (collection.required or 0) > (number := len(collection.locations)):
+        raise table.mistake("required", f"the collection has only {count(number, 'location')}")
+    return collection
 
 
-def _unattended(table: Table, folder: str) -> Unattended:
+def _unattended(table: Table, folder: str, locations: Mapping[str, NamedLocation]) -> Unattended:
     table.allow(*Unattended.__struct_fields__)
 
     def path(name: str) -> str | None:
-        text = table.text(name)
-        return text and os.path.normpath(os.path.join(folder, os.path.expanduser(text)))
+        if not (text := table.text(name)):
+            return None
+        whole = os.path.normpath(os.path.join(folder, os.path.expanduser(text)))
+        for place in locations.values():
+            top = os.path.join(folder, os.path.expanduser(_SCHEME.sub("", place.location)))
+            if f"{os.path.realpath(whole)}/".startswith(f"{os.path.realpath(top)}/"):
+                raise table.mistake(name, f"it lies in @{place.name}; choose a place outside")
+        if name == "metrics" and not whole.endswith(".prom"):
+            raise table.mistake(name, "the file's name must end in .prom")
+        return whole
 
     if isinstance(table.raw("notify_command"), str):
         raise table.mistake(
@@ -183,7 +197,7 @@ def _unattended(table: Table, folder: str) -> Unattended:
     command = table.texts("notify_command")
     if command and "/" in command[0]:
         command[0] = os.path.join(folder, os.path.expanduser(command[0]))
-    ping = table.text("ping", _check_ping)
+    ping = table.text("ping", _check_web_address)
     return Unattended(
         at=(table.text("at", _check_time) or Unattended().at).zfill(5),
         reports=path("reports"),
@@ -222,7 +236,7 @@ def _check_address(text: str) -> None:
         raise Refused("it must be an address, like mailto://… or https://…")
 
 
-def _check_ping(text: str) -> None:
+def _check_web_address(text: str) -> None:
     _check_address(text)
     if not text.lower().startswith(("http://", "https://", "$")):
         raise Refused("it must start with https:// or http://")

@@ -60,6 +60,7 @@ class Collection(Struct, frozen=True, kw_only=True):
     copies: list[NamedLocation]
     budget: str | None
     required: int | None
+    tsa: Setting | None = None
 
     @property
     def locations(self) -> list[NamedLocation]:
@@ -87,5 +88,6 @@ class Config(Struct, frozen=True, kw_only=True):
     def variables(self) -> list[str]:
         """Return the environment variables that it refers to."""
         settings = [s for place in self.locations.values() for s in place.variables.values()]
+        settings += filter(None, (collection.tsa for collection in self.collections.values()))
         settings += filter(None, [*self.tend.notify, self.tend.ping])
         return sorted({setting.variable for setting in settings if setting.variable})

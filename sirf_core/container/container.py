@@ -145,6 +145,9 @@ class Container:
             return True
         return self.description.includes(key) and any(self.contents.named([key]))
 
+    def stamps(self) -> list[Entry]:
+        return [entry for entry in self.contents.find((), ["evidence"]) if entry.role == "evidence"]
+
     def require_sound(self) -> None:
         if self.faults:
             raise CatalogError(self.fault_message())

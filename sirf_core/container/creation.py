@@ -41,12 +41,12 @@ def open_writer(
     as it is.
     """
     # Looked at before locking too, so that a place that is refused is not even given a lock file.
-    unclaimed = _is_unclaimed(store, create)
+    unclaimed = is_unclaimed(store, create)
     if unclaimed:
         store.create()
     with ExitStack() as stack:
         stack.enter_context(exclusive(store))
-        if unclaimed and _is_unclaimed(store, create):
+        if unclaimed and is_unclaimed(store, create):
             write_magic(store, Magic.new(layout.catalog_key(store)))
         indexed = indexed and not store.capabilities.sequential
         container = (open_indexed if indexed else open_container)(store)
@@ -65,7 +65,7 @@ def open_writer(
         yield writer
 
 
-def _is_unclaimed(store: Store, create: bool) -> bool:
+def is_unclaimed(store: Store, create: bool) -> bool:
     """Say whether a container has yet to be started here, and refuse if none may be."""
     if is_claimed(store):
         return False

@@ -9,6 +9,8 @@ from sirf_core.model import names
 from sirf_core.model.entry import Entry
 from sirf_core.store import Readable, Store
 
+_AT_HAND = ("log", "provenance", "manifest", "evidence")
+
 
 class Sink(Protocol):
     """Where a batch of objects goes: each to its own key, or all into a pack."""
@@ -28,9 +30,7 @@ class LooseSink:
     def put(self, entry: Entry, data: bytes | Readable) -> None:
         before = metadata_for(self._store, entry)
         # A server keeps what is put atomically at hand, even where files go offline.
-        atomic = (
-            entry.role in ("log", "provenance", "manifest") and not self._store.capabilities.local
-        )
+        atomic = entry.role in _AT_HAND and not self._store.capabilities.local
         self._store.put(entry.key, data, size=entry.size, metadata=before, atomic=atomic)
         # The digests of a stream are known only now.
         if not isinstance(data, bytes) and self._store.capabilities.object_metadata:

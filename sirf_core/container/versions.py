@@ -150,8 +150,11 @@ def latest(versions: Sequence[Entry]) -> Entry | None:
     return next((entry for entry in reversed(versions) if not entry.removed), None)
 
 
-def pick(versions: Sequence[Entry], number: int | None) -> Entry:
-    """Return one version, by number or the latest, or say why there is none."""
+def pick(versions: Sequence[Entry], number: int | None, *, removed: bool = False) -> Entry:
+    """Return one version, by number or the latest, or say why there is none.
+
+    With ``removed``, a tombstone will do.
+    """
     name = versions[0].name
     if number is None:
         entry = latest(versions) or versions[-1]
@@ -160,7 +163,7 @@ def pick(versions: Sequence[Entry], number: int | None) -> Entry:
     else:
         there = ", ".join(str(entry.version) for entry in versions)
         raise UnknownVersion(f"{name} has no version {number}; it has {there}")
-    if entry.removed:
+    if entry.removed and not removed:
         gone = entry.removed
         raise Removed(f"{name} was removed on {gone.time} by {gone.agent}: {gone.reason}")
     return entry

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, Literal, TypeVar
+from typing import Any, Literal, TypeVar, get_args
 
 from msgspec import Struct
 from msgspec.structs import replace
@@ -16,10 +16,10 @@ PROVISIONAL = -(1 << 30)
 """The revision of an entry that ``recover`` pieced together. A recorded one overrules it."""
 
 Kind = Literal["file", "folder", "link"]
-Role = Literal["content", "manifest", "provenance", "log", "pack", "readme", "salvage"]
+Role = Literal["content", "manifest", "provenance", "log", "pack", "readme", "salvage", "evidence"]
 Condition = Literal["damaged", "missing"]
 
-OWN_ROLES: tuple[Role, ...] = ("manifest", "provenance", "log", "pack", "readme", "salvage")
+OWN_ROLES: tuple[Role, ...] = get_args(Role)[1:]
 """The roles of the objects that a container keeps about itself."""
 HISTORY: tuple[Role, ...] = ("provenance", "log")
 

@@ -33,6 +33,7 @@ _CODES = {
     "refreshment": "ref",
     "migration": "mig",
     "filename change": "fil",
+    "digital signature generation": "dsg",
 }
 EVENT_TYPES = tuple(_CODES)
 

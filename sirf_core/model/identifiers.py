@@ -9,8 +9,9 @@ from collections.abc import Iterator
 from itertools import count
 
 GENERATED = re.compile(
-    r"(?:provenance-|pack-|salvage-)?[0-9a-f]{8}-[0-9a-f]{4}-7[0-9a-f]{3}-[0-9a-f]{4}-[0-9a-f]{12}"
-    r"(?:\.json|\.tar)?|object-[0-9a-f]{40}|history/[0-9]{8,18}-[0-9a-f]{64}\.jsonl"
+    r"(?:provenance-|pack-|salvage-|evidence-)?"
+    r"[0-9a-f]{8}-[0-9a-f]{4}-7[0-9a-f]{3}-[0-9a-f]{4}-[0-9a-f]{12}(?:\.json|\.tar|\.bin)?"
+    r"|object-[0-9a-f]{40}|history/[0-9]{8,18}-[0-9a-f]{64}\.jsonl"
 )
 """The keys of objects that this product names."""
 

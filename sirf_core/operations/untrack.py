@@ -45,7 +45,9 @@ def untrack(which: str | os.PathLike[str]) -> None:
             raise NotFound(f"the finding aid has no container {text}; sirf status lists them")
         if len(found) > 1:
             some = ", ".join(
-                f"{c.container_id} ({'reformatted' if c.reformatted else c.label})" for c in found
+                f"{c.container_id} ({'reformatted' if c.reformatted else c.label}, "
+                f"at {names.from_bytes(c.location)})"
+                for c in found
             )
             raise Refused(
                 f"{text} fits {len(found)} containers; give the identifier of one: {some}"

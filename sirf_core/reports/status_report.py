@@ -24,6 +24,10 @@ _ACTIONS = {
         "Copies whose last check was incomplete",
         "Remove the cause given, and run sirf verify again.",
     ),
+    "expiring": (
+        "Evidence to renew",
+        "Run sirf evidence renew, with an authority whose certificate lasts longer.",
+    ),
     "overdue": (
         "Copies overdue for a check",
         "Fetch each if it is on a shelf, and run sirf verify.",

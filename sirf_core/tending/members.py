@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Iterator, Mapping
+from contextlib import closing, contextmanager, suppress
 from enum import Enum, auto
 
 from sirf_core.aid import tracking
@@ -13,7 +13,8 @@ from sirf_core.aid.tended import Seen
 from sirf_core.config.values import NamedLocation
 from sirf_core.container import layout
 from sirf_core.container.container import Container, name_of
-from sirf_core.errors import NotFound, Refused, Unreachable
+from sirf_core.container.opening import open_container
+from sirf_core.errors import NotFound, Refused, SirfError, Unreachable
 from sirf_core.fixity import health
 from sirf_core.fixity.media import note_cartridge
 from sirf_core.fixity.visits import reading
@@ -22,6 +23,9 @@ from sirf_core.model.states import State
 from sirf_core.results import Finding, Problem
 from sirf_core.store import Store
 from sirf_core.store.opening import open_named
+
+Taken = Mapping[str, str]
+"""The places of the other configured locations, and their names."""
 
 
 class Presence(Enum):
@@ -47,6 +51,9 @@ class Member:
         self.faults: list[Finding] = []
         """What is wrong with its catalog."""
         self.catalog_lags = False
+        self.address = ""
+        self.stray: str | None = None
+        """The label of a loaded tape that has the collection, and that nothing keeps track of."""
         self._cartridge: str | None = None
 
     @contextmanager
@@ -69,16 +76,15 @@ class Member:
             found = aid.copies(span_set=row.span_set) if row and row.span_set else [row]
         return [copy for copy in found if copy and not copy.reformatted]
 
-    def look(self, collection_id: str | None, taken: set[str], *, is_source: bool) -> None:
-        """``collection_id`` is that of the source, and ``taken`` the places of other members.
+    def look(self, collection_id: str | None, taken: Taken, *, is_source: bool) -> None:
+        """``collection_id`` is that of the source.
 
         Raises if nothing should be done with it.
         """
         self.presence = Presence.STOPPED
         with open_named(self.named) as store:
             self.is_tape = store.capabilities.sequential
-            if self.seen and self.seen.location != _without_options(store):
-                self.seen = None  # the configuration now names another place
+            self.address = _without_options(store)
             if self.is_tape and not self._is_loaded(store, collection_id, taken):
                 self.presence = Presence.SHELVED
                 return
@@ -89,7 +95,12 @@ class Member:
             except NotFound as error:
                 self._require_never_made(store)
                 if is_source:
-                    raise Problem("missing", f"{error}, or add files to it") from error
+                    raise Problem(
+                        "missing",
+                        f"there is no container at {self.address}; correct the configuration or "
+                        f"mount its disk. If it is lost, run sirf copy @COPY @{self.name}, and if "
+                        "the collection is new, sirf add",
+                    ) from error
                 self.presence = Presence.NEW
             except Unreachable as error:
                 finding = Finding(name_of(store), None, "unchecked", str(error))
@@ -97,10 +108,13 @@ class Member:
                 health.tell_verdict(place, [finding], replace=False)
                 raise
 
-    def _take_in(self, container: Container, faults: list[Finding], taken: set[str]) -> None:
+    def _take_in(self, container: Container, faults: list[Finding], taken: Taken) -> None:
         place, description = names.from_bytes(place_of(container)), container.description
         if place in taken:
-            raise Refused("it is the same container as another location of the configuration")
+            raise Refused(
+                f"it is the same container as @{taken[place]}; correct the configuration, or if "
+                f"the container has a new name there, run sirf untrack @{taken[place]}"
+            )
         if container.state is State.INITIALIZING and not self.seen:
             self.presence = Presence.NEW  # making it was cut off
             return
@@ -121,14 +135,21 @@ class Member:
         if row:
             self.seen = Seen(_without_options(store), names.from_bytes(row.place))
         if self.seen:
-            raise Problem(
-                "missing",
-                f"its container is no longer at {name_of(store)}, and is not made anew; check "
-                f"that its disk is mounted, or if it is gone for good, run sirf untrack "
-                f"@{self.name}",
-            )
+            raise self._vanished(self.seen, "its disk is mounted" if store.local_path else "")
 
-    def _is_loaded(self, store: Store, collection_id: str | None, taken: set[str]) -> bool:
+    def _vanished(self, seen: Seen, hint: str = "") -> Problem:
+        what = f"its container is no longer at {self.address}"
+        if seen.location != self.address:
+            what = f"its container was last seen at {seen.location}. It is not at {self.address}"
+        finding = Finding(seen.location, None, "unchecked", "the container was not there")
+        health.tell_verdict(names.to_bytes(seen.place), [finding], replace=False)
+        return Problem(
+            "missing",
+            f"{what}, and is not made anew; check that {hint or 'its location is right'}, or if "
+            f"it is gone for good, run sirf untrack @{self.name}",
+        )
+
+    def _is_loaded(self, store: Store, collection_id: str | None, taken: Taken) -> bool:
         """Say whether the drive has this member's tape, or one that may become it."""
         if store.cartridges():
             raise Refused("it is a library, which tend does not work; use sirf copy --span")
@@ -145,7 +166,15 @@ class Member:
         if not self.seen and free:  # it was tracked by hand
             self.seen = Seen(_without_options(store), loaded if loaded in free else min(free))
         if self.seen:
-            return loaded in {self.seen.place, *(names.from_bytes(c.place) for c in self.tapes())}
+            if not self.seen.is_tape:
+                raise self._vanished(self.seen)
+            if loaded in {self.seen.place, *(names.from_bytes(c.place) for c in self.tapes())}:
+                return True
+            with open_aid() as aid:
+                is_unknown = loaded and not aid.copy_at(names.to_bytes(loaded))
+            if is_unknown and collection_id and _collection_on(store) == collection_id:
+                self.stray = store.describe().label
+            return False
         if loaded and (loaded in taken or _is_someone_elses(store, collection_id)):
             raise Unreachable(
                 f"it has no tape yet, and the one at {name_of(store)} holds something else; load "
@@ -161,6 +190,13 @@ def _without_options(store: Store) -> str:
 def _cartridge_in(store: Store) -> str | None:
     with suppress(NotFound, Refused):
         return store.describe().identifier
+    return None
+
+
+def _collection_on(store: Store) -> str | None:
+    """Whatever tape is loaded is only looked at, so no fault of it matters."""
+    with suppress(SirfError), closing(open_container(store)) as container:
+        return container.description.collection_id or None
     return None
 
 

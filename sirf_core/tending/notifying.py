@@ -29,7 +29,8 @@ class Message(Struct, frozen=True):
 
 def message_of(result: TendResult, collections: str) -> Message:
     parts = []
-    for heading, found in (("Needs a person", result.findings), ("Over", result.incidents)):
+    sections = {"Needs a person": result.findings, "For your information": result.incidents}
+    for heading, found in sections.items():
         lines = [shown(str(trouble)) for trouble in in_turn(found)[:_MOST_LINES]]
         if more := len(found) - len(lines):
             lines.append(f"and {more:,} more, which the report lists")

@@ -10,7 +10,7 @@ from sirf_core.aid.status import CollectionStatus
 from sirf_core.results import Finding, Result
 from sirf_core.units import count
 
-Action = Literal["track", "copy", "verify", "repair", "catalog", "none"]
+Action = Literal["track", "stamp", "copy", "verify", "repair", "catalog", "none"]
 
 
 class Step(Struct, frozen=True):
@@ -48,8 +48,8 @@ class TendResult(Result, kw_only=True):
 
     findings: list[Trouble] = []  # type: ignore[assignment]
     incidents: list[Trouble] = []
-    """What is over, but should be known. Its status is ``mended``, ``forked``, ``interrupted``,
-    or ``earlier`` for trouble that an earlier run could not tell of."""
+    """What is over, but should be known. Its status is ``made``, ``mended``, ``forked``,
+    ``interrupted``, or ``earlier`` for trouble that an earlier run could not tell of."""
     started: str
     dry_run: bool = False
     steps: list[Step] = []
@@ -62,6 +62,6 @@ class TendResult(Result, kw_only=True):
         if self.findings:
             verb = "needs" if len(self.findings) == 1 else "need"
             return f"{count(len(self.findings), 'finding')} {verb} a person"
-        if self.incidents:
-            return f"all is well now, after {count(len(self.incidents), 'incident')}"
+        if number := sum(incident.status != "made" for incident in self.incidents):
+            return f"all is well now, after {count(number, 'incident')}"
         return "all is well"

@@ -11,7 +11,7 @@ from sirf_core.reports.page import Group, write_page
 from sirf_core.reports.status_report import copy_rows
 from sirf_core.tending.notifying import in_turn
 from sirf_core.tending.outcome import TendResult, Trouble
-from sirf_core.units import count, format_size
+from sirf_core.units import format_size
 
 
 def write_tend_report(folder: str | None, result: TendResult, collections: str) -> str:
@@ -23,8 +23,7 @@ def write_tend_report(folder: str | None, result: TendResult, collections: str) 
         level = "bad" if result.exit_code == 1 else "unsure"
         verdict, summary = "Something needs a person", f"{result.verdict}."
     elif result.incidents:
-        verdict = "All is well again"
-        summary = f"The run met {count(len(result.incidents), 'incident')}, and nothing is left."
+        summary = "Nothing is left to do, but the run has something to tell."
 
     def files(action: str) -> str:
         return f"{sum(step.files for step in result.steps if step.action == action):,}"
@@ -45,7 +44,7 @@ def write_tend_report(folder: str | None, result: TendResult, collections: str) 
         groups=[
             Group("Needs a person", "Each line says what is wrong.", _rows(result.findings)),
             Group(
-                "Over",
+                "For your information",
                 "Nothing needs to be done, but a medium that is often damaged may be failing.",
                 _rows(result.incidents),
             ),

@@ -20,7 +20,7 @@ from sirf_core.operations.update_catalog import update_catalog
 from sirf_core.operations.verify import verify
 from sirf_core.results import Finding, Problem
 from sirf_core.tending import standing
-from sirf_core.tending.members import Member, Presence
+from sirf_core.tending.members import Member, Presence, Taken
 from sirf_core.tending.outcome import Action, Step, Trouble
 from sirf_core.tending.records import Journal
 from sirf_core.transfer.plan import CopyResult
@@ -35,7 +35,7 @@ class Round:
         self,
         collection: Collection,
         journal: Journal,
-        elsewhere: set[str],
+        elsewhere: Taken,
         *,
         dry_run: bool,
         on_step: Callable[[Step], object],
@@ -56,9 +56,14 @@ class Round:
 
     def run(self) -> list[Trouble]:
         """Return what needs a person. Whatever goes wrong with one member stops only that."""
+        with open_aid():  # without which every step would fail in the same words
+            pass
         for member in self._members:
             self._look(member)
+        self._stamp(self._source)
         for member in self._copies:
+            if member.presence is Presence.NEW and not self._dry_run:
+                self._look(member)  # another member may have been made there since
             self._copy(member)
         for member in self._here():
             self._verify(member)
@@ -75,8 +80,8 @@ class Round:
 
     def _look(self, member: Member, *, is_joined: bool = False) -> None:
         was_known, source = member.seen is not None, self._source
-        others = (other.seen for other in self._members if other is not member)
-        taken = self._elsewhere | {seen.place for seen in others if seen}
+        others = (other for other in self._members if other is not member)
+        taken = {**self._elsewhere, **{m.seen.place: m.name for m in others if m.seen}}
         with self._step(member, "look"):
             member.look(source.collection_id, taken, is_source=member is source)
             self._found(member, "look", member.faults)
@@ -105,6 +110,28 @@ class Round:
                 aid.change_copy(row, **{key: value for key, value in given.items() if value})
         if member.presence is Presence.SHELVED:
             self._did(member, "none", standing.on_the_shelf(member))
+
+    def _stamp(self, member: Member) -> None:
+        tsa = self._collection.tsa
+        if not tsa or member.presence is not Presence.HERE or member.faults:
+            return
+        with self._step(member, "stamp"):
+            if self._dry_run:
+                self._did(member, "stamp", "new files would be time-stamped")
+                return
+            from sirf_core.tending.time_stamps import stamp_and_renew
+
+            with member.opened() as store:
+                result = stamp_and_renew(store, tsa.value(), self._progress)
+            if result.time_stamps:
+                renewed = (
+                    f", and {count(result.renewed, 'stamp')} renewed" if result.renewed else ""
+                )
+                detail = f"{count(result.files, 'file')} time-stamped{renewed}"
+                self._did(member, "stamp", detail, files=result.files)
+            self._note(member, result.notes)
+            # Damage is known from now on, so the steps that follow mend it or tell of it.
+            self._found(member, "stamp", (f for f in result.findings if not f.condition))
 
     def _copy(self, member: Member) -> None:
         source = self._source
@@ -148,15 +175,16 @@ class Round:
 
     def _note_copy(self, member: Member, result: CopyResult) -> None:
         what, findings = standing.carried(result), result.findings
+        if member.closed:
+            result.stamps = 0  # the source keeps the evidence for what a closed copy has
         if not _carries_something(result):
             self._did(member, "copy", "up to date")
         elif member.closed:
             detail = f"it lacks {what}, and cannot take more since {member.closed}"
             findings.append(Finding("", None, "short", detail))
         else:
-            made, to_make = ("made, and ", "be made, and ") if result.created else ("", "")
-            said = f"{made}got {what}", f"would {to_make}get {what}"
-            self._did(member, "copy", *said, files=result.files)
+            to_make = f"be made at {member.address}, and " if result.created else ""
+            self._did(member, "copy", f"got {what}", f"would {to_make}get {what}", result.files)
         if result.remaining:
             advice = "sirf copy --span goes on with a blank tape" if member.span_set else ""
             detail = f"it is full, with {count(result.remaining, 'object')} still to copy; "
@@ -164,6 +192,9 @@ class Round:
         self._found(member, "copy", findings)
         self._note(member, result.notes)
         if not (self._dry_run or member.closed):
+            if result.created:  # which may be on the wrong disk, if tend's notes were lost
+                detail = f"a new container at {member.address}"
+                self._happened(member, Finding("", None, "made", detail))
             if result.mended:
                 detail = f"{count(result.mended, 'file')}, from @{self._source.name}"
                 self._happened(member, Finding("", None, "mended", detail))
@@ -177,9 +208,9 @@ class Round:
             row, is_due = member.row(), False
             if row:
                 with open_aid() as aid:
-                    totals = aid.totals(row)
+                    totals, can_regain = aid.totals(row), aid.can_regain(row)
                 is_due = bool(totals.overdue)
-                if totals.damaged or totals.missing:
+                if totals.damaged or totals.missing or can_regain:
                     self._hurt.add(member.name)
             if is_due and (budget == WHEN_DUE or member.is_tape):
                 budget = None  # a tape that was fetched should be able to go back
@@ -198,6 +229,12 @@ class Round:
             self._found(member, "verify", result.findings)
             if any(finding.condition for finding in result.findings):
                 self._hurt.add(member.name)
+            if (bad := result.damaged + result.missing) >= max(result.ok, 1) and result.deferred:
+                detail = (
+                    f"{bad:,} of the {count(bad + result.ok, 'file')} in this run's budget failed, "
+                    f"so the rest is in doubt; sirf repair @{member.name} checks and mends it all"
+                )
+                self._found(member, "sample", [Finding("", None, "suspect", detail)])
 
     def _repair(self, member: Member) -> bool:
         """Say whether anything was mended."""
@@ -245,6 +282,7 @@ class Round:
                 self._collection, self._members, findings, dry_run=self._dry_run
             )
             findings += more
+            self.notes += standing.outsiders(self._members)
         return findings + self._open[self._source.name, "status"]
 
     @contextmanager
@@ -265,7 +303,7 @@ class Round:
 
     def _found(self, member: Member, kind: str, findings: Iterable[Finding]) -> None:
         found = [self._trouble(member, finding) for finding in findings]
-        self._open[member.name, kind] += found
+        self._open.setdefault((member.name, kind), []).extend(found)
         self._journal.add(found)
 
     def _happened(self, member: Member, finding: Finding) -> None:
@@ -293,4 +331,4 @@ def as_finding(error: Exception, name: str = "") -> Finding:
 
 def _carries_something(result: CopyResult) -> bool:
     changes = (result.files, result.folders, result.links, result.moved, result.updated)
-    return result.created or any(changes) or bool(result.mended)
+    return result.created or any(changes) or bool(result.mended or result.stamps)

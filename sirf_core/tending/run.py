@@ -74,6 +74,8 @@ class _Run:
         self._on_step, self._progress = on_step, progress
         self._names = ", ".join(collection.name for collection in collections)
         self._journals: dict[str, Journal] = {}
+        self._successes: dict[str, float | None] = {}
+        """As they were before this run, which may yet fail after it has been counted."""
         self.result = TendResult(started=times.now(), dry_run=dry_run)
         self.log = LogFile(None if dry_run else config.tend.log)
 
@@ -128,9 +130,9 @@ class _Run:
                 found[name] = journal.memory if journal else tended.recall(name)
         return found
 
-    def _places_beside(self, name: str) -> set[str]:
+    def _places_beside(self, name: str) -> dict[str, str]:
         return {
-            seen.place
+            seen.place: named.name
             for other, memory in self._memories().items()
             for named in self._config.collections[other].locations
             if other != name and (seen := memory.seen.get(named.name))
@@ -158,6 +160,8 @@ class _Run:
         if settings.ping and not result.findings:
             with self._failing(settings.ping.key):
                 notifying.ping(settings.ping)
+            if result.findings:
+                is_told = self._notify()
         if result.findings[told_of:]:
             self._count()
         everything = [*result.incidents, *result.findings]
@@ -185,8 +189,8 @@ class _Run:
             mine = (incident for incident in result.incidents if incident.collection == name)
             memory.mended = sum(incident.status == "mended" for incident in mine)
             memory.last_run = time.time()
-            if not any(finding.collection == name for finding in result.findings):
-                memory.last_success = memory.last_run
+            earlier = self._successes.setdefault(name, memory.last_success)
+            memory.last_success = earlier if memory.findings else memory.last_run
         if (path := self._config.tend.metrics) and self._journals:
             with self._failing("tend.metrics"):
                 write_metrics(path, self._memories())

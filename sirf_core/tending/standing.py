@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from datetime import datetime, timedelta
 
 from sirf_core.aid.database import FindingAid, open_aid
 from sirf_core.aid.rows import Copy
 from sirf_core.aid.status import CollectionStatus, survey
 from sirf_core.config.values import Collection
+from sirf_core.model import names
 from sirf_core.model.counts import Counts
 from sirf_core.results import VerifyResult
 from sirf_core.tending.members import Member, Presence
@@ -35,20 +36,28 @@ def judge(
         if member.presence is Presence.SHELVED
         for status, detail in _why_wanted(member, rows[member])
     ]
-    collection_id = next((row.collection_id for some in rows.values() for row in some), None)
-    if dry_run or collection_id is None:
+    own = [row for some in rows.values() for row in some]
+    if dry_run or not own:
         return None, findings
-    here = sum(member.presence is Presence.HERE for member in members)
+    here, source = sum(member.presence is Presence.HERE for member in members), members[0]
     with open_aid() as aid:
-        result = survey(aid, collection.required or max(here, 1), collection_id)
-    (status,) = result.collections
+        result = survey(aid, collection.required or max(here, 1), own, rows[source])
+    # A copy that was joined to the source by hand keeps the name of its own collection.
+    status = next(c for c in result.collections if c.id == own[0].collection_id)
+    status.copies = [copy for each in result.collections for copy in each.copies]
+    if status.short:
+        findings += _removals(collection, rows, rows[source])
     owners = {row.label: member for member, some in rows.items() for row in some}
     for finding in result.findings:
         name, detail, member = finding.name, finding.detail, owners.get(finding.name)
-        if finding.status == "short":
+        if finding.status == "expiring":
+            name, member = collection.name, None
+            if collection.tsa:
+                detail += f", or give {collection.tsa.key} an authority that lasts longer"
+        elif finding.status == "short":
             member = None
-            if name == status.name:
-                if found and not collection.required:
+            if name in (each.name for each in result.collections):
+                if name != status.name or ((found or findings) and not collection.required):
                     continue
                 name, examples = collection.name, some_of([item.name for item in status.short], 3)
                 detail += f" ({examples})"
@@ -65,8 +74,45 @@ def judge(
     return status, findings
 
 
+def _removals(
+    collection: Collection, rows: Mapping[Member, Sequence[Copy]], source: Sequence[Copy]
+) -> Iterator[Trouble]:
+    """``copy`` never brings back what was removed from its destination, so a person must."""
+    for member, tapes in rows.items():
+        with open_aid() as aid:
+            gone = [names.from_bytes(name) for name in aid.removed_from(tapes, source)]
+        if gone and member.name != collection.source.name:
+            here, origin = f"@{member.name}", f"@{collection.source.name}"
+            detail = (
+                f"{count(len(gone), 'file')} removed here, but not from {origin} "
+                f"({some_of(gone, 3)}); run sirf reinstate {here} NAME --from {origin}, or remove "
+                "them there too"
+            )
+            yield Trouble(here, None, "short", detail, collection.name, member.name)
+
+
+def outsiders(members: Sequence[Member]) -> Iterator[str]:
+    """Yield a note for each tracked copy of the collection that the configuration leaves out."""
+    own = [row for member in members for row in member.tapes()]
+    with open_aid() as aid:
+        every = aid.copies(collection_id=own[0].collection_id, reformatted=0) if own else []
+    for copy in every:
+        if copy.id not in (row.id for row in own):
+            which = copy.label if copy.volume else names.from_bytes(copy.location)
+            yield (
+                f"{which} is not in the configuration, so it is neither tended nor counted; if it "
+                f"is gone for good, run sirf untrack {which}"
+            )
+
+
 def _why_wanted(member: Member, tapes: Sequence[Copy]) -> Iterator[tuple[str, str]]:
     """Yield a status and a request for each shelved tape that should be fetched."""
+    if member.stray:
+        yield (
+            "suspect",
+            f"the tape {member.stray} is in its drive and has this collection, but is not its "
+            f"tape. If it should be, run sirf untrack @{member.name}; if not, unload or track it",
+        )
     if not tapes:
         yield (
             "missing",
@@ -108,6 +154,8 @@ def carried(result: CopyResult) -> str:
     for number, noun in ((result.moved, "new name"), (result.updated, "changed description")):
         if number:
             parts.append(count(number, noun))
+    if result.stamps:
+        parts.append(count(result.stamps, "time-stamp"))
     if result.mended:
         parts.append(f"good bytes for {count(result.mended, 'file')}")
     return ", ".join(parts) or "no files"

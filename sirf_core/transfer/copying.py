@@ -79,7 +79,8 @@ class Copying:
             counts, result.bytes_stored = content_among(chain(share.objects, share.bare))
             result.files, result.folders, result.links = counts.files, counts.folders, counts.links
             result.updated_by_kind = Counts.of(share.updates)
-            result.updated, result.moved = len(share.updates), len(share.moved)
+            result.updated, result.moved = result.updated_by_kind.total, len(share.moved)
+            result.stamps = sum(entry.role == "evidence" for entry in share.objects)
             mending = Mending(destination, plan.hurt)
             mending.look_in(self._origin)
             _count_mended(mending, result)

@@ -101,6 +101,7 @@ def _add(total: CopyResult, name: str, result: CopyResult) -> None:
         setattr(total, field, getattr(total, field) + getattr(result, field))
     # Every tape of a set has all the folders and links.
     total.folders, total.links = max(total.folders, result.folders), max(total.links, result.links)
+    total.stamps = max(total.stamps, result.stamps)
     total.span_number = result.span_number or total.span_number
     total.tapes_needed = result.tapes_needed
     if result.files or result.moved or result.updated or result.mended or result.removed:

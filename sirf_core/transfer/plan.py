@@ -32,7 +32,8 @@ from sirf_core.transfer.spanning import Spanning
 from sirf_core.units import count, some_of
 
 _NAMED = ("content", "manifest")
-_TRAVELS = (*_NAMED, *HISTORY)
+_TRAVELS = (*_NAMED, *HISTORY, "evidence")
+_ON_EVERY_MEDIUM = (*HISTORY, "evidence")
 _FORKS_SHOWN = 20
 _LAST_GOOD = (
     "{} in the source when it was removed there, so this may be the last good copy; sirf rm "
@@ -49,6 +50,8 @@ class CopyResult(WriteResult, kw_only=True):
     already_there: int = 0
     moved: int = 0
     """Files that have a new name, and whose bytes need not be sent again."""
+    stamps: int = 0
+    """The objects that hold time-stamps, as ``evidence`` stores them."""
     updated: int = 0
     updated_by_kind: Counts = field(default_factory=Counts)
     mended: int = 0
@@ -246,7 +249,7 @@ class CopyPlan:
             if spanning
             else self.lacking.objects
         )
-        history = sum(room.cost(entry) for entry in wanted if entry.role in HISTORY)
+        history = sum(room.cost(entry) for entry in wanted if entry.role in _ON_EVERY_MEDIUM)
         lost = [entry for entry in self.unobtainable if not spanning or spanning.lacks(entry)]
         overhead = history + sum(room.cost(entry, with_bytes=False) for entry in chain(bare, lost))
         if not room.take(overhead + sum(room.cost(entry, with_bytes=False) for entry in updates)):
@@ -258,7 +261,7 @@ class CopyPlan:
         for entry in chain(
             firsts, (e for e in wanted if e.moved_from) if self._moved_files else ()
         ):
-            if entry.role in HISTORY:
+            if entry.role in _ON_EVERY_MEDIUM:
                 continue
             files += 1
             is_due = spanning is None or spanning.takes(entry)

@@ -186,8 +186,8 @@ class Shipment:
         updates, share.updates = share.updates, EntryMap()
         record = partial(self._record, updates, sharing, back.agents, checkpoint)
         committed = batches.commit_what_fits(self._writer, new, record)
-        result.updated += len(updates)
         result.updated_by_kind += Counts.of(updates)
+        result.updated = result.updated_by_kind.total
         for entry in new:
             if committed is not new and entry.version_id not in committed.ids:
                 result.remaining += entry.role != "pack"
@@ -196,6 +196,8 @@ class Shipment:
                 self.arrived.add(entry.version_id)
                 if entry.version_id in sharing.ids:
                     result.moved += 1
+                elif entry.role == "evidence":
+                    result.stamps += 1
                 elif entry.role == "content":
                     result.files += 1
                     result.bytes_stored += entry.size or 0
@@ -229,7 +231,7 @@ class Shipment:
                 new.put(provenance)
             changes.append(Change(event, new, new=True))
         if updates:
-            detail = f"took over the metadata of {Counts.of(updates)}"
+            detail = f"took over the metadata of {Counts.of(updates) or 'stamps'}"
             changes.append(
                 Change(new_event("metadata modification", f"{detail} from {source}"), updates)
             )

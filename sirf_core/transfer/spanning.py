@@ -85,7 +85,7 @@ class Spanning:
                     self.findings.append(replace(finding, detail=detail))
                 else:
                     sharing.add(entry)
-            elif entry.role in (*_SHARED_OUT, "log", "provenance"):
+            elif entry.role in (*_SHARED_OUT, "log", "provenance", "evidence"):
                 empty.left -= empty.cost(entry, with_bytes=not entry.is_lost)
                 if entry.version_id not in here:
                     room.left -= room.cost(entry, with_bytes=not entry.is_lost)

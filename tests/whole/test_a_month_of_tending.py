@@ -100,7 +100,8 @@ def test_a_month(tmp_path, swift_location, s3_location, s3, monkeypatch):
         def nights_with(text):
             return [night for night, message in told.items() if text in message]
 
-        expected = {*OUTAGE, KILLED + 1, 21}
+        expected = {1, *OUTAGE, KILLED + 1, 21}
+        assert nights_with("made: @") == [1]
         assert nights_with("not checked: @s3") == [*OUTAGE]
         assert nights_with("was cut off") == [KILLED + 1]
         assert nights_with("fetch the tape") == [21]

@@ -20,6 +20,7 @@ from sirf_core.fixity.verification import Verification
 from sirf_core.operations import rm
 from tests import cloud
 from tests.whole.cloud_story import CloudStory
+from tests.whole.stamped_story import StampedStory
 from tests.whole.story import WEIGHTS, Story
 
 REAL_DECODE = LineCodec.decode
@@ -60,8 +61,9 @@ def test_a_story_in_the_clouds(seed, in_memory, monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.timeout(0)
-@pytest.mark.parametrize(("kind", "at_least"), [(Story, 16), (CloudStory, 8)])
-def test_more_stories(kind, at_least, in_memory, monkeypatch):
+@pytest.mark.parametrize(("kind", "at_least"), [(Story, 16), (CloudStory, 8), (StampedStory, 1)])
+def test_more_stories(kind, at_least, in_memory, monkeypatch, tsa):
+    monkeypatch.setattr(StampedStory, "tsa", tsa)
     end = time.monotonic() + 60 * float(os.environ.get("SIRF_MODEL_MINUTES", 0))
     first = int(os.environ.get("SIRF_MODEL_SEED", 6))
     for seed in itertools.count(first):

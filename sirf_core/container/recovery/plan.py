@@ -327,7 +327,7 @@ class Planner:
         if not (condition := self._condition(entry)):
             return
         self._result.steps.append(f"write off {entry.name}, which is {condition}")
-        if entry.role in ("content", "manifest", "pack"):
+        if entry.role in ("content", "manifest", "pack", "evidence"):
             commit = self._container.next_commit
             entry = replace(entry, condition="lost", checked=times.now(), checked_in=commit)
         else:

@@ -28,12 +28,14 @@ from sirf_core.model.sirf import Catalog
 from sirf_core.store import Store
 
 NAMELESS = "recovered"
+TRAVELS = ("content", "manifest", "provenance", "evidence")
 _ROLE_BY_PREFIX: dict[str, Role] = {
     "README": "readme",
     layout.HISTORY: "log",
     "provenance-": "provenance",
     "pack-": "pack",
     "salvage-": "salvage",
+    "evidence-": "evidence",
 }
 
 
@@ -69,7 +71,7 @@ def copied_history(container: Container, keys: set[str]) -> tuple[EntryMap, Desc
             if record.header.description:
                 description = Description(from_tree(Catalog, record.header.description))
             for item in record.items():
-                if isinstance(item, Entry) and item.role in ("content", "manifest", "provenance"):
+                if isinstance(item, Entry) and item.role in TRAVELS:
                     theirs.contents.put(item)
     return EntryMap(theirs.contents), description
 

@@ -21,8 +21,6 @@ from sirf_core.model.identifiers import GENERATED
 from sirf_core.model.merging import learn, merge
 from sirf_core.results import Finding, Result
 
-_TRAVELS = ("content", "manifest", "provenance")
-
 
 class Strays:
     def __init__(
@@ -67,7 +65,7 @@ class Strays:
         astray = EntryMap(
             entry
             for entry in self._known
-            if entry.has_bytes and entry.role in _TRAVELS
+            if entry.has_bytes and entry.role in salvage.TRAVELS
             if entry.condition or entry.key not in self._present
         )
         for entry, place in matches(self._store, astray, self._spare_places()):
@@ -161,7 +159,7 @@ class Strays:
     def _history(self) -> EntryMap:
         history, self.collection = salvage.copied_history(self._container, self._present)
         for entry in self._witnesses:
-            if entry.role in _TRAVELS:
+            if entry.role in salvage.TRAVELS:
                 earlier = history.get(entry.version_id)
                 history.put(merge(earlier, entry) if earlier else entry)
         return history

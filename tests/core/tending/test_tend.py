@@ -9,7 +9,7 @@ import pytest
 import sirf_core
 from sirf_core.aid import tended
 from sirf_core.aid.home import aid_path
-from sirf_core.errors import Refused
+from sirf_core.errors import Refused, Unreachable
 from sirf_core.tending import round as round_module
 from sirf_ltfs.tape import format_image, generations
 from tests.boxes import (
@@ -38,13 +38,18 @@ def three(tmp_path, source):
     sirf_core.add(tmp_path / "box", source)
     tape = {"location": "ltfs-image:tape", "site": "vault", "interval": "30d", "budget": "due"}
     configure(tmp_path, {"box": "box", "disk": {"location": "disk", "pack": True}, "tape": tape})
-    assert is_quiet(sirf_core.tend())
+    assert made(sirf_core.tend()) == ["disk", "tape"]
     return tmp_path
 
 
 def is_quiet(result):
     assert (result.findings, result.incidents) == ([], [])
     return result.exit_code == 0
+
+
+def made(result):
+    assert result.findings == [] and {i.status for i in result.incidents} == {"made"}
+    return [incident.location for incident in result.incidents]
 
 
 def said(result, location):
@@ -66,7 +71,7 @@ def test_a_dry_run_shows_the_plan_and_writes_nothing(tmp_path, source):
     before = snapshot("@box"), sorted(tmp_path.iterdir())
     result = sirf_core.tend(dry_run=True)
     assert said(result, "box") == ["would be tracked", "would be checked within a budget of 10%"]
-    assert said(result, "disk")[0].startswith("would be made, and get 3 files, 2 folders")
+    assert said(result, "disk")[0].startswith(f"would be made at {tmp_path}/disk, and get 3 files")
     assert (snapshot("@box"), sorted(tmp_path.iterdir())) == before
     assert not os.listdir(os.environ["SIRF_HOME"])
 
@@ -269,7 +274,7 @@ def test_a_tape_that_was_formatted_again_is_told_and_not_filled(three):
     assert ("tape", "missing") in statuses(sirf_core.tend().findings)
     assert keys("@tape") == []
     sirf_core.untrack("@tape")
-    assert is_quiet(sirf_core.tend())
+    assert made(sirf_core.tend()) == ["tape"]
     assert names("@tape") == FILES
 
 
@@ -281,7 +286,7 @@ def test_two_tapes_take_turns_in_one_drive(three):
     (three / "tape").rename(three / "shelf")
     format_image(three / "tape")
     result = sirf_core.tend()
-    assert is_quiet(result) and said(result, "tape")[0].startswith("on the shelf")
+    assert made(result) == ["second"] and said(result, "tape")[0].startswith("on the shelf")
     assert sirf_core.status(copies=4).exit_code == 0
 
 
@@ -329,6 +334,127 @@ def test_damaged_notes_are_started_again(three):
 def test_an_unknown_collection_is_refused(three):
     with pytest.raises(Refused, match=r"did you mean deeds\?"):
         sirf_core.tend("deed")
+
+
+def test_files_that_were_removed_from_a_copy_are_short_until_they_are_back(three):
+    sirf_core.rm("@disk", "docs", "a mistake")
+    result = sirf_core.tend()
+    assert statuses(result.findings) == [("disk", "short")]
+    assert "sirf reinstate @disk NAME --from @box" in result.findings[0].detail
+    assert result.collections[0].objects == 3
+    sirf_core.reinstate("@disk", "docs", "@box")
+    assert is_quiet(sirf_core.tend())
+
+
+@pytest.mark.parametrize("elsewhere", ["dsik", "ltfs-image:dsik"])
+def test_another_path_does_not_make_a_vanished_copy_anew(three, elsewhere):
+    (three / "disk").rename(three / "away")
+    configure(three, {"box": "box", "disk": elsewhere})
+    for _ in range(2):
+        (finding,) = sirf_core.tend().findings
+        assert finding.status == "missing" and f"last seen at {three}/disk" in finding.detail
+        assert not (three / "dsik").exists()
+        assert sirf_core.status().exit_code == 3
+    configure(three, {"box": "box", "disk": "away"})
+    assert is_quiet(sirf_core.tend())
+    assert sirf_core.status(copies=3).exit_code == 0
+
+
+def test_a_shelved_tape_keeps_its_name_when_the_drive_gets_another_path(three):
+    (three / "tape").rename(three / "shelf")
+    configure(three, {"box": "box", "tape": "ltfs-image:drive"})
+    assert is_quiet(sirf_core.tend()) and not (three / "drive").exists()
+    (three / "shelf").rename(three / "drive")
+    assert "3 files ok" in said(sirf_core.tend(), "tape")
+
+
+def test_only_configured_copies_count(three):
+    configure(three, {"box": "box", "disk": "disk"}, required=2)
+    shutil.rmtree(three / "disk")
+    sirf_core.untrack("@disk")
+    (three / "disk").write_text("in the way")
+    result = sirf_core.tend()
+    assert ("deeds", "short") in statuses(result.findings)
+    assert [copy.label for copy in result.collections[0].copies] == ["box"]
+    assert any("neither tended nor counted" in note for note in result.notes)
+
+
+def test_swapping_two_paths_is_refused_until_it_is_confirmed(three):
+    configure(three, {"box": "disk", "disk": "box"})
+    for _ in range(2):
+        assert statuses(sirf_core.tend().findings) == [("box", "failed"), ("disk", "failed")]
+    sirf_core.untrack("@box")
+    sirf_core.untrack("@disk")
+    assert is_quiet(sirf_core.tend())
+
+
+def test_with_its_notes_lost_it_tells_what_it_makes_and_of_the_real_tape(three):
+    (three / "tape").rename(three / "shelf")
+    shutil.rmtree(os.environ["SIRF_HOME"])
+    assert made(sirf_core.tend()) == ["tape"]
+    shutil.rmtree(three / "tape")
+    (three / "shelf").rename(three / "tape")
+    assert statuses(sirf_core.tend().findings) == [("tape", "suspect")]
+    sirf_core.untrack("@tape")
+    assert is_quiet(sirf_core.tend())
+
+
+def test_another_tape_does_not_pass_for_a_name_in_any_command(three):
+    (three / "tape").rename(three / "shelf")
+    sirf_core.add(f"ltfs-image:{three}/tape", three / "docs")
+    before = snapshot("@tape")
+    for command in (sirf_core.verify, sirf_core.repair, lambda to: sirf_core.copy("@box", to)):
+        with pytest.raises(Unreachable, match=r"@tape is the tape .* give its location"):
+            command("@tape")
+    assert snapshot("@tape") == before and sirf_core.verify(three / "tape").ok == 3
+
+
+def test_a_budget_that_finds_mostly_damage_does_not_say_that_all_is_well(three):
+    configure(three, {"box": "box", "plain": "plain"}, budget="1B")
+    sirf_core.tend()
+    for name in FILES:
+        lose("@plain", name)
+    found = [sirf_core.tend() for _ in range(4)]
+    first = next(result for result in found if result.incidents)
+    assert statuses(first.findings) == [("plain", "suspect")]
+
+
+def test_what_was_written_off_is_mended_when_a_good_copy_comes_back(three):
+    (three / "tape").rename(three / "shelf")
+    for copy in ("@box", "@disk"):
+        flip(copy, "docs/a.txt")
+        sirf_core.recover(copy, "docs/a.txt", write_off=True)
+    (three / "shelf").rename(three / "tape")
+    assert sirf_core.tend().findings == []
+    assert content("@box", "docs/a.txt") == content("@disk", "docs/a.txt") == b"alpha"
+
+
+def test_a_dry_run_refuses_a_place_that_holds_other_things(three):
+    configure(three, {"box": "box", "wrong": "docs"})
+    (finding,) = sirf_core.tend(dry_run=True).findings
+    assert "holds other things" in finding.detail
+
+
+def test_a_damaged_finding_aid_is_told_once(three):
+    Path(aid_path()).write_bytes(noise(5000))
+    (finding,) = sirf_core.tend().findings
+    assert "is damaged" in finding.detail
+
+
+@pytest.mark.parametrize(
+    ("tend", "more", "said"),
+    [
+        ({"metrics": "docs/a.txt"}, {}, r"tend\.metrics: .* must end in \.prom"),
+        ({"log": "box/catalog.json"}, {}, r"tend\.log: it lies in @box"),
+        ({"reports": "tape"}, {}, r"tend\.reports: it lies in @tape"),
+        ({}, {"required": 3}, "required: the collection has only 2 locations"),
+        ({}, {"tsa": "ftp://127.0.0.1"}, "tsa: it must start with https"),
+    ],
+)
+def test_settings_that_could_only_do_harm_are_refused(tmp_path, tend, more, said):
+    configure(tmp_path, {"box": "box", "tape": "ltfs-image:tape"}, tend, **more)
+    with pytest.raises(Refused, match=said):
+        sirf_core.tend()
 
 
 @pytest.mark.slow

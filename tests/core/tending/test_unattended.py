@@ -11,6 +11,7 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 import sirf_core
+from sirf_core.aid import tended
 from tests.boxes import flip, names, write
 from tests.support import sirf, sirf_json
 from tests.tending import Receiver, configure, statuses
@@ -43,6 +44,7 @@ def metrics(path):
 
 def test_quiet_prints_only_trouble(here):
     configure(here, TWO)
+    assert sirf("tend", "--quiet").stdout.startswith("made: @disk: a new container at /")
     done = sirf("tend", "--quiet")
     assert done.stdout + done.stderr == ""
     flip("@disk", "docs/a.txt")
@@ -92,6 +94,7 @@ def test_metrics_tell_of_every_collection(here, source):
 
 def test_only_trouble_is_notified_and_only_success_is_pinged(here, receiver):
     configure(here, TWO, receiver.settings)
+    sirf_core.copy("@box", "@disk")
     sirf_core.tend()
     assert (receiver.take(), receiver.pings) == ("", 1)
     sirf_core.tend(dry_run=True)
@@ -103,12 +106,19 @@ def test_only_trouble_is_notified_and_only_success_is_pinged(here, receiver):
 
 
 def test_what_could_not_be_delivered_goes_out_with_the_next_run(here, receiver):
-    configure(here, TWO, {**receiver.settings, "log": "log"})
+    configure(here, TWO, {**receiver.settings, "log": "log", "metrics": "m.prom"})
     sirf_core.tend()
+    success = "sirf_tend_last_success_timestamp_seconds", "deeds", None
+    before = tended.recall("deeds").last_success
     flip("@disk", "docs/a.txt")
     receiver.status = 500
     for _ in range(2):
         assert statuses(sirf_core.tend().findings) == [("tend.notify[1]", "failed")]
+    assert (
+        metrics(here / "m.prom")[success]
+        == round(before)
+        == round(tended.recall("deeds").last_success)
+    )
     receiver.status = 200
     assert sirf_core.tend().exit_code == 0
     assert receiver.take().count("mended: @disk: docs/a.txt") == 1
@@ -117,10 +127,12 @@ def test_what_could_not_be_delivered_goes_out_with_the_next_run(here, receiver):
 
 
 def test_a_ping_that_fails_is_told(here, receiver):
-    configure(here, TWO, {"ping": receiver.settings["ping"]})
+    told = ["sh", "-c", f"cat > '{here}/told'"]
+    configure(here, TWO, {"ping": receiver.settings["ping"], "notify_command": told})
     receiver.status = 503
     done = sirf("tend", "-q", code=3)
     assert "tend.ping" in done.stdout and "s3cret" not in done.stdout + done.stderr
+    assert "tend.ping" in (here / "told").read_text()
 
 
 def test_a_command_gets_names_as_data(here, monkeypatch):
@@ -129,6 +141,7 @@ def test_a_command_gets_names_as_data(here, monkeypatch):
         "import os, sys; open('got', 'w').write(os.environ['SIRF_EXIT_CODE'] + sys.stdin.read())"
     )
     configure(here, TWO, {"notify_command": [sys.executable, "-c", script]})
+    sirf_core.copy("@box", "@disk")
     sirf_core.tend()
     assert not (here / "got").exists()
     flip("@disk", HOSTILE)
@@ -168,6 +181,7 @@ def odd(here, receiver):
     folder = here / '50% of it\'s "here"'
     folder.mkdir()
     configure(folder, {"box": "../box", "disk": "../disk"}, {"at": "3:05", "ping": "$PING"})
+    sirf_core.copy("@box", "@disk")
     (folder / "tend.env").write_text(f"PING={receiver.settings['ping']}\n")
     return folder
 
