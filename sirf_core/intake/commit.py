@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+from collections import deque
 from collections.abc import Iterable, Mapping
 from contextlib import AbstractContextManager, suppress
 from typing import Any, NamedTuple
@@ -20,7 +21,7 @@ from sirf_core.intake.formats import guess_media_type
 from sirf_core.intake.metadata import Describer, Metadata
 from sirf_core.model import names, times
 from sirf_core.model.entry import Entry
-from sirf_core.model.events import EVENT_TYPES, Event, new_event
+from sirf_core.model.events import EVENT_TYPES, VOCABULARY, Event, new_event
 from sirf_core.model.identifiers import new_identifier
 from sirf_core.store import Readable
 from sirf_core.store.retry import retry
@@ -28,6 +29,8 @@ from sirf_core.units import count, format_size
 
 _OUTCOMES = ("success", "warning", "failure")
 _MOST_EXTRA = 256 << 10
+_HANDING_OUT = "dissemination"
+"""No command logs this type, since a command that only reads must not write."""
 
 
 class _Noted(NamedTuple):
@@ -42,8 +45,10 @@ class Commit:
         """``guard`` is held whenever the container's entries are read or changed."""
         self._writer, self._guard = writer, guard
         self._new: dict[str, Entry] = {}
+        self._folders: set[str] = set()
         self._events: list[_Noted] = []
-        self._is_open = True
+        self._is_open, self._is_recorded = True, False
+        self._error: SirfError | None = None
 
     def add(
         self,
@@ -58,9 +63,8 @@ class Commit:
         algorithms, describer = parse_algorithms(digests) or (DEFAULT,), Describer(metadata, [name])
         if not names.is_relative_path(name):
             raise Refused(f"'{name}' cannot be a name; give a relative one without . or ..")
-        for other in self._new:
-            if name == other or name in names.ancestors(other) or other in names.ancestors(name):
-                raise Refused(f"{name} cannot be in one commit with {other}")
+        if self._is_in_the_way(name):
+            raise Refused(f"{name} cannot be in one commit with itself, or a file above or beneath")
         with self._guard:
             describer.resolve(self._writer.container)
             last, commit = self._last_version(name), self._writer.container.next_commit
@@ -79,6 +83,7 @@ class Commit:
         describer.describe(entry, last)
         self._store(entry, data, algorithms)
         self._new[name] = entry
+        self._folders.update(names.ancestors(name))
         return entry
 
     def event(
@@ -92,16 +97,24 @@ class Commit:
     ) -> None:
         """Log an event of a PREMIS type. ``about`` are entries of this commit or earlier ones."""
         self._require_open()
-        for what, given, known in (("type", type, EVENT_TYPES), ("outcome", outcome, _OUTCOMES)):
+        types = tuple(dict.fromkeys((*EVENT_TYPES, _HANDING_OUT)))
+        for what, given, known in (("type", type, types), ("outcome", outcome, _OUTCOMES)):
             if given not in known:
                 raise Refused(f"'{given}' is no {what} of event; there are: {', '.join(known)}")
-        event = new_event(type, checked_text(detail, "an event's detail"), outcome=outcome)
-        event.extra = _plain(extra or {})
+        checked_text(detail, "an event's detail")
+        event = new_event(type if type in EVENT_TYPES else "replication", detail, outcome=outcome)
+        if type == _HANDING_OUT:
+            event.type, event.type_uri = type, f"{VOCABULARY}/dis"
+        event.extra = plain_extra(extra or {})
         self._events.append(_Noted(event, {entry.version_id for entry in about}))
 
     def _require_open(self) -> None:
         if not self._is_open:
             raise Refused("this commit has ended; begin another")
+
+    def _is_in_the_way(self, name: str) -> bool:
+        above = names.ancestors(name)
+        return name in self._new or name in self._folders or not self._new.keys().isdisjoint(above)
 
     def _last_version(self, name: str) -> Entry | None:
         """Return the version that a new one follows. Refuse a name that cannot be a file."""
@@ -128,20 +141,25 @@ class Commit:
 
         sink.put(entry, HashingReader(data, algorithms, accept))
 
-    def _record(self) -> None:
-        """Commit it all, durably, or take it all back."""
-        self._is_open, writer = False, self._writer
-        with self._guard:
-            try:
-                if writer.lease:
-                    writer.container.catch_up()
-                if changes := self._changes():
-                    writer.request = new_identifier()
-                    writer.commit(*changes, checkpoint=True)
-            except SirfError:
-                if not writer.failed:  # or else the record may be there
-                    self._abandon()
-                raise
+    def _record(self, waiting: deque[Commit]) -> None:
+        """Commit it all, durably, or take it all back.
+
+        Whichever thread gets the guard records all the commits that wait, since the syncs for one
+        record cost the same however much it holds.
+        """
+        self._is_open = False
+        waiting.append(self)
+        try:
+            with self._guard:
+                while not (self._is_recorded or self._error):
+                    _record_together(self._writer, waiting)
+        except BaseException:
+            with self._guard, suppress(ValueError):
+                waiting.remove(self)  # so that no later turn records it
+            raise
+        if self._error:
+            self._abandon()
+            raise self._error
 
     def _changes(self) -> list[Change]:
         new, changes = EntryMap(self._new.values()), []
@@ -165,13 +183,41 @@ class Commit:
 
     def _abandon(self) -> None:
         self._is_open = False
-        if self._new and not self._writer.failed:
+        if self._new:
             with self._guard, suppress(SirfError):
-                erasure.take_back(self._writer, self._new.values())
+                if not self._writer.failed:  # or else the record may be there
+                    erasure.take_back(self._writer, self._new.values())
         self._new = {}
 
 
-def _plain(extra: Mapping[str, Any]) -> dict[str, Any]:
+def _record_together(writer: Writer, waiting: deque[Commit]) -> None:
+    """Settle the first commit that waits, and those after it that have no name in common."""
+    batch: list[Commit] = []
+    changes: list[Change] = []
+    while waiting and not any(c._is_in_the_way(name) for name in waiting[0]._new for c in batch):
+        batch.append(waiting.popleft())
+    failure: SirfError | None = Conflict(f"a commit to {writer.container.name} was cut off")
+    try:
+        if writer.lease:
+            writer.container.catch_up()
+        for commit in batch:
+            try:
+                changes += commit._changes()
+            except SirfError as error:
+                commit._error = error
+        if changes:
+            writer.request = new_identifier()
+            writer.commit(*changes, checkpoint=True)
+        failure = None
+    except SirfError as error:
+        failure = error
+    finally:
+        for commit in batch:
+            commit._error = commit._error or failure
+            commit._is_recorded = commit._error is None
+
+
+def plain_extra(extra: Mapping[str, Any]) -> dict[str, Any]:
     """Return a copy that a record can hold, and that can be read from it again."""
     try:
         text = json.dumps(dict(extra), allow_nan=False, ensure_ascii=False).encode()

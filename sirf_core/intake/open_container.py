@@ -2,157 +2,178 @@
 
 from __future__ import annotations
 
-import logging
 import threading
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from collections import deque
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any
 
+from sirf_core.container.changes import checked_text
 from sirf_core.container.container import Container
-from sirf_core.container.indexed import open_indexed
+from sirf_core.container.history import History
 from sirf_core.container.objects import checked_bytes
-from sirf_core.container.opening import require_same
 from sirf_core.container.versions import Selection
-from sirf_core.container.writer import Writer, committing, exclusive
-from sirf_core.errors import Conflict, Damaged, NotFound, Refused, SirfError
-from sirf_core.fixity import health
-from sirf_core.intake.commit import Commit
+from sirf_core.errors import NotFound
+from sirf_core.intake.commit import Commit, plain_extra
+from sirf_core.intake.kept import removing
+from sirf_core.intake.kept.events import EventIndex
+from sirf_core.intake.kept.state import KeptState
+from sirf_core.intake.kept.turns import Turns
 from sirf_core.model.entry import Entry
 from sirf_core.model.states import State
-from sirf_core.results import Finding
+from sirf_core.results import RemoveResult
 from sirf_core.store import Store
 
-_log = logging.getLogger("sirf")
-_IN_ONE_TURN = 100
-"""After this many commits that overlap, the store's lock is let go, so that others get a turn."""
-_LAG = 1000
+if TYPE_CHECKING:
+    from sirf_core.evidence.assembling import Evidence
+
+_REUSES = 100
 
 
 class OpenContainer:
-    """The store is locked only while commits are under way, so commands can work in between."""
+    """The store is locked only while commits are under way, so commands can work in between.
+
+    Opening reads every entry once. After that a call costs what it finds or changes.
+    """
 
     def __init__(self, store: Store) -> None:
-        self._store, self._owner = store, threading.get_ident()
-        self._guard = threading.RLock()
-        self._container = self._opened()
-        self._turn = threading.Condition()
-        self._stack = ExitStack()
-        self._writer: Writer | None = None
-        self._committing: set[int] = set()
-        self._joined = 0
-        self._refusal: str | None = None
+        self._store, self._state = store, KeptState(store)
+        self._turns, self._events = Turns(self._state), EventIndex(self._state)
+        self._waiting: deque[Commit] = deque()
+        self._stamping = threading.Lock()
+        self._stamps: tuple[str, Evidence, int] | None = None
         self._has_committed = False
+
+    @property
+    def is_usable(self) -> bool:
+        """False once it is closed, or a write has failed so that it must be opened again."""
+        return self._turns.refusal is None
 
     @contextmanager
     def commit(self) -> Iterator[Commit]:
         """Yield a commit to fill. When the block ends it is durable; if that raises, none of it is
         there, unless the store failed while it was being recorded."""
-        with self._writing() as writer:
-            commit = Commit(writer, self._guard)
+        with self._turns.writing() as writer:
+            commit = Commit(writer, self._state.guard)
             try:
                 yield commit
             except BaseException:
                 commit._abandon()
                 raise
-            commit._record()
+            commit._record(self._waiting)
             self._has_committed = True
 
     def lookup(self, identifier: str) -> list[Entry]:
         """Return the live versions that a name, a folder or any identifier stands for."""
-        self._require_usable()
-        with self._guard:
-            self._catch_up()
-            self._container.require_readable()
-            selection = Selection(self._container, [identifier], patterns=False)
+        with self._current() as container:
+            selection = Selection(container, [identifier], patterns=False)
             return [entry for versions in selection for entry in versions if not entry.removed]
+
+    def beneath(self, folder: str, *, removed: bool = False) -> Iterator[Entry]:
+        """Yield every version beneath a folder in name order, with tombstones if ``removed``.
+
+        Memory does not grow with their number, and commits go on while they are listed.
+        """
+        bookmark = None
+        while True:
+            with self._current():
+                found, bookmark = self._state.contents.page(f"{folder}/", bookmark)
+            yield from (e for e in found if e.role == "content" and (removed or not e.removed))
+            if bookmark is None:
+                return
 
     def read(self, version_id: str) -> Iterator[bytes]:
         """Yield a version's bytes. If they are damaged this raises ``Damaged`` before the last."""
-        found = [entry for entry in self.lookup(version_id) if entry.version_id == version_id]
-        if not found or not found[0].has_bytes:
-            raise NotFound(f"{self._container.name} has no file of the version {version_id}")
-        yield from checked_bytes(self._store, found[0], self._notice)
+        entry = self._version(version_id)
+        if not entry.has_bytes:
+            raise NotFound(f"{self._state.container.name} has no file of the version {version_id}")
+        yield from checked_bytes(self._store, entry, self._state.notice)
 
-    def _notice(self, finding: Finding) -> None:
-        with self._guard:
-            self._container.notice([finding])
-            health.tell_of_reading(self._container, opened_as="")
+    def history(self, versions: Iterable[Entry]) -> History:
+        """Return the events that changed these versions or were logged about them, oldest first.
 
-    def _opened(self) -> Container:
-        container = open_indexed(self._store)
-        try:
-            container.require_sound()
-        except Damaged:
-            container.close()
-            raise
-        health.consult_aid(container)
-        self._most = container.contents.changed + 2 * _LAG
-        return container
+        Checks are left out. A record that cannot be read is a finding. Each call reads the
+        records that no earlier call has, so the first reads them all.
+        """
+        with self._current():
+            wanted = list(versions)
+        return self._events.history(wanted)
 
-    def _catch_up(self) -> None:
-        """Apply what others have committed. Between turns, also let go of what has piled up."""
-        container = self._container
-        require_same(container)
-        container.catch_up()
-        lost = container.unreadable if self._store.capabilities.locks else container.lost
-        is_doubtful = bool(lost) or container.recovered
-        if self._writer is None and (is_doubtful or container.contents.changed > self._most):
-            health.tell_aid(container)
-            self._container = self._opened()
-            self._container.recovered = False
-            container.close()
+    def remove(
+        self, versions: Iterable[Entry], reason: str, *, extra: Mapping[str, Any] | None = None
+    ) -> RemoveResult:
+        """Give these versions tombstones and erase their bytes, or refuse as ``rm`` would.
 
-    def _require_usable(self) -> None:
-        if self._refusal:
-            raise Conflict(self._refusal)
-        if self._store.capabilities.streams == 1 and threading.get_ident() != self._owner:
-            raise Refused(f"{self._store.location} takes one stream, so it is for one thread")
+        Bytes that had to stay are findings. Naming versions that have their tombstones finishes
+        an erasure that was cut off. ``extra`` goes on the event of the deletion.
+        """
+        ids, noted = {entry.version_id for entry in versions}, plain_extra(extra or {})
+        checked_text(reason, "the reason")
+        with self._turns.writing(alone=True) as writer, self._state.guard:
+            result = removing.remove(writer, ids, reason, noted)
+            self._has_committed = True
+        return result
+
+    def stamp(self, tsa: str) -> int:
+        """Cover every version that has no evidence yet with one token, and return how many.
+
+        The authority is asked only if there is a new file, and commits go on while it answers.
+        """
+        from sirf_core.evidence import stamping
+
+        with self._stamping:
+            with self._current() as container:
+                container.require_state([State.ACTIVE])
+                draft = stamping.gather(container)
+            if draft is None:
+                return 0
+            signed = draft.signed(tsa)
+            with self._turns.writing() as writer, self._state.guard:
+                stamping.record(writer, [signed])
+                self._has_committed = True
+            return draft.files
+
+    def evidence(self, version_id: str) -> bytes | None:
+        """Return a version's RFC 4998 record, also once it is removed, or None if it has none."""
+        from sirf_core.evidence.assembling import Evidence
+
+        with self._current() as container:
+            entry = self._version(version_id)
+            # The files of one folder are asked for in a row, and are mostly in the same stamp.
+            mark, stamps, uses = self._stamps or ("", None, 0)
+            if stamps is None or stamps.findings or mark != container.mark or uses > _REUSES:
+                stamps, uses = Evidence(container), 0
+            self._stamps = container.mark, stamps, uses + 1
+            try:
+                return stamps.record_of(entry)
+            finally:
+                for finding in stamps.findings:
+                    self._state.notice(finding)
+
+    def free_space(self) -> int | None:
+        """Return how many more bytes the medium takes, if it tells."""
+        self._turns.require_usable()
+        space = self._store.describe().space if self._store.capabilities.local else None
+        return space.free if space else None
+
+    def _version(self, version_id: str) -> Entry:
+        with self._current() as container:
+            for entry in container.contents.named([version_id]):
+                if entry.role == "content":
+                    return entry
+            raise NotFound(f"{container.name} has no file of the version {version_id}")
 
     @contextmanager
-    def _writing(self) -> Iterator[Writer]:
-        """Yield the writer that all commits under way share."""
-        me = threading.get_ident()
-        with self._turn:
-            if me in self._committing:
-                raise Refused("this thread has begun a commit already")
-            self._turn.wait_for(lambda: self._joined < _IN_ONE_TURN)
-            self._require_usable()
-            writer = self._writer or self._begin_turn()
-            self._committing.add(me)
-            self._joined += 1
-        try:
-            yield writer
-        finally:
-            with self._turn:
-                self._committing.remove(me)
-                if not self._committing:
-                    self._joined = 0
-                    self._turn.notify_all()
-                    self._end_turn(writer)
-
-    def _begin_turn(self) -> Writer:
-        with ExitStack() as stack:
-            stack.enter_context(exclusive(self._store))
-            with self._guard:
-                self._catch_up()
-                writer = stack.enter_context(committing(self._container, [State.ACTIVE]))
-                self._writer = writer
-            self._stack = stack.pop_all()
-        return writer
-
-    def _end_turn(self, writer: Writer) -> None:
-        with self._guard:
-            writer.deferring = len(self._container.unwritten) < _LAG
-            try:
-                self._stack.close()
-            except SirfError as error:  # every commit is durable, and must not seem to have failed
-                _log.warning("%s", error)
-            self._writer = None
-            if writer.failed:
-                self._refusal = f"a write to {self._container.name} failed; open it again"
+    def _current(self) -> Iterator[Container]:
+        """Yield the container under the guard, with all that others have committed."""
+        with self._state.guard:
+            self._turns.require_usable()
+            self._state.catch_up()
+            self._state.container.require_readable()
+            yield self._state.container
 
     def _close(self) -> None:
-        with self._turn:
-            self._turn.wait_for(lambda: not self._committing)
-            self._refusal = self._refusal or f"{self._container.name} has been closed"
-        with self._guard:
-            self._container.close()
+        self._turns.close()
+        self._events.close()
+        with self._state.guard:
+            self._state.container.close()

@@ -9,7 +9,7 @@ import sirf_core
 from sirf_core import Identifier, Metadata
 from sirf_core.container import layout
 from sirf_core.errors import CatalogError, Conflict, Damaged, NotFound, Refused, Unreachable
-from sirf_core.intake import open_container
+from sirf_core.intake.kept import state, turns
 from sirf_core.store import open_store
 from tests.boxes import (
     REMOTE,
@@ -64,8 +64,8 @@ def test_objects_and_events_go_on_record_together(box):
 
 @pytest.mark.parametrize("box", ["folder", *REMOTE], indirect=True)
 def test_threads_commit_at_once_while_commands_run(box, source, monkeypatch):
-    monkeypatch.setattr(open_container, "_IN_ONE_TURN", 5)
-    monkeypatch.setattr(open_container, "_LAG", 6)
+    monkeypatch.setattr(turns, "_IN_ONE_TURN", 5)
+    monkeypatch.setattr(state, "_LAG", 6)
     with sirf_core.keep_open(box) as kept, ThreadPoolExecutor(5) as pool:
 
         def work(number):
