@@ -6,13 +6,13 @@ BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 PYTEST := $(BIN)/python -m pytest -q -n 3 --dist loadfile --no-loadscope-reorder
 
-.PHONY: demo test test-all lint bench scale growth swift ceph cdmi clean
+.PHONY: demo test test-all lint bench scale growth bench-etsi swift ceph cdmi etsi clean
 
 $(VENV)/.installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
 	$(INSTALL) --upgrade pip
 	$(INSTALL) --editable .
-	$(BIN)/python -m compileall -q sirf_core backends
+	$(BIN)/python -m compileall -q sirf_core backends services
 	touch $@
 
 # pyfuse3 and the Storlets library are compiled here. Without them their tests skip, and say why.
@@ -60,6 +60,9 @@ scale: $(VENV)/.installed
 growth: $(VENV)/.test
 	$(BIN)/python -m benchmarks.growth $(ARGS)
 
+bench-etsi: $(VENV)/.test
+	$(BIN)/python -m benchmarks.etsi $(ARGS)
+
 swift: $(VENV)/.test
 	$(BIN)/python -m tests.servers.swift_server $(ARGS)
 
@@ -68,6 +71,9 @@ ceph: $(VENV)/.ceph
 
 cdmi: $(VENV)/.test
 	$(BIN)/python -m tests.servers.cdmi $(ARGS)
+
+etsi: $(VENV)/.test
+	$(BIN)/python -m tests.servers.etsi_server $(ARGS)
 
 clean:
 	rm -rf $(VENV) .demo .mypy_cache .pytest_cache .ruff_cache

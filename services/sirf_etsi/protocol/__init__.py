@@ -1,0 +1,1 @@
+"""Requests and replies, and their two bindings. Nothing here knows of containers."""

@@ -1,0 +1,68 @@
+"""The goal pds: signatures are validated as they come, and what showed them valid is kept too."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import BinaryIO, NamedTuple, cast
+
+from sirf_etsi.holdings import Deposit, Origin
+from sirf_etsi.profiles import CADES, PADES
+from sirf_etsi.protocol.messages import PO
+from sirf_etsi.protocol.payloads import Blob
+from sirf_etsi.protocol.results import Code, Failure
+from sirf_etsi.signatures import SignatureValidator, Validation, recognise
+
+_FORMATS = {CADES: "cades", PADES: "pades"}
+_DETACHED = "SIGNED_DATA_NOT_FOUND"
+_NO_REVOCATION_DATA = "TRY_LATER"
+
+
+class Checked(NamedTuple):
+    deposits: list[Deposit]
+    doubts: list[str]
+    """The signatures that were accepted although nothing showed that they were not revoked."""
+
+
+def with_validation_data(validator: SignatureValidator, objects: Sequence[PO]) -> Checked:
+    """Return the objects, followed by the validation data and the report for each signature.
+
+    A signature that does not pass is refused, unless all that it lacks is revocation data.
+    """
+    checked = Checked([Deposit(po) for po in objects], [])
+    for number, po in enumerate(objects, 1):
+        kind, label = recognise(po.data.read(0, 32)), po.id or f"object {number}"
+        if po.format_id and _FORMATS[po.format_id] != kind:
+            raise Failure(Code.PO_FORMAT_ERROR, f"{label} is not in the format {po.format_id}")
+        if kind is None:
+            continue
+        found = _validation(validator, po, objects)
+        if kind == "pades" and not po.format_id and not found.signatures:
+            continue  # a PDF that is neither signed nor said to be
+        said = "; ".join(map(str, found.reasons[:3]))
+        if any(reason.code != _NO_REVOCATION_DATA for reason in found.reasons):
+            message = f"the validation of {label} is {found.indication.uri}: {said}"
+            raise Failure(Code.PO_FORMAT_ERROR, message)
+        if found.reasons:
+            checked.doubts.append(f"{label} is preserved, but may have been revoked ({said})")
+        for media_type, data in (
+            ("application/pkcs7-mime", found.validation_data),
+            ("application/json", found.report),
+        ):
+            made = PO(data=Blob.of(data), mime_type=media_type)
+            checked.deposits.append(Deposit(made, Origin.SERVICE, about=number))
+    return checked
+
+
+def _validation(validator: SignatureValidator, po: PO, objects: Sequence[PO]) -> Validation:
+    """A detached signature signs the object that it is related to, or else the only other one."""
+    found = validator.validate(_stream(po))
+    if any(reason.code == _DETACHED for reason in found.reasons):
+        others = [other for other in objects if other is not po]
+        related = [other for other in others if other.id in po.related or po.id in other.related]
+        if len(signed := related or others) == 1:
+            return validator.validate(_stream(po), _stream(signed[0]))
+    return found
+
+
+def _stream(po: PO) -> BinaryIO:
+    return cast(BinaryIO, po.data.open())

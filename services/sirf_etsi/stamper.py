@@ -1,0 +1,118 @@
+"""The thread that has new objects time-stamped, many under one token.
+
+It keeps nothing that the container does not have: after a start it finds what is left to do.
+"""
+
+from __future__ import annotations
+
+import threading
+import time
+from collections import defaultdict
+from collections.abc import Callable
+from functools import partial
+
+from sirf_core import OpenContainer
+from sirf_core.errors import Damaged, SirfError
+from sirf_etsi import digest_lists
+from sirf_etsi.digest_lists import Unstamped
+from sirf_etsi.holdings import Holding
+from sirf_etsi.protocol.results import Failure
+from sirf_etsi.vault import Vault, log
+
+_LONGEST_PAUSE = 60.0
+_PATIENCE = 8.0
+"""How long a retrieval waits for evidence, and a stop for the last stamp."""
+_MOST_WAITING = 16
+"""Each has a thread, and a silent authority must not leave none for preserving."""
+
+
+class Stamper:
+    def __init__(self, vault: Vault, tsa: str, every: float) -> None:
+        self._vault, self._tsa, self._every = vault, tsa, every
+        self._changed = threading.Condition()
+        self._lists: set[tuple[str, str]] = set()
+        self._has_work, self._is_stopping = True, False
+        self._begun = self._ended = self._waiting = 0
+        self._pause, self._trouble = every, ""
+        self._thread = threading.Thread(target=self._run, name="stamper", daemon=True)
+
+    def start(self) -> None:
+        self._thread.start()
+
+    def stop(self) -> None:
+        with self._changed:
+            self._is_stopping = True
+            self._changed.notify_all()
+        self._thread.join(_PATIENCE)
+
+    def wake(self, digest_list: Holding | None = None) -> None:
+        """Have what has been committed stamped soon."""
+        with self._changed:
+            if digest_list:
+                self._lists.add((digest_list.user, digest_list.poid))
+            if not self._has_work:
+                self._has_work = True
+                self._changed.notify_all()
+
+    def await_round(self, digest_list: Holding | None = None) -> None:
+        """Wait a few seconds at most, for a try at stamping all that is committed now."""
+        self.wake(digest_list)
+        with self._changed:
+            self._pause = self._every  # since someone wants it, an outage is tried again early
+            self._changed.notify_all()
+            if self._waiting < _MOST_WAITING:
+                self._waiting, wanted = self._waiting + 1, self._begun + 1
+                self._changed.wait_for(lambda: self._ended >= wanted, _PATIENCE)
+                self._waiting -= 1
+
+    def _run(self) -> None:
+        last, is_last = float("-inf"), False
+        while not is_last:
+            with self._changed:
+                self._changed.wait_for(lambda: self._has_work or self._is_stopping)
+                while not self._is_stopping and (left := last + self._pause - time.monotonic()) > 0:
+                    self._changed.wait(left)
+                if not self._has_work:
+                    return
+                lists, self._lists = self._lists, set()
+                self._has_work, self._begun, is_last = False, self._begun + 1, self._is_stopping
+            trouble = self._round(lists)
+            last = time.monotonic()
+            with self._changed:
+                if trouble:
+                    self._has_work, self._lists = True, self._lists | lists
+                longer = max(min(2 * self._pause, _LONGEST_PAUSE), self._every)
+                self._pause, self._ended = longer if trouble else self._every, self._begun
+                self._changed.notify_all()
+            if trouble != self._trouble:
+                log.warning("%s", trouble or "time-stamping works again")
+            self._trouble = trouble
+
+    def _round(self, lists: set[tuple[str, str]]) -> str:
+        """Return what went wrong, if anything. One step's failure does not stop the others."""
+        waiting: dict[str, list[Unstamped]] = defaultdict(list)
+        troubles = [self._try(partial(_collect, place, waiting)) for place in lists]
+        for some in waiting.values():
+            troubles.append(self._try(partial(digest_lists.stamp, lists=some, tsa=self._tsa)))
+        troubles.append(self._try(lambda box: box.stamp(self._tsa)))
+        return next(filter(None, troubles), "")
+
+    def _try(self, step: Callable[[OpenContainer], object]) -> str:
+        try:
+            step(self._vault.box())
+        except SirfError as error:
+            return f"new objects have no evidence yet, and stamping will be tried again: {error}"
+        except Exception as error:  # or else nothing would ever be stamped again
+            log.exception("stamping failed")
+            return f"stamping failed, and will be tried again: {error!r}"
+        return ""
+
+
+def _collect(
+    place: tuple[str, str], waiting: dict[str, list[Unstamped]], box: OpenContainer
+) -> None:
+    try:
+        for item in digest_lists.unstamped(box, Holding.find(box, *place)):
+            waiting[item.digests.algorithm].append(item)
+    except (Failure, Damaged) as error:  # it is tried again when its owner asks for it
+        log.warning("the digest list %s cannot be stamped: %s", "/".join(place), error)
