@@ -87,7 +87,7 @@ def _split(stream: BinaryIO) -> tuple[cms.SignedData, int | None]:
         if part[0] == _SET:
             break
     _leave(stream, outer)
-    if stream.read(1):
+    if stream.read(_PIECE).strip(b"\0") or stream.read(1):  # some signers pad it with zeros
         raise ValueError("there are bytes after the signature")
     return cms.SignedData.load(_wrapped(_SEQUENCE, before + after)), content_at
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Awaitable, Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
 from datetime import datetime
 from itertools import count
 from typing import Any, NamedTuple
@@ -16,7 +17,7 @@ from pyhanko.sign.validation.status import SignatureStatus, TimestampSignatureSt
 from pyhanko_certvalidator import CertificateValidator, ValidationContext, errors
 from pyhanko_certvalidator.registry import CertificateRegistry
 
-from sirf_etsi.signatures_material import Material, attribute_values
+from sirf_etsi.signatures_material import Material, answers, attribute_values, time_stamps
 from sirf_etsi.signatures_outcome import (
     Reason,
     Signature,
@@ -38,6 +39,7 @@ _MOST_STAMPS = 4
 _MOST_SEARCHES = 500
 _REVOKED = ("REVOKED_NO_POE", "REVOKED_CA_NO_POE")
 _CURED_BY_A_TIME_STAMP = ("REVOKED_NO_POE", "OUT_OF_BOUNDS_NO_POE", "TRY_LATER")
+_UNKNOWN_ALGORITHM = indeterminate("CRYPTO_CONSTRAINTS_FAILURE", "its algorithms are not supported")
 _NOT_EXAMINED = {
     "1.2.840.113549.1.9.6": "Its countersignatures were not validated.",
     "1.2.840.113549.1.9.16.2.15": "The signature policy that it names was not applied.",
@@ -106,7 +108,10 @@ class Judge:
     ) -> Signature:
         signer = signed["signer_infos"][0]
         certificate = generic_cms.extract_certs_for_validation(signed).signer_cert
-        raw_digest = digest(signer["digest_algorithm"]["algorithm"].native)
+        algorithm = signer["digest_algorithm"]["algorithm"]
+        if algorithm.native == algorithm.dotted:
+            raise Unjudged(_UNKNOWN_ALGORITHM)
+        raw_digest = digest(algorithm.native)
         # A certificate that states no usage allows any.
         usages = {"digital_signature", "non_repudiation"} if certificate.key_usage_value else set()
 
@@ -117,13 +122,15 @@ class Judge:
             return SignatureStatus(**found)
 
         notes = [note for oid, note in _NOT_EXAMINED.items() if attribute_values(signer, oid)]
-        for token in [*generic_cms.extract_tst_data_iter(signer, signed=False)][:_MOST_STAMPS]:
+        for token in time_stamps(signer)[:_MOST_STAMPS]:
             stamp = await self.time_stamp(token, generic_cms.message_imprint_checker(signer))
             if stamp.proven_time:
                 existed = min(stamp.proven_time, existed or stamp.proven_time)
             else:
                 notes.append(f"A time-stamp on it was not relied on: {stamp.reasons[0]}")
         status, reason = await self._find(check, self._now, self._now)
+        if reason and reason.code == "SIG_CRYPTO_FAILURE" and not _is_known_mechanism(signer):
+            reason = _UNKNOWN_ALGORITHM
         if reason and reason.code in _CURED_BY_A_TIME_STAMP and existed and existed < self._now:
             # An issuer may forget that it revoked a certificate, once that has expired.
             then = await self._find(check, existed, min(certificate.not_valid_after, self._now))
@@ -145,7 +152,7 @@ class Judge:
         if issued_by < self._now:
             crls = [c for c in crls if c["tbs_cert_list"]["this_update"].native <= issued_by]
             ocsps = [
-                r for r in ocsps if all(a["this_update"].native <= issued_by for a in _answers(r))
+                r for r in ocsps if all(a["this_update"].native <= issued_by for a in answers(r))
             ]
         finding = await self._attempt(check, moment, crls, ocsps)
         if not finding.reason and every_crl and (ocsps or len(crls) < len(every_crl)):
@@ -187,7 +194,7 @@ class Judge:
                 self.used.add([issuer], [each])
         serials = {certificate.serial_number for certificate in certificates}
         for each in context.ocsps:
-            if any(a["cert_id"]["serial_number"].native in serials for a in _answers(each)):
+            if any(a["cert_id"]["serial_number"].native in serials for a in answers(each)):
                 self.used.add(ocsps=[each])
 
 
@@ -224,10 +231,12 @@ def _reason_for(error: Exception) -> Reason:
     return kind(error.ades_subindication.standard_name, error.failure_message)
 
 
-def _answers(response: ocsp.OCSPResponse) -> list[ocsp.SingleResponse]:
-    if response["response_status"].native != "successful":
-        return []
-    return list(response.basic_ocsp_response["tbs_response_data"]["responses"])
+def _is_known_mechanism(signer: cms.SignerInfo) -> bool:
+    """pyHanko calls a signature forged where it merely does not know how it was made."""
+    mechanism = signer["signature_algorithm"]
+    with suppress(ValueError):  # which means that the mechanism names no digest
+        return bool(mechanism.hash_algo == signer["digest_algorithm"]["algorithm"].native)
+    return bool(mechanism["algorithm"].native != mechanism["algorithm"].dotted)
 
 
 def _outcome(status: SignatureStatus, reason: Reason | None, **fields: Any) -> Signature:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from contextlib import suppress
 from typing import Any
 
 from asn1crypto import cms, core, crl, ocsp, pdf, x509
@@ -23,7 +24,7 @@ class _RevocationValues(core.Sequence):  # type: ignore[misc]
 
 
 class Material:
-    """Nothing in it is trusted. Each item is held once, by its encoding."""
+    """Nothing in it is trusted. Each item is held once, and a malformed one is left out."""
 
     def __init__(self) -> None:
         self.certificates: dict[bytes, x509.Certificate] = {}
@@ -38,15 +39,18 @@ class Material:
             (self.crls, crl.CertificateList, crls),
             (self.ocsps, ocsp.OCSPResponse, ocsps),
         ):
-            for item in items:
-                held.setdefault(item.dump(), kind.load(item.dump()))
+            for der in (item.dump() for item in items):
+                with suppress(ValueError):
+                    if der not in held and _is_readable(item := kind.load(der)):
+                        held[der] = item
 
     def add_embedded(self, signed: cms.SignedData) -> None:
         """Take what a signature carries, in the places of today's CAdES and of the older forms."""
         self._add_lists(signed)
         for signer in signed["signer_infos"]:
-            for token in attribute_values(signer, _TIME_STAMP):
-                self._add_lists(token["content"])
+            for token in time_stamps(signer):
+                with suppress(ValueError):
+                    self._add_lists(token)
             for value in attribute_values(signer, _CERTIFICATE_VALUES):
                 self.add(core.SequenceOf.load(value.dump(), spec=x509.Certificate))
             for value in attribute_values(signer, _REVOCATION_VALUES):
@@ -84,8 +88,27 @@ class Material:
 
 
 def attribute_values(signer: cms.SignerInfo, oid: str) -> list[Any]:
-    attributes = (*signer["signed_attrs"], *signer["unsigned_attrs"])
-    return [value for each in attributes if each["type"].dotted == oid for value in each["values"]]
+    """Return the values that can be read. Anyone may add unsigned ones, so they spoil nothing."""
+    values: list[Any] = []
+    for each in (*signer["signed_attrs"], *signer["unsigned_attrs"]):
+        with suppress(ValueError):
+            values += list(each["values"]) if each["type"].dotted == oid else []
+    return values
+
+
+def time_stamps(signer: cms.SignerInfo) -> list[cms.SignedData]:
+    return [token["content"] for token in attribute_values(signer, _TIME_STAMP)]
+
+
+def answers(response: ocsp.OCSPResponse) -> list[ocsp.SingleResponse]:
+    if response["response_status"].native != "successful":
+        return []
+    return list(response.basic_ocsp_response["tbs_response_data"]["responses"])
+
+
+def _is_readable(item: Any) -> bool:
+    """asn1crypto parses a part only when it is asked for it."""
+    return bool(answers(item) if isinstance(item, ocsp.OCSPResponse) else item.issuer.hashable)
 
 
 def _whole_response(basic: core.Any) -> ocsp.OCSPResponse:

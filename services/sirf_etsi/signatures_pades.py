@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+import hashlib
 import io
+from contextlib import suppress
 from datetime import datetime
 from typing import Any, BinaryIO
 
 from msgspec.structs import replace
 from pyhanko.pdf_utils.decode_limits import DecodeLimits, DocumentDecodeBudget
-from pyhanko.pdf_utils.misc import PdfDecodeLimitError
+from pyhanko.pdf_utils.generic import ArrayObject
+from pyhanko.pdf_utils.misc import PdfDecodeLimitError, PdfReadError
 from pyhanko.pdf_utils.reader import PdfFileReader
+from pyhanko.pdf_utils.rw_common import PdfHandler
 from pyhanko.sign.diff_analysis import DiffResult
 from pyhanko.sign.fields import enumerate_sig_fields
 from pyhanko.sign.validation import DocumentSecurityStore, EmbeddedPdfSignature
@@ -31,6 +35,7 @@ _SUBFILTERS = ("/ETSI.CAdES.detached", "/adbe.pkcs7.detached", "/ETSI.RFC3161")
 _MOST_PARSED = 128 << 20
 _MOST_UNPACKED = 16 << 20
 _LEAST_CHARGE = 32
+_MOST_PAGES = 20_000
 _TOO_LARGE = indeterminate("GENERIC", "the PDF's structure is too large to examine")
 
 
@@ -70,7 +75,9 @@ async def judge_pades(judge: Judge, signed: BinaryIO) -> list[Signature]:
     """Return the signatures in the order in which they were made."""
     stream = _Metered(signed)
     try:
-        return await _all_judged(judge, stream)
+        with suppress(PdfReadError):  # common programs write PDFs that are not quite regular
+            return await _all_judged(judge, stream, strict=True)
+        return await _all_judged(judge, stream, strict=False)
     except PdfDecodeLimitError as error:
         raise Unjudged(_TOO_LARGE) from error
     finally:
@@ -81,9 +88,9 @@ def _reason_for(error: Exception) -> Reason:
     return _TOO_LARGE if isinstance(error, PdfDecodeLimitError) else reason_for(error)
 
 
-async def _all_judged(judge: Judge, stream: _Metered) -> list[Signature]:
+async def _all_judged(judge: Judge, stream: _Metered, strict: bool) -> list[Signature]:
     budget = DocumentDecodeBudget(base_allowance=_MOST_UNPACKED, max_ratio=0)
-    reader = PdfFileReader(stream, decode_limits=DecodeLimits(document_budget=budget))
+    reader = PdfFileReader(stream, strict, decode_limits=DecodeLimits(document_budget=budget))
     if reader.encrypted:
         raise Unjudged(indeterminate("GENERIC", "the PDF is encrypted"))
     # pyHanko's own list passes over the signatures of a kind that it does not know.
@@ -139,18 +146,52 @@ async def _judged(
 
 
 def _forbidden_change(embedded: EmbeddedPdfSignature) -> Reason | None:
-    coverage = embedded.evaluate_signature_coverage()
+    """Only a change that is certain fails. pyHanko suspects whatever it does not know."""
+    reader, coverage = embedded.reader, embedded.evaluate_signature_coverage()
+    uncovered = failed("FORMAT_FAILURE", "the PDF has bytes that the signature does not cover")
+    _, gap, resumed, rest = map(int, embedded.byte_range)
+    # pyHanko compares only lengths, and does not look at what lies between the two ranges.
+    value = f"<{embedded.pkcs7_content.hex()}>".encode()
+    reader.stream.seek(gap)
+    if resumed - gap != len(value) or reader.stream.read(len(value)).lower() != value:
+        return uncovered
     if coverage == SignatureCoverageLevel.ENTIRE_FILE:
         return None
-    xrefs = embedded.reader.xrefs
-    is_last = embedded.signed_revision == xrefs.total_revisions - 1
-    if coverage != SignatureCoverageLevel.ENTIRE_REVISION or is_last:
-        return failed("FORMAT_FAILURE", "the PDF has bytes that the signature does not cover")
-    if xrefs.hybrid_xrefs_present:  # readers differ on what such a file holds
-        detail = "the PDF was added to after signing, and its hybrid references hide in what way"
-        return indeterminate("GENERIC", detail)
-    embedded.compute_integrity_info()  # type: ignore[no-untyped-call]
-    if not embedded.summarise_integrity_info()["docmdp_ok"]:
-        detail = "the PDF was changed after signing, in a way that the signature does not allow"
-        return failed("FORMAT_FAILURE", detail)
-    return None
+    if coverage != SignatureCoverageLevel.ENTIRE_REVISION:
+        return uncovered
+    if embedded.signed_revision == reader.xrefs.total_revisions - 1:
+        reader.stream.seek(resumed + rest)
+        return uncovered if reader.stream.read(9).strip() or reader.stream.read(1) else None
+    with suppress(PdfReadError):
+        # Viewers differ on what an irregular file holds, so no change to one is surely harmless.
+        if reader.strict and not reader.xrefs.hybrid_xrefs_present:
+            embedded.compute_integrity_info()  # type: ignore[no-untyped-call]
+            if embedded.summarise_integrity_info()["docmdp_ok"]:
+                return None
+            if isinstance(embedded.diff_result, DiffResult):
+                return failed("FORMAT_FAILURE", "the PDF was changed, which the signature forbids")
+        if _page_contents(reader.get_historical_resolver(embedded.signed_revision)) != (
+            _page_contents(reader)
+        ):
+            return failed("FORMAT_FAILURE", "the PDF's pages were changed after signing")
+    detail = "the PDF was added to after signing, in a way that cannot be shown to be harmless"
+    return indeterminate("SIG_CONSTRAINTS_FAILURE", detail)
+
+
+def _page_contents(document: PdfHandler) -> bytes:
+    """Return a digest of what the pages draw, without their annotations and resources."""
+    digest, nodes, size = hashlib.sha256(), [document.root["/Pages"]], 0
+    for _ in range(_MOST_PAGES):
+        if not nodes:
+            return digest.digest()
+        node = nodes.pop().get_object()
+        nodes += node.get("/Kids", ArrayObject()).get_object()
+        if len(nodes) > _MOST_PAGES:
+            break
+        contents = node.get("/Contents", ArrayObject()).get_object()
+        for part in contents if isinstance(contents, list) else [contents]:
+            data = part.get_object().data
+            if (size := size + len(data) + _LEAST_CHARGE) > _MOST_PARSED:  # pages may share a part
+                raise Unjudged(_TOO_LARGE)
+            digest.update(hashlib.sha256(data).digest())
+    raise Unjudged(_TOO_LARGE)

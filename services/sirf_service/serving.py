@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import asyncio
+import gc
 import logging
+import os
 import socket
 import sys
 import threading
@@ -32,6 +34,8 @@ from sirf_service.users import Accounts, list_users
 
 log = logging.getLogger("sirf.service")
 
+_YOUNG_OBJECTS = 2000
+
 
 def serve(app: ASGIApp, settings: Settings, *, open_paths: Iterable[str] = ()) -> None:
     """Serve until SIGTERM or SIGINT, finish the requests under way, and return.
@@ -40,9 +44,15 @@ def serve(app: ASGIApp, settings: Settings, *, open_paths: Iterable[str] = ()) -
     ends after the last request. What it raises is raised here. The application finds the ``User``
     in ``scope["user"]``. On ``open_paths``, which must match exactly, no login is checked and the
     user is None. If a body passes a limit, the application is told that the client has gone, and
-    the client gets 413 or 408. A second signal raises ``KeyboardInterrupt``.
+    the client gets 413 or 408. A second signal ends the process at once, with 130.
     """
-    _Server(app, settings, open_paths).run_to_the_end()
+    # The command line seldom looks for cycles, but a TLS connection leaves 256 KiB in one.
+    before = gc.get_threshold()
+    gc.set_threshold(min(before[0], _YOUNG_OBJECTS))
+    try:
+        _Server(app, settings, open_paths).run_to_the_end()
+    finally:
+        gc.set_threshold(*before)
 
 
 @contextmanager
@@ -109,8 +119,6 @@ class _Server(uvicorn.Server):
             self.run()
         if self._failure:
             raise self._failure
-        if self.force_exit:
-            raise KeyboardInterrupt
 
     async def startup(self, sockets: list[socket.socket] | None = None) -> None:
         with suppress(SystemExit):  # which is how uvicorn tells of a lifespan that failed
@@ -133,7 +141,7 @@ class _Server(uvicorn.Server):
         if not self.should_exit:
             self.should_exit, self._asked_to_stop = True, time.monotonic()
         elif time.monotonic() > self._asked_to_stop + 1:  # or else it was sent to the group too
-            self.force_exit = True
+            os._exit(130)  # a thread cannot be interrupted, and a kill loses nothing committed
 
     def _connection(self) -> Connection:
         return Connection(

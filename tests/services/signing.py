@@ -181,7 +181,7 @@ def pades(signer, document=None, *, field="Signature", time_stamper=None, **meta
     """Return a PDF with one more signature. ``metadata`` is for ``PdfSignatureMetadata``."""
     chain = SimpleCertificateStore.from_certs(map(_certificate, signer.chain))
     return signers.sign_pdf(
-        IncrementalPdfFileWriter(io.BytesIO(document or pdf())),
+        IncrementalPdfFileWriter(io.BytesIO(document or pdf()), strict=False),
         signers.PdfSignatureMetadata(field, subfilter=fields.SigSeedSubFilter.PADES, **metadata),
         signers.SimpleSigner(*_for_pyhanko(signer), chain),
         time_stamper,

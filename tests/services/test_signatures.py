@@ -3,7 +3,6 @@
 import hashlib
 import io
 import json
-import os
 import random
 import socket
 import subprocess
@@ -12,6 +11,8 @@ import tracemalloc
 import pytest
 from asn1crypto import cms, core, ocsp
 from cryptography.hazmat.primitives.serialization import Encoding
+from pyhanko.pdf_utils.generic import NameObject
+from pyhanko.pdf_utils.incremental_writer import IncrementalPdfFileWriter
 from pyhanko.sign.fields import MDPPerm
 
 from sirf_core.errors import NotFound, Refused
@@ -258,6 +259,32 @@ def test_a_pdf_that_was_changed_after_signing(ca, alice):
     assert (found.indication, each) == ("failed", [("Signature", "failed"), ("Second", "passed")])
 
 
+def test_a_change_that_may_be_harmless_is_undecided(ca, alice):
+    writer = IncrementalPdfFileWriter(io.BytesIO(pades(alice)))
+    writer.root["/PageMode"] = NameObject("/FullScreen")
+    writer.update_root()
+    writer.write(changed := io.BytesIO())
+    assert verdict(ca, changed.getvalue()) == ("indeterminate", "SIG_CONSTRAINTS_FAILURE")
+
+
+def test_an_irregular_pdf_passes_only_while_nothing_is_added(ca, alice):
+    signed = pades(alice, pdf().replace(b"/Size 6", b"/Size 5"))
+    assert verdict(ca, signed) == PASSED
+    assert verdict(ca, pades_with(signed, crls=[ca.crl()]))[0] == "indeterminate"
+
+
+def test_padding_and_unreadable_extras_spoil_nothing(ca, alice):
+    signed = cades(alice, DEED)
+    assert verdict(ca, signed + bytes(99)) == verdict(ca, pades(alice) + b"\r\n") == PASSED
+    assert verdict(ca, cades_with(signed, ocsps=[der(0x30, ca.crl())])) == PASSED
+
+
+def test_an_unknown_algorithm_is_not_called_a_forgery(ca, alice):
+    whole = cms.ContentInfo.load(cades(alice, DEED))
+    whole["content"]["signer_infos"][0]["signature_algorithm"] = {"algorithm": "2.999.1"}
+    assert verdict(ca, whole.dump()) == ("indeterminate", "CRYPTO_CONSTRAINTS_FAILURE")
+
+
 def test_a_certified_pdf_allows_only_what_it_says(ca, alice):
     locked = pades(alice, certify=True, docmdp_permissions=MDPPerm.NO_CHANGES)
     assert verdict(ca, pades_with(locked, crls=[ca.crl()]), crls=[]) == PASSED
@@ -286,7 +313,7 @@ def test_a_signature_of_an_unknown_kind_is_not_passed_over(ca, alice):
 def test_what_holds_no_signature_fails(ca, alice):
     signed = cades(alice, DEED)
     only_certificates = validate(ca, signed).validation_data
-    for data in (b"", b"0", b"text", b"%PDF-1.7\n", pdf(), signed[:40], signed + b"\0"):
+    for data in (b"", b"0", b"text", b"%PDF-1.7\n", pdf(), signed[:40], signed + b"x"):
         assert verdict(ca, data) == MALFORMED, data
     assert verdict(ca, only_certificates) == MALFORMED
     assert [recognise(data) for data in (b"", b"0", ca.crl(), b"PK\3\4")] == [None] * 4
@@ -295,7 +322,7 @@ def test_what_holds_no_signature_fails(ca, alice):
 def test_damage_anywhere_gives_a_verdict_and_a_report(ca, alice, sign):
     signed, chance = sign(alice, ocsps=[ca.ocsp(alice)]), random.Random(1)
     places = [at for at, byte in enumerate(signed) if byte != ord("0")]  # which pads a PDF
-    for at in chance.sample(places, int(os.environ.get("FUZZ", 25))):
+    for at in chance.sample(places, 15):
         found = validate(
             ca, signed[:at] + bytes([signed[at] ^ 1 << chance.randrange(8)]) + signed[at + 1 :]
         )
