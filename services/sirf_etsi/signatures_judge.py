@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Awaitable, Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
-from datetime import datetime
+from dataclasses import replace
+from datetime import datetime, timedelta
 from itertools import count
 from typing import Any, NamedTuple
 
@@ -15,6 +16,13 @@ from pyhanko.sign.validation.errors import SignatureValidationError
 from pyhanko.sign.validation.settings import KeyUsageConstraints
 from pyhanko.sign.validation.status import SignatureStatus, TimestampSignatureStatus
 from pyhanko_certvalidator import CertificateValidator, ValidationContext, errors
+from pyhanko_certvalidator.policy_decl import (
+    NO_REVOCATION,
+    REQUIRE_REVINFO,
+    CertRevTrustPolicy,
+    FreshnessReqType,
+    RevocationCheckingRule,
+)
 from pyhanko_certvalidator.registry import CertificateRegistry
 
 from sirf_etsi.signatures_material import Material, answers, attribute_values, time_stamps
@@ -46,6 +54,21 @@ _NOT_EXAMINED = {
     "0.4.0.1733.2.4": "Its archive time-stamps were not validated.",
     "1.2.840.113549.1.9.16.2.48": "Its archive time-stamps were not validated.",
 }
+
+_STRICT = CertRevTrustPolicy(REQUIRE_REVINFO)
+# The others serve only to find faults, and never let a signature pass.
+_UNCHECKED = CertRevTrustPolicy(NO_REVOCATION)
+_SIGNER_ONLY = CertRevTrustPolicy(
+    replace(REQUIRE_REVINFO, intermediate_ca_cert_rule=RevocationCheckingRule.NO_CHECK)
+)
+_OF_ANY_AGE = [
+    replace(
+        policy,
+        freshness=timedelta(days=100 * 365),
+        freshness_req_type=FreshnessReqType.MAX_DIFF_REVOCATION_VALIDATION,
+    )
+    for policy in (_STRICT, _SIGNER_ONLY)
+]
 
 
 class _Finding(NamedTuple):
@@ -154,12 +177,20 @@ class Judge:
             ocsps = [
                 r for r in ocsps if all(a["this_update"].native <= issued_by for a in answers(r))
             ]
-        finding = await self._attempt(check, moment, crls, ocsps)
-        if not finding.reason and every_crl and (ocsps or len(crls) < len(every_crl)):
-            # pyHanko reads no CRL once OCSP says "good", and a signer chooses what to embed.
-            second = await self._attempt(check, moment, every_crl, [])
-            if second.reason and second.reason.code in _REVOKED:
-                return second
+        finding = await self._attempt(check, moment, crls, ocsps, _STRICT)
+        lacks_data = finding.reason is not None and finding.reason.code == "TRY_LATER"
+        # pyHanko stops at the first certificate that lacks data, and so may miss something worse.
+        for policy in (_UNCHECKED, _SIGNER_ONLY) if lacks_data else ():
+            worse = await self._attempt(check, moment, crls, ocsps, policy)
+            if worse.reason and worse.reason.code != "TRY_LATER":
+                return worse
+        # Nor does it read a CRL that is old, or any once OCSP says "good", though the signer
+        # chooses what to embed.
+        unread = lacks_data or (not finding.reason and (ocsps or len(crls) < len(every_crl)))
+        for policy in _OF_ANY_AGE if unread and every_crl else ():
+            worse = await self._attempt(check, moment, every_crl, [], policy)
+            if worse.reason and worse.reason.code in _REVOKED:
+                return worse
         return finding
 
     async def _attempt(
@@ -168,17 +199,17 @@ class Judge:
         moment: datetime,
         crls: list[crl.CertificateList],
         ocsps: list[ocsp.OCSPResponse],
+        policy: CertRevTrustPolicy,
     ) -> _Finding:
         def context() -> ValidationContext:
             return ValidationContext(
                 trust_roots=self._anchors,
                 certificate_registry=_Registry(self.known.certificates.values()),
                 allow_fetching=False,
-                revocation_mode="require",
+                revinfo_policy=replace(policy, retroactive_revinfo=moment != self._now),
                 crls=crls,
                 ocsps=ocsps,
                 moment=None if moment == self._now else moment,
-                retroactive_revinfo=moment != self._now,
             )
 
         status = await check(used := context())

@@ -9,7 +9,7 @@ import subprocess
 import tracemalloc
 
 import pytest
-from asn1crypto import cms, core, ocsp
+from asn1crypto import cms, core, ocsp, pem
 from cryptography.hazmat.primitives.serialization import Encoding
 from pyhanko.pdf_utils.generic import NameObject
 from pyhanko.pdf_utils.incremental_writer import IncrementalPdfFileWriter
@@ -177,6 +177,28 @@ def test_every_certificate_of_the_path_needs_revocation_data(ca, sign, tmp_path)
     assert verdict(ca, signed, crls=crls) == ("indeterminate", "REVOKED_CA_NO_POE")
 
 
+def test_missing_revocation_data_hides_nothing_worse(ca, tmp_path):
+    below = CertificateAuthority(tmp_path / "below", "Issuing CA", ca)
+    damaged = below.issue("Damaged")
+    encoded = damaged.certificate.public_bytes(Encoding.DER).replace(b"Damaged", b"Altered")
+    damaged.file.write_bytes(
+        damaged.file.read_bytes().partition(b"-----BEGIN CERT")[0]
+        + pem.armor("CERTIFICATE", encoded)
+    )
+    for signer, code in (
+        (damaged, "CERTIFICATE_CHAIN_GENERAL_FAILURE"),
+        (below.issue("Expired", end=-1), "OUT_OF_BOUNDS_NO_POE"),
+        (below.issue("Unfit", usage="less"), "CHAIN_CONSTRAINTS_FAILURE"),
+    ):
+        assert verdict(ca, cades(signer, DEED), crls=[]) == ("indeterminate", code)
+    signed = cades(signer := below.issue("Alice"), DEED)
+    good_news = cades_with(signed, ocsps=[ca.ocsp(below.own), below.ocsp(signer)])
+    below.revoke(signer, day=-10)
+    assert verdict(ca, cades_with(signed, ocsps=[below.ocsp(signer)]), crls=[]) == REVOKED
+    assert verdict(ca, signed, crls=[below.crl_file(start=-9, end=-2)]) == REVOKED
+    assert verdict(ca, good_news, crls=[below.crl_file()]) == REVOKED
+
+
 def test_a_trusted_time_stamp_outlasts_revocation_and_expiry(ca, tmp_path):
     def sign(signer, stamper, **embedded):
         return cades_with(cades(signer, DEED), time_stamper=stamper, **embedded)
@@ -270,7 +292,7 @@ def test_a_change_that_may_be_harmless_is_undecided(ca, alice):
 def test_an_irregular_pdf_passes_only_while_nothing_is_added(ca, alice):
     signed = pades(alice, pdf().replace(b"/Size 6", b"/Size 5"))
     assert verdict(ca, signed) == PASSED
-    assert verdict(ca, pades_with(signed, crls=[ca.crl()]))[0] == "indeterminate"
+    assert verdict(ca, pades(alice, signed, field="Second"))[0] == "indeterminate"
 
 
 def test_padding_and_unreadable_extras_spoil_nothing(ca, alice):
