@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Sequence
 
 from sirf_core.errors import Refused
@@ -16,8 +17,9 @@ def stamp_digests(
 ) -> list[bytes]:
     """Return an RFC 4998 record for each group of digests, all under one token.
 
-    A record covers every member of its group. Nothing is stored, and the authority at the URL
-    ``tsa`` sees only the root of the tree. With no groups it is not asked.
+    A record covers every member of its group, and shows no member of another. Nothing is stored,
+    and the authority at the URL ``tsa`` sees only the root of the tree. With no groups it is not
+    asked.
     """
     algorithm = algorithms.for_new_evidence(digest)
     new = hasher(algorithm)
@@ -29,16 +31,17 @@ def stamp_digests(
             )
     if not groups:
         return []
-    leaves = [new(b"".join(sorted(g))).digest() if len(g) > 1 else g[0] for g in groups]
+    # A lone digest gets a random partner, so that no other group's record shows it.
+    groups = [g if len(g) > 1 else [g[0], os.urandom(width)] for g in groups]
+    leaves = [new(b"".join(sorted(group))).digest() for group in groups]
     tree = Tree(algorithm, b"".join(leaves))
     token = request_token(tsa, algorithm, tree.root)
     records = []
     for position, group in enumerate(groups):
         lists = tree.reduced(position)
-        if len(group) > 1:
-            # The members come first, and the leaf that they hash to is left for the reader to find.
-            if lists:
-                lists[0].remove(leaves[position])
-            lists.insert(0, sorted(group))
+        # The members come first, and the leaf that they hash to is left for the reader to find.
+        if lists:
+            lists[0].remove(leaves[position])
+        lists.insert(0, sorted(group))
         records.append(encode_record([[ArchiveTimeStamp(algorithm, lists, token.der)]]))
     return records

@@ -99,6 +99,8 @@ def test_one_token_covers_each_group_of_digests(tsa, groups):
     for record, group in zip(records, groups, strict=True):
         assert check_evidence(record, group, trust=tsa.ca).verdict == "valid"
         assert check_evidence(record, [*group, b"z"], trust=tsa.ca).verdict == "invalid"
+        others = {member for other in groups for member in other} - set(group)
+        assert not any(digest_of(member, "sha384") in record for member in others)
 
 
 def test_nothing_is_asked_for_no_groups_or_bad_ones(tsa):

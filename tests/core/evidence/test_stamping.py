@@ -4,6 +4,7 @@ import hashlib
 import io
 import json
 import shutil
+import tarfile
 from contextlib import suppress
 
 import pytest
@@ -33,7 +34,7 @@ from tests.core.container.faults import MOMENTS, Crash, FaultyStore
 from tests.misfortune import clock_off_by
 from tests.servers.bouncy_castle import judge
 from tests.servers.tsa import Authority
-from tests.support import sirf
+from tests.support import ROOT, sirf
 from tests.tending import configure, statuses
 
 FILES = ["docs/a.txt", "docs/b.txt", "docs/sub/c.bin"]
@@ -337,6 +338,17 @@ def test_tend_stamps_new_files_and_renews_only_to_some_purpose(source, tsa, tmp_
     )
     asked = tsa.requests
     assert sirf_core.tend().findings == [] and tsa.requests == asked
+
+
+def test_a_frozen_container_gives_the_records_that_it_gave_then(tmp_path, tsa):
+    with tarfile.open(ROOT / "fixtures/format-2/evidence.tar.gz") as archive:
+        archive.extractall(tmp_path, filter="data")
+    box, records = tmp_path / "box", sorted((tmp_path / "records").iterdir())
+    assert records and sirf_core.verify(box).findings == []
+    for path in records:
+        assert record(box, path.name) == path.read_bytes()
+        data = [content(box, path.name)]
+        assert sirf_core.check_evidence(path, data, trust=tmp_path / "ca.pem").existed_at
 
 
 def test_the_commands(box, source, tsa, tmp_path):
