@@ -123,10 +123,9 @@ class OpenContainer:
 
         with self._stamping:
             with self._current() as container:
-                container.require_state([State.ACTIVE])
-                draft = stamping.gather(container)
-            if draft is None:
-                return 0
+                if (draft := stamping.gather(container)) is None:
+                    return 0
+                container.require_state([State.ACTIVE])  # before a token is paid for
             signed = draft.signed(tsa)
             with self._turns.writing() as writer, self._state.guard:
                 stamping.record(writer, [signed])
@@ -137,8 +136,8 @@ class OpenContainer:
         """Return a version's RFC 4998 record, also once it is removed, or None if it has none."""
         from sirf_core.evidence.assembling import Evidence
 
-        with self._current() as container:
-            entry = self._version(version_id)
+        with self._state.guard:
+            entry, container = self._version(version_id), self._state.container
             # The files of one folder are asked for in a row, and are mostly in the same stamp.
             mark, stamps, uses = self._stamps or ("", None, 0)
             if stamps is None or stamps.findings or mark != container.mark or uses > _REUSES:

@@ -31,7 +31,7 @@ class KeptContents(Contents):
     def __init__(self, stored: Contents) -> None:
         """Take a copy of all that ``stored`` holds. The caller still closes that."""
         super().__init__()
-        self._db, self.size = ScratchDb(_SCHEMA), 0
+        self._db, self._size = ScratchDb(_SCHEMA), 0
         self._unwritten: dict[str, Entry] = {}
         self.sightings, stored.sightings = stored.sightings, {}
         rest = iter(stored)
@@ -57,9 +57,14 @@ class KeptContents(Contents):
         self._write([*numbered, *((self._next_number(), entry) for entry in fresh.values())])
         self._unwritten = {}
 
+    @property
+    def size(self) -> int:
+        self._settle()
+        return self._size
+
     def _next_number(self) -> int:
-        self.size += 1
-        return self.size
+        self._size += 1
+        return self._size
 
     def _write(self, numbered: Sequence[tuple[int, Entry]]) -> None:
         rows = [(n, as_key(entry.version_id), compact.encode(entry)) for n, entry in numbered]
@@ -80,7 +85,7 @@ class KeptContents(Contents):
     def _merged(self, starting: Sequence[str] | None, whole: Sequence[str]) -> Iterator[Entry]:
         self._settle()
         if starting is None:
-            return self._at(range(1, self.size + 1))
+            return self._at(range(1, self._size + 1))
         rows = list(self._among("number, term FROM terms WHERE term", map(as_key, whole)))
         for start in map(as_key, starting):
             query = "SELECT number, NULL FROM terms WHERE term >= ? AND term < ?"

@@ -7,13 +7,12 @@ import threading
 from collections.abc import Sequence
 from contextlib import closing
 
-import msgspec
-
+from sirf_core.catalog import compact
 from sirf_core.container import layout
 from sirf_core.container.history import History, Link, LogEvent
 from sirf_core.container.objects import problem_for
 from sirf_core.container.records import Record
-from sirf_core.errors import Damaged, NotFound, Offline, Refused
+from sirf_core.errors import Conflict, Damaged, NotFound, Offline, Refused
 from sirf_core.intake.kept.contents import KeptContents
 from sirf_core.intake.kept.scratch_db import ScratchDb, as_key
 from sirf_core.intake.kept.state import KeptState
@@ -38,6 +37,7 @@ class EventIndex:
         self._of: KeptContents | None = None
         self._read_up_to = self._count = 0
         self._unread: dict[str, Finding] = {}
+        self._is_closed = False
 
     def history(self, versions: Sequence[Entry]) -> History:
         with self._lock:
@@ -47,7 +47,7 @@ class EventIndex:
             for entry in versions:
                 link = Link(entry.name, entry.version, entry.version_id, entry.message)
                 for (line,) in self._db.run(query, as_key(entry.version_id)):
-                    event = msgspec.msgpack.decode(line, type=LogEvent)
+                    event = compact.decode(line, LogEvent)
                     if link not in (objects := found.setdefault(event.id, event).objects):
                         objects.append(link)
             return History(
@@ -69,6 +69,8 @@ class EventIndex:
                     self._of, self._read_up_to = state.contents, 0
                 records = state.contents.records_after(self._read_up_to)
             for number, entry in records:
+                if self._is_closed:
+                    raise Conflict(f"{state.container.name} has been closed")
                 self._read(entry)
                 self._read_up_to = number
             if len(records) < 100:  # or else a busy writer would keep this going
@@ -96,7 +98,7 @@ class EventIndex:
                 fields = {name: getattr(item, name) for name in _SHARED}
                 event = LogEvent(**fields, container=header.container, commit=header.sequence)
                 self._count += 1
-                events.append((self._count, msgspec.msgpack.encode(event)))
+                events.append((self._count, compact.encode(event)))
             elif events and item.role == "content":
                 links.append((as_key(item.version_id), self._count))
             if len(links) >= _AT_ONCE:
@@ -106,6 +108,7 @@ class EventIndex:
         self._db.insert("OR IGNORE INTO links", links)
 
     def close(self) -> None:
+        self._is_closed = True  # so that it need not wait for a whole log to be read
         with self._lock:
             self._db.close()
 

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from itertools import chain
 from typing import Any
 
-from sirf_core.errors import NoScratch
+from sirf_core.errors import Conflict, NoScratch
 
 # Nothing outlives the process, so one transaction stays open and is never committed.
 _SETTINGS = "PRAGMA journal_mode = OFF; PRAGMA synchronous = OFF; PRAGMA cache_size = -16000;"
@@ -19,11 +19,14 @@ class ScratchDb:
     """It is for one thread at a time, and fails with ``NoScratch``."""
 
     def __init__(self, schema: str) -> None:
+        self._is_closed = False
         with _as_scratch():
             self._db = sqlite3.connect("", check_same_thread=False, isolation_level=None)
             self._db.executescript(f"{_SETTINGS} {schema}; BEGIN")
 
     def run(self, statement: str, *values: object) -> list[Any]:
+        if self._is_closed:  # a thread may still be at work when another closes the container
+            raise Conflict("the container has been closed")
         with _as_scratch():
             return self._db.execute(statement, values).fetchall()
 
@@ -35,6 +38,7 @@ class ScratchDb:
             self.run(f"INSERT {where} VALUES {marks}", *chain.from_iterable(some))
 
     def close(self) -> None:
+        self._is_closed = True
         self._db.close()
 
 

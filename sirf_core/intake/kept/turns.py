@@ -69,7 +69,7 @@ class Turns:
         with ExitStack() as stack:
             stack.enter_context(exclusive(state.store))
             with state.guard:
-                state.catch_up()
+                state.begin_turn(alone=alone)
                 turn = committing(state.container, [State.ACTIVE], alone=alone, finish=False)
                 writer = self._writer = stack.enter_context(turn)
                 state.is_writing = True

@@ -1,4 +1,7 @@
-"""Each writing command is stopped before, half-way through and after every store call."""
+"""Each writing command is stopped before, half-way through and after every store call.
+
+``FaultyStore.points`` says which moments take turns, unless SIRF_TEST_ALL is set.
+"""
 
 import os
 import shutil
@@ -11,7 +14,7 @@ from sirf_core.errors import NotFound
 from sirf_core.store import open_store
 from tests.backends.ltfs.images import plain
 from tests.boxes import flip, lose, snapshot, write
-from tests.core.container.faults import MOMENTS, Crash, FaultyStore
+from tests.core.container.faults import MOMENTS, Crash, FaultyStore, decode_each_line_once
 
 SECRET = b"what is to be removed"
 
@@ -71,6 +74,7 @@ def scenario(name, tmp_path, location):
         "mend": lambda store: sirf_core.add(store, docs / "c", name="docs/c"),
         "write-off": lambda store: write_off(store, "docs/c"),
         "kept": commit_two,
+        "remove": remove_kept,
         "deferred": lambda store: sirf_core.add(store, docs, defer_catalog=True),
         "add": lambda store: sirf_core.add(store, docs, pack=pack),
         "copy": lambda store: sirf_core.copy(other, store, pack=pack),
@@ -88,6 +92,12 @@ def commit_two(store):
                 commit.add("docs/a", b"alpha, again")
                 commit.event("validation", "passed", about=[commit.add("docs/d", b"delta")])
     return sirf_core.Result()
+
+
+def remove_kept(store):
+    with sirf_core.keep_open(store) as kept:
+        doomed = [entry for entry in kept.beneath("docs", removed=True) if entry.name == "docs/b"]
+        return kept.remove(doomed, "asked for", extra={"by": "a service"})
 
 
 def write_off(store, name):
@@ -124,14 +134,18 @@ CASES = [
         ("add renamed", "careless"),
         ("copy renamed", "careless"),
         ("rm renamed packed", "folder"),
+        ("remove kept open packed", "folder"),
+        ("remove kept open", "careless"),
     )
 ]
 
 
 @pytest.mark.parametrize(("name", "kind"), CASES)
 def test_a_command_stopped_anywhere_leaves_the_old_or_new_state(
-    name, kind, in_memory, record_property
+    name, kind, in_memory, record_property, monkeypatch
 ):
+    decode_each_line_once(monkeypatch)
+    monkeypatch.setenv("SIRF_HOME", str(in_memory / "home"))
     folder, saved = in_memory / "box", in_memory / "saved"
     location = f"ltfs-image:{folder}" if kind == "tape" else str(folder)
     command = scenario(name, in_memory, location)
@@ -147,30 +161,26 @@ def test_a_command_stopped_anywhere_leaves_the_old_or_new_state(
         assert counting.is_durable
     new = state(location)
     assert new != old
-    record_property("fault points", counting.calls * len(MOMENTS))
-    for stop in range(1, counting.calls + 1):
-        for moment in MOMENTS:
-            shutil.rmtree(folder)
-            if name == "span":  # which tracks the tape, and would take this for a rollback
-                shutil.rmtree(os.environ["SIRF_HOME"], ignore_errors=True)
-            if saved.exists():
-                shutil.copytree(saved, folder)
-            with store(stop, moment) as faulty, suppress(Crash):
-                command(faulty)
-            with store() as fresh:
-                seen = state(fresh)
-                # Objects are mended one by one, and removals follow in a commit of their own.
-                if name in ("repair", "removals") and seen not in (old, new):
-                    assert seen[1] <= old[1] | new[1], (stop, moment)
-                else:
-                    assert seen in (old, new), (stop, moment)
-                assert command(fresh).exit_code == 0, (stop, moment)
-                assert state(fresh) == new, (stop, moment)
-            if name.startswith(("rm", "destroy", "removals")) and kind != "tape":
-                assert not any(SECRET in data for data in snapshot(location).values()), (
-                    stop,
-                    moment,
-                )
+    record_property("fault points", len(counting.points()))
+    for stop, moment in counting.points():
+        shutil.rmtree(folder)
+        if name == "span":  # which tracks the tape, and would take this for a rollback
+            shutil.rmtree(os.environ["SIRF_HOME"], ignore_errors=True)
+        if saved.exists():
+            shutil.copytree(saved, folder)
+        with store(stop, moment) as faulty, suppress(Crash):
+            command(faulty)
+        with store() as fresh:
+            seen = state(fresh)
+            # Objects are mended one by one, and removals follow in a commit of their own.
+            if name in ("repair", "removals") and seen not in (old, new):
+                assert seen[1] <= old[1] | new[1], (stop, moment)
+            else:
+                assert seen in (old, new), (stop, moment)
+            assert command(fresh).exit_code == 0, (stop, moment)
+            assert state(fresh) == new, (stop, moment)
+        if name.startswith(("rm", "remove", "destroy", "removals")) and kind != "tape":
+            assert not any(SECRET in data for data in snapshot(location).values()), (stop, moment)
 
 
 @pytest.mark.slow
