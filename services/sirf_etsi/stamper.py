@@ -33,7 +33,7 @@ class Stamper:
         self._lists: set[tuple[str, str]] = set()
         self._has_work, self._is_stopping = True, False
         self._begun = self._ended = self._waiting = 0
-        self._pause, self._trouble = every, ""
+        self._last, self._pause, self._trouble = float("-inf"), every, ""
         self._thread = threading.Thread(target=self._run, name="stamper", daemon=True)
 
     def start(self) -> None:
@@ -60,25 +60,28 @@ class Stamper:
         with self._changed:
             self._pause = self._every  # since someone wants it, an outage is tried again early
             self._changed.notify_all()
-            if self._waiting < _MOST_WAITING:
+            if self._time_left() < _PATIENCE and self._waiting < _MOST_WAITING:
                 self._waiting, wanted = self._waiting + 1, self._begun + 1
                 self._changed.wait_for(lambda: self._ended >= wanted, _PATIENCE)
                 self._waiting -= 1
 
+    def _time_left(self) -> float:
+        return self._last + self._pause - time.monotonic()
+
     def _run(self) -> None:
-        last, is_last = float("-inf"), False
+        is_last = False
         while not is_last:
             with self._changed:
                 self._changed.wait_for(lambda: self._has_work or self._is_stopping)
-                while not self._is_stopping and (left := last + self._pause - time.monotonic()) > 0:
+                while not self._is_stopping and (left := self._time_left()) > 0:
                     self._changed.wait(left)
                 if not self._has_work:
                     return
                 lists, self._lists = self._lists, set()
                 self._has_work, self._begun, is_last = False, self._begun + 1, self._is_stopping
             trouble = self._round(lists)
-            last = time.monotonic()
             with self._changed:
+                self._last = time.monotonic()
                 if trouble:
                     self._has_work, self._lists = True, self._lists | lists
                 longer = max(min(2 * self._pause, _LONGEST_PAUSE), self._every)

@@ -7,6 +7,7 @@ from dataclasses import is_dataclass
 from datetime import datetime
 from typing import Any, TypeVar
 
+from sirf_etsi.protocol.messages import DigestMethod
 from sirf_etsi.protocol.payloads import Base64Sink, Blob
 from sirf_etsi.protocol.results import shown, wrong
 from sirf_etsi.protocol.wire import Member, build, members, text_value
@@ -43,8 +44,8 @@ def _value(member: Member, label: str, value: object, payloads: Mapping[str, Bas
     if member.kind is object:
         return value
     if is_dataclass(member.kind):
-        if isinstance(value, str) and len(inner := members(member.kind)) == 1:
-            value = {inner[0].name.json: value}  # as clause 5.6.1 describes a digest method
+        if isinstance(value, str) and member.kind is DigestMethod:
+            value = {"alg": value}  # as clause 5.6.1 describes a digest method
         return decode(member.kind, value, payloads)  # type: ignore[arg-type]
     if not isinstance(value, str):
         raise wrong(f"{label} must be a string")

@@ -86,7 +86,7 @@ class JsonReader:
         try:
             return json.loads(self._markup.decode("utf-8-sig"), object_pairs_hook=_unrepeated)
         except ValueError as error:
-            why = error.msg if isinstance(error, json.JSONDecodeError) else "it is not UTF-8"
+            why = "it is not UTF-8" if isinstance(error, UnicodeError) else str(error).split(":")[0]
             raise Malformed(f"the JSON is not well-formed: {why}") from error
 
 

@@ -127,6 +127,8 @@ class Search(Request):
 @dataclass(frozen=True, kw_only=True)
 class DigestMethod:
     algorithm: Annotated[str, Name("@Algorithm", "alg")]
+    text: Annotated[object | None, Name("ds:value", "text")] = None
+    contents: Annotated[tuple[object, ...], Name("ds:Base64Content", "b64Content")] = ()
 
 
 @dataclass(frozen=True, kw_only=True)
