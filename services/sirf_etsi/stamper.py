@@ -34,6 +34,7 @@ class Stamper:
         self._has_work, self._is_stopping = True, False
         self._begun = self._ended = self._waiting = 0
         self._last, self._pause, self._trouble = float("-inf"), every, ""
+        """``_last`` is when a round last began or ended."""
         self._thread = threading.Thread(target=self._run, name="stamper", daemon=True)
 
     def start(self) -> None:
@@ -60,7 +61,8 @@ class Stamper:
         with self._changed:
             self._pause = self._every  # since someone wants it, an outage is tried again early
             self._changed.notify_all()
-            if self._time_left() < _PATIENCE and self._waiting < _MOST_WAITING:
+            is_stuck = self._begun > self._ended and time.monotonic() > self._last + _PATIENCE
+            if not is_stuck and self._time_left() < _PATIENCE and self._waiting < _MOST_WAITING:
                 self._waiting, wanted = self._waiting + 1, self._begun + 1
                 self._changed.wait_for(lambda: self._ended >= wanted, _PATIENCE)
                 self._waiting -= 1
@@ -77,7 +79,7 @@ class Stamper:
                     self._changed.wait(left)
                 if not self._has_work:
                     return
-                lists, self._lists = self._lists, set()
+                lists, self._lists, self._last = self._lists, set(), time.monotonic()
                 self._has_work, self._begun, is_last = False, self._begun + 1, self._is_stopping
             trouble = self._round(lists)
             with self._changed:

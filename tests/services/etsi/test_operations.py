@@ -70,6 +70,18 @@ def test_objects_come_back_as_they_were_sent_and_lie_plainly_in_the_container(et
     assert manifest["added"][0]["sha256"] == hashlib.sha256(b"%PDF deed").hexdigest()
 
 
+def test_awkward_words_survive_the_catalog(etsi, alice):
+    words = ' null\r\n\t<&"\\x41 \U0001f4dc\u2028 '
+    sent = [po(b"1", id="null", pronomId="null"), po(b"2", mimeType=f"a/{words}", pronomId=words)]
+    poid = alice.preserve(*sent)
+    assert alice.call("RetrievePO", poId=poid, sor="PO")["po"] == sent
+    assert zipfile.ZipFile(io.BytesIO(*alice.fetch(poid, None))).testzip() is None
+    alice.call("DeletePO", poId=poid, crn="null", reason=words)
+    assert alice.trace(poid)[-1]["det"].endswith(words)
+    sirf_core.update_catalog(etsi.box)
+    assert sirf_core.verify(etsi.box).findings == []
+
+
 def test_each_version_has_the_objects_of_those_before_it(alice):
     poid = alice.preserve()
     assert alice.fetch(poid, "POwithEmbeddedEvidence") == []

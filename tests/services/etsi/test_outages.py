@@ -11,7 +11,7 @@ import requests
 
 import sirf_core
 from sirf_core.errors import Refused, Unreachable
-from sirf_etsi import digest_lists
+from sirf_etsi import digest_lists, stamper
 from sirf_etsi.holdings import holdings
 from sirf_etsi.profiles import DIGESTS, STORAGE
 from sirf_folder import FolderStore
@@ -50,6 +50,21 @@ def test_preserving_goes_on_without_the_authority_and_a_restart_stamps_the_rest(
             for each, data in ((poid, b"deed"), (listed, b"unseen")):
                 (record,) = etsi.alice.fetch(each, "Evidence")
                 assert sirf_core.check_evidence(record, [data], trust=tsa.ca).exit_code == 0
+
+
+def test_a_silent_authority_holds_up_no_call(in_memory, users, monkeypatch):
+    monkeypatch.setattr(stamper, "_PATIENCE", 0.2)
+    may_answer = threading.Event()
+    with Authority(in_memory / "tsa") as tsa, Running(in_memory / "box", users, tsa) as etsi:
+        respond = tsa.respond
+        tsa.respond = lambda *request: may_answer.wait(30) and respond(*request)
+        poids = [etsi.alice.preserve(b"%d" % number) for number in range(3)]
+        for poid in poids:
+            assert etsi.alice.fetch(poid, "Evidence", "requestOnlyPartlySuccessful") == []
+        etsi.alice.call("DeletePO", poId=poids[2], mod="OnlySubDOs")
+        may_answer.set()
+        (record,) = soon(lambda: etsi.alice.fetch(poids[2], "Evidence", None))
+        assert sirf_core.check_evidence(record, [b"2"], trust=tsa.ca).exit_code == 0
 
 
 def test_many_objects_share_a_token_and_reading_asks_for_none(in_memory, users):
@@ -184,8 +199,8 @@ def test_memory_does_not_grow_with_an_object(in_memory, users, tsa):
         round_trip(server.url, ("alice", PASSWORD), "JSON", 1000)
         before = server.peak_memory()
         for form in FORMS:
-            round_trip(server.url, ("alice", PASSWORD), form, 48 << 20)
-        assert server.peak_memory() - before < 32 << 20
+            round_trip(server.url, ("alice", PASSWORD), form, 36 << 20)
+        assert server.peak_memory() - before < 24 << 20
 
 
 @pytest.mark.slow
