@@ -1,3 +1,4 @@
+import gc
 import os
 import tarfile
 import tempfile
@@ -15,11 +16,21 @@ pytest.register_assert_rewrite(
 )
 
 from tests.boxes import REMOTE, noise, write  # noqa: E402
+from tests.sharing import EVERYTHING, TURN  # noqa: E402
 from tests.support import shared  # noqa: E402
 
 pytest_plugins = [f"tests.servers.{name}_fixtures" for name in ("swift", "s3", "cdmi", "tsa")]
 
-LONGEST = ("tests/whole/test_against_a_model.py", "tests/core/container/test_faults")
+LONGEST = (
+    "tests/whole/test_against_a_model.py",
+    "tests/whole/test_a_month_of_tending.py",
+    "tests/whole/test_kills_and_races.py",
+    "tests/whole/test_round_trips.py",
+    "tests/whole/test_cluster.py",
+    "tests/backends/swift/test_replicas.py",
+    "tests/backends/ceph/",
+    "tests/core/container/test_faults",
+)
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=[*HealthCheck]
@@ -45,6 +56,22 @@ def pytest_collection_modifyitems(items):
             item.add_marker(pytest.mark.slow)
     # A worker takes a whole file, so a long one that came last would leave the others idle.
     items.sort(key=lambda item: not item.nodeid.startswith(LONGEST))
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_collection():
+    """What is imported here stays to the end, so the garbage collector need never look at it."""
+    gc.disable()
+    try:
+        return (yield)
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
+def pytest_terminal_summary(terminalreporter, exitstatus):
+    if exitstatus == pytest.ExitCode.TESTS_FAILED and not EVERYTHING:
+        terminalreporter.write_line(f"SIRF_TEST_TURN={TURN} gives the same faults and stories.")
 
 
 @pytest.fixture(autouse=True)

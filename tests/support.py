@@ -10,8 +10,14 @@ from pathlib import Path
 
 import pytest
 
+from tests.fork_server import ForkServer
+from tests.sharing import EVERYTHING
+
 ROOT = Path(__file__).resolve().parent.parent
 SIRF = str(Path(sys.executable).with_name("sirf"))
+
+_forks = ForkServer(SIRF)
+_started_afresh = set()
 
 
 def shared(relative):
@@ -29,11 +35,18 @@ def need(available, what):
 
 
 def sirf(*args, code=0, env=None, **options):
-    """Run the installed command, and check its exit code (any, for None)."""
+    """Run the installed command, and check its exit code (any, for None).
+
+    Each subcommand is started afresh the first time, which shows that it imports what it needs.
+    After that it is forked, where that makes no difference.
+    """
     options.setdefault("text", True)
-    done = subprocess.run(
-        [SIRF, *map(str, args)], capture_output=True, env={**os.environ, **(env or {})}, **options
-    )
+    args, env = [*map(str, args)], {**os.environ, **(env or {})}
+    if not EVERYTHING and tuple(args[:1]) in _started_afresh and _forks.can_run(env, options):
+        done = _forks.run(args, env, **options)
+    else:
+        done = subprocess.run([SIRF, *args], capture_output=True, env=env, **options)
+        _started_afresh.add(tuple(args[:1]))
     assert "Traceback" not in str(done.stderr), done.stderr
     assert code is None or done.returncode == code, (done.returncode, done.stdout, done.stderr)
     return done

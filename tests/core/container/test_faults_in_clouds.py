@@ -10,7 +10,7 @@ from sirf_core.errors import Refused
 from sirf_core.store import open_store
 from tests import cloud
 from tests.boxes import content, entry, write
-from tests.core.container.faults import MOMENTS, Crash, FaultyStore
+from tests.core.container.faults import Crash, FaultyStore, decode_each_line_once
 
 pytestmark = [pytest.mark.slow, pytest.mark.parametrize("pack", [False, True])]
 
@@ -29,13 +29,12 @@ class Place:
         shutil.copytree(self.folder, self._saved)
         with FaultyStore(self.box) as counting:
             assert command(counting).exit_code == 0
-        for stop in range(1, counting.calls + 1):
-            for moment in MOMENTS:
-                shutil.rmtree(self.folder)
-                shutil.copytree(self._saved, self.folder)
-                with FaultyStore(self.box, stop, moment) as faulty, suppress(Crash):
-                    command(faulty)
-                yield stop, moment
+        for stop, moment in counting.points():
+            shutil.rmtree(self.folder)
+            shutil.copytree(self._saved, self.folder)
+            with FaultyStore(self.box, stop, moment) as faulty, suppress(Crash):
+                command(faulty)
+            yield stop, moment
 
     def protection(self, name):
         with open_store(self.box) as store:
@@ -55,6 +54,8 @@ class Place:
 @pytest.fixture
 def place(in_memory, pack, monkeypatch):
     cloud.install(monkeypatch)
+    decode_each_line_once(monkeypatch)
+    monkeypatch.setenv("SIRF_HOME", str(in_memory / "home"))
     return Place(in_memory, pack)
 
 
