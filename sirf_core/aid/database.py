@@ -204,15 +204,15 @@ class FindingAid:
             "INSERT INTO stamps VALUES (?, ?, ?, ?)", ((copy.id, *r) for r in rows)
         )
 
-    def evidence_expires(self, collection_id: str) -> str | None:
-        """Return the first expiry among a collection's stamps that no copy has renewed."""
-        (first,) = self._db.execute(
-            "SELECT min(expires) FROM (SELECT expires FROM stamps JOIN copies ON copy = id"
-            " WHERE collection_id = ? AND state != 'DESTROYED'"
-            " GROUP BY version_id HAVING NOT max(renewed))",
-            [collection_id],
+    def first_to_expire(self, copies: Sequence[Copy]) -> tuple[str, str] | None:
+        """Of the stamps that none of these has renewed, return the first expiry, which is empty
+        if it is not known, and the label of a copy that has that stamp."""
+        found: tuple[str, str] | None = self._db.execute(
+            "SELECT max(expires), min(label) FROM stamps JOIN copies ON copy = id"
+            f" WHERE copy IN ({_ids(copies)}) AND state != 'DESTROYED'"
+            " GROUP BY version_id HAVING NOT max(renewed) ORDER BY 1"
         ).fetchone()
-        return None if first is None else str(first)
+        return found
 
     # Cartridges
 

@@ -111,8 +111,8 @@ def survey(
     for collection in result.collections:
         own = [copy for copy in every if copy.collection_id == collection.id]
         _count_copies(aid, collection, required, aid.kept_files(own, every, sources))
-        collection.evidence_expires = aid.evidence_expires(collection.id)
         result.findings += _findings(collection, required)
+        result.findings += _evidence(aid, collection, own)
         result.findings += _short_sets(aid, collection)
         if collection.lingering:
             result.notes.append(
@@ -159,6 +159,20 @@ def _count_copies(
             collection.short.append(Shortfall(names.from_bytes(name), number, version_id, verified))
 
 
+def _evidence(
+    aid: FindingAid, collection: CollectionStatus, copies: Sequence[Copy]
+) -> Iterator[Finding]:
+    if not (first := aid.first_to_expire(copies)):
+        return
+    end, label = first
+    collection.evidence_expires = end or None
+    if end < in_days(WARNING_DAYS):
+        when = f"{'expired' if end < times.now() else 'expires'} on {end[:10]}"
+        when = when if end else "may have expired, as far as a recovered catalog can tell"
+        detail = f"the certificate of a time-stamp in {label} {when}; run sirf evidence renew on it"
+        yield Finding(collection.name, None, "expiring", detail)
+
+
 def _short_sets(aid: FindingAid, collection: CollectionStatus) -> Iterator[Finding]:
     copies = aid.copies(collection_id=collection.id)
     for set_id in dict.fromkeys(copy.span_set for copy in copies if copy.span_set):
@@ -193,8 +207,4 @@ def _findings(collection: CollectionStatus, required: int) -> list[Finding]:
         wanted = count(required, "verified copy", "verified copies")
         detail = f"{count(len(collection.short), 'file')} with fewer than {wanted}"
         found.append(Finding(collection.name, None, "short", detail))
-    if (end := collection.evidence_expires) and end < in_days(WARNING_DAYS):
-        verb = "expired" if end < times.now() else "expires"
-        detail = f"a certificate of its time-stamps {verb} on {end[:10]}; run sirf evidence renew"
-        found.append(Finding(collection.name, None, "expiring", detail))
     return found

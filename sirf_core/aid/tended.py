@@ -21,12 +21,14 @@ from sirf_core.durability import make_folders, replace_file
 from sirf_core.errors import Conflict, Damaged, from_os_error
 
 
-class Seen(Struct, frozen=True):
+class Seen(Struct):
     """The container that a configured location was found to hold."""
 
     location: str
     place: str
     """What the finding aid knows it by."""
+    is_full: bool = False
+    """It had no room for all that it should have got."""
 
     @property
     def is_tape(self) -> bool:
@@ -83,9 +85,16 @@ def alone(collection: str) -> Iterator[None]:
         yield
 
 
+def seen_as(name: str) -> Seen | None:
+    """Return what a configured location last held, even if its collection has been renamed."""
+    memories = sorted((m for _, m in _memories() if name in m.seen), key=lambda m: m.last_run or 0)
+    return memories[-1].seen[name] if memories else None
+
+
 def place_of(name: str) -> str | None:
     """Return what the finding aid knows a configured location's container by."""
-    return next((m.seen[name].place for _, m in _memories() if name in m.seen), None)
+    seen = seen_as(name)
+    return seen.place if seen else None
 
 
 def forget(*, place: str, name: str | None) -> bool:

@@ -14,7 +14,7 @@ from sirf_core.container.entry_map import EntryMap
 from sirf_core.container.history import heard_of
 from sirf_core.container.plain import generation_of
 from sirf_core.model import names
-from sirf_core.model.stamps import summary_of, unrenewed
+from sirf_core.model.stamps import expiry_of, unrenewed
 from sirf_core.model.states import State
 from sirf_core.results import Result
 from sirf_core.store import Store
@@ -156,8 +156,7 @@ def _stamp_rows(container: Container) -> Iterator[tuple[str, str, bool]]:
     stamps = [entry for entry in container.stamps() if entry.has_bytes and not entry.is_lost]
     last = {entry.version_id for entry in unrenewed(stamps)}
     for entry in stamps:
-        if summary := summary_of(entry):
-            yield names.readable(entry.version_id), summary.expires, entry.version_id not in last
+        yield names.readable(entry.version_id), expiry_of(entry), entry.version_id not in last
 
 
 def drop(aid: FindingAid, copy: Copy) -> None:

@@ -18,6 +18,7 @@ NOTES_OF_TROUBLE = (
     "has a fork",
     "forked; ",
     "it now holds both",
+    "did not know of a reinstatement",
     "lost in the source",
     "may be short",
     "lack a hold or retention",

@@ -51,6 +51,6 @@ def for_new_evidence(text: str) -> str:
     """Like ``known``, but raise ``Refused`` unless new evidence may rest on the algorithm."""
     name = known(text)
     if name is None or name in BROKEN:
-        choices = ", ".join(name for name in OIDS if name not in BROKEN)
+        choices = ", ".join(name.replace("_", "-") for name in OIDS if name not in BROKEN)
         raise Refused(f"'{text}' is not a digest algorithm for evidence; choose from {choices}")
     return name

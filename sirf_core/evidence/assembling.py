@@ -82,13 +82,13 @@ class Evidence:
             if is_wanted and (stamp := self.stamp(key)) and stamp.kind in kinds:
                 yield stamp
 
-    def chain_starts(self) -> Iterator[Stamp]:
-        return self._wanted(("initial", "rehash"))
+    def renewals(self) -> Iterator[Stamp]:
+        return self._wanted(("renewal",))
 
     def expect_many(self) -> None:
         """Read every stamp now, so that a question no longer costs a look at each."""
         self._starts = {}
-        for stamp in self.chain_starts():
+        for stamp in self._wanted(("initial", "rehash")):
             alone = (stamp,)
             for key in stamp.keys():  # noqa: SIM118
                 earlier = self._starts.get(key)
@@ -110,7 +110,7 @@ class Evidence:
         if start.version_id not in self._onward:
             if self._renewals is None:
                 self._renewals = {}
-                for renewal in self._wanted(("renewal",)):
+                for renewal in self.renewals():
                     for key in renewal.keys():  # noqa: SIM118
                         self._renewals.setdefault(key, []).append(renewal)
             best: dict[Stamp, Series] = {start: (start,)}

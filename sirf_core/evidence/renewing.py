@@ -10,30 +10,28 @@ from sirf_core.evidence.hashing import digests_of
 from sirf_core.evidence.outcome import EvidenceResult
 from sirf_core.evidence.records import encode_chains
 from sirf_core.evidence.stamping import COVERED, Signed
-from sirf_core.evidence.stamps import Leaves, Stamp, key_of
+from sirf_core.evidence.stamps import Leaves, Stamp
 from sirf_core.evidence.tree import hasher
 from sirf_core.execution.progress import OnProgress
 from sirf_core.model import times
-from sirf_core.model.stamps import unrenewed
+from sirf_core.model.stamps import expiry_of, unrenewed
 from sirf_core.results import Finding
 from sirf_core.units import count
 
 
 def _last_stamps(container: Container, evidence: Evidence) -> list[Stamp]:
-    """Return the stamps that end a chain. One that proves hurt gives way to those before it."""
-    while True:
-        known = len(evidence.findings)
-        found = [evidence.stamp(entry.version_id) for entry in unrenewed(container.stamps())]
-        if len(evidence.findings) == known:
-            return list(filter(None, found))
+    """Return the stamps that need renewing. A renewal that proves hurt relieves none."""
+    list(evidence.renewals())
+    return list(filter(None, (evidence.stamp(e.version_id) for e in unrenewed(container.stamps()))))
 
 
 def _note_lapses(renewed: list[Stamp], new: Stamp, result: EvidenceResult) -> None:
     if lapsed := [stamp.token.expires for stamp in renewed if stamp.token.expires < new.token.time]:
-        result.notes.append(
-            f"warning: the certificate of {count(len(lapsed), 'stamp')} had expired already, the "
-            f"first on {min(lapsed).date()}, so a third party may trust only the new time"
+        note = (
+            f"warning: a certificate had expired already, on {min(lapsed).date()}. For files that "
+            "rest on it alone, a third party may trust only the new time"
         )
+        result.notes += [note] if note not in result.notes else []
 
 
 def _require_later(renewed: list[Stamp], new: Stamp) -> None:
@@ -45,20 +43,34 @@ def _require_later(renewed: list[Stamp], new: Stamp) -> None:
         )
 
 
-def renew_time_stamps(container: Container, tsa: str, result: EvidenceResult) -> list[Signed]:
-    """Return one stamp for each algorithm in use, over the last token of every chain."""
-    evidence, signed = Evidence(container), []
+def renew_time_stamps(
+    container: Container, tsa: str, result: EvidenceResult, *, only_to_prolong: bool = False
+) -> list[Signed]:
+    """Return one stamp for each algorithm in use, over the last token of every chain.
+
+    ``only_to_prolong`` drops one that would merely lengthen records, as it does until the
+    authority has a new certificate.
+    """
+    evidence = Evidence(container)
     last = _last_stamps(container, evidence)
     result.findings += evidence.findings
+    return _renewals(container, last, tsa, result, only_to_prolong)
+
+
+def _renewals(
+    container: Container, last: list[Stamp], tsa: str, result: EvidenceResult, only_to_prolong: bool
+) -> list[Signed]:
+    signed, known = [], {entry.version_id: expiry_of(entry) for entry in container.stamps()}
     for algorithm in sorted({stamp.algorithm for stamp in last}):
         leaves, due = Leaves("renewal", algorithm), [s for s in last if s.algorithm == algorithm]
         for stamp in due:
             leaves.add(stamp.version_id, hasher(algorithm)(stamp.token.der).digest())
-        new = leaves.stamped(tsa)
+        new, ids = leaves.stamped(tsa), [stamp.version_id for stamp in due]
+        if only_to_prolong and new.summary.expires <= min(known[key] for key in ids):
+            continue
         _require_later(due, new)
         _note_lapses(due, new, result)
-        detail = f"renewed {count(len(due), 'time-stamp')}"
-        signed.append(Signed(new, detail, [stamp.version_id for stamp in due]))
+        signed.append(Signed(new, f"renewed {count(len(due), 'time-stamp')}", ids))
         result.renewed += len(due)
     return signed
 
@@ -72,32 +84,15 @@ def renew_hash_trees(
 ) -> list[Signed]:
     """Return a stamp that begins a new chain for every version whose last has another algorithm.
 
-    A version gets one only if its bytes are still those that were stamped first.
+    A version gets one only if its bytes are still those that were stamped first. The old chains
+    are never ended, because some copy may hold a version that cannot be read here. So they are
+    renewed too, if the authority's certificate outlasts theirs.
     """
-    evidence, due = Evidence(container), EntryMap()
-    evidence.expect_many()
-    settled: set[bytes] = set()
-    """The versions that need their earlier chain prolonged no further."""
-    for entry in container.contents:
-        if entry.role not in COVERED or entry.kind != "file":
-            continue
-        if not entry.has_bytes or entry.is_lost:
-            settled.add(key_of(entry.version_id))
-            continue
-        try:
-            proof = evidence.proof_of(entry)
-        except Damaged as error:
-            result.findings.append(Finding(entry.name, entry.version_id, "failed", str(error)))
-            continue
-        if proof and proof.series[-1].algorithm == algorithm:
-            settled.add(key_of(entry.version_id))
-        elif proof:
-            due.put(entry)
-
+    evidence = Evidence(container)
+    due = _to_rehash(container, evidence, algorithm, result)
     leaves, new_hash, built_on = Leaves("rehash", algorithm), hasher(algorithm), set()
-    for entry, found in digests_of(
-        container, due, ["sha256", algorithm], result.findings, progress
-    ):
+    wanted = ["sha256", algorithm]
+    for entry, found in digests_of(container, due, wanted, result.findings, progress):
         proof = evidence.proof_of(entry)
         if proof is None or proof.sha256 != found["sha256"]:
             detail = "it has other bytes than when it was stamped"
@@ -106,26 +101,42 @@ def renew_hash_trees(
         past = new_hash(encode_chains(proof.chains())).digest()
         leaf = new_hash(bytes.fromhex(found[algorithm]) + past).digest()
         leaves.add(entry.version_id, leaf, [stamp.version_id for stamp in proof.series])
-        settled.add(key_of(entry.version_id))
         built_on.add(proof.series[-1])
         result.files += entry.role == "content"
-    needed = {
-        way[-1]
-        for start in evidence.chain_starts()
-        if not settled.issuperset(start.keys())
-        for way in evidence.onward(start)
-    }
-    last = [s for s in _last_stamps(container, evidence) if s.algorithm != algorithm]
+    last = _last_stamps(container, evidence)
     result.findings += evidence.findings
-    if kept := [stamp for stamp in last if stamp in needed]:
-        result.notes.append(
-            f"warning: not all that {count(len(kept), 'stamp')} covers could be read here, so "
-            "the earlier chain goes on beside the new one; renew it without --digest"
-        )
     if not leaves:
         return []
-    new, ended = leaves.stamped(tsa), [s.version_id for s in last if s not in needed]
+    new = leaves.stamped(tsa)
     _require_later(list(built_on), new)
     _note_lapses(list(built_on), new, result)
-    result.renewed = len(ended)
-    return [Signed(new, f"rehashed {count(result.files, 'file')} with {algorithm}", ended)]
+    outlasted = [stamp for stamp in last if stamp.token.expires < new.token.expires]
+    rehash = Signed(new, f"rehashed {count(result.files, 'file')} with {algorithm}")
+    return [rehash, *_renewals(container, outlasted, tsa, result, only_to_prolong=False)]
+
+
+def _to_rehash(
+    container: Container, evidence: Evidence, algorithm: str, result: EvidenceResult
+) -> EntryMap:
+    due, unstamped = EntryMap(), 0
+    evidence.expect_many()
+    for entry in container.contents:
+        if entry.role not in COVERED or not entry.has_bytes or entry.is_lost:
+            continue
+        try:
+            proof = evidence.proof_of(entry)
+        except Damaged as error:
+            result.findings.append(Finding(entry.name, entry.version_id, "failed", str(error)))
+            continue
+        if proof is None:
+            unstamped += entry.role == "content"
+        elif proof.series[-1].algorithm != algorithm:
+            due.put(entry)
+    if unstamped:
+        result.notes.append(
+            f"warning: passed over {count(unstamped, 'file')} without evidence; run sirf evidence "
+            "stamp, and then this again"
+        )
+    if container.description.span_number:
+        result.notes.append("this is one tape of a set, and only its own files are rehashed")
+    return due

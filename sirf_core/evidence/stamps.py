@@ -100,7 +100,7 @@ class Stamp:
         self.kind, self.algorithm = head.kind, head.digest
         self.span = "", ""
         self._leaf_end: int = KEY + hasher(head.digest)(b"").digest_size
-        self._width = self._leaf_end + (_BASE if head.kind == "rehash" else 0)
+        self._width: int = self._leaf_end + (_BASE if head.kind == "rehash" else 0)
 
     @classmethod
     def decode(cls, version_id: str, data: bytes) -> Stamp:

@@ -16,10 +16,10 @@ from sirf_core.container.container import Container, name_of
 from sirf_core.container.indexed import open_indexed, read_from_store
 from sirf_core.container.magic import Magic
 from sirf_core.container.opening import Location, open_container, store_at
-from sirf_core.errors import CatalogError, NotFound, Offline, Refused, SirfError, Unreachable
-from sirf_core.fixity.health import consult_aid, tell_aid, tell_of_reading, trouble_is_a_warning
+from sirf_core.errors import CatalogError, NotFound, Offline, Refused, SirfError
+from sirf_core.fixity.health import consult_aid, tell_aid, tell_of_reading
 from sirf_core.fixity.media import open_as_plain, watching
-from sirf_core.model import names
+from sirf_core.fixity.named_tapes import require_its_tape
 from sirf_core.model.states import State
 from sirf_core.results import Finding
 from sirf_core.store import Medium, Store
@@ -50,7 +50,7 @@ def reading(
         watching(store),
         closing(_open_any(store, fresh, indexed, plain, restorer or Restorer())) as container,
     ):
-        _require_its_tape(container)
+        require_its_tape(store, container)
         if container.catalog_is_offline and not fresh:
             message = "%s: its catalog is offline, so this is what the commit records hold"
             _log.warning(message, container.name)
@@ -86,7 +86,7 @@ def writing(location: Location, *, create: bool = False, **options: Any) -> Iter
             refuse_to_replace(store)
         with open_writer(store, create=create, **options) as writer:
             container = writer.container
-            _require_its_tape(container)
+            require_its_tape(store, container)
             consult_aid(container)
             if container.index and any(container.contents.hurt()):  # mending may follow
                 read_from_store(container)
@@ -102,28 +102,6 @@ def writing(location: Location, *, create: bool = False, **options: Any) -> Iter
                     tell_aid(container)
                 raise
             tell_aid(container)
-
-
-def _require_its_tape(container: Container) -> None:
-    """Once ``tend`` has given a name a cartridge, no other in that drive passes for it."""
-    named, medium = container.store.named, container.medium
-    if not (named and medium.identifier and medium.cartridge and aid_exists()):
-        return
-    from sirf_core.aid import tended
-    from sirf_core.aid.database import open_aid
-
-    if (place := tended.place_of(named.name)) in (None, medium.identifier):
-        return
-    own = None
-    with trouble_is_a_warning(), open_aid() as aid:
-        own = aid.copy_at(names.to_bytes(place or ""))
-    span = container.description.storage.span
-    is_empty = container.next_commit <= 2  # as a tape is until it has joined its set
-    if own and own.volume and not (is_empty or (span and span.set_id == own.span_set)):
-        raise Unreachable(
-            f"@{named.name} is the tape {own.label}, but {medium.label or 'another'} is loaded; "
-            f"to use this one, give its location, {container.name}"
-        )
 
 
 @contextmanager
@@ -184,6 +162,8 @@ def refuse_to_replace(store: Store) -> None:
     from sirf_core.aid.database import open_aid
     from sirf_core.container.creation import is_claimed
 
+    if store.named and store.capabilities.sequential and not is_claimed(store):
+        require_its_tape(store, None)
     copy = None
     with suppress(SirfError), open_aid() as aid:
         copy = tracking.expected_at(aid, store)

@@ -10,7 +10,7 @@ from sirf_core.model import times
 from sirf_core.model.entry import Entry, Extension
 
 RENEWED_BY = "renewedBy"
-"""The role of the relation from a stamp to a later one that takes over all that it covers."""
+"""The role of the relation from a stamp to a renewal of its token."""
 WARNING_DAYS = 90
 _ORGANIZATION = "sirf-evidence"
 
@@ -34,14 +34,26 @@ def summary_of(entry: Entry) -> Summary | None:
     return Summary(*(given.get(key, "") for key in Summary._fields)) if "kind" in given else None
 
 
+def expiry_of(entry: Entry) -> str:
+    """One that is not known is empty, and so counts as the earliest."""
+    summary = summary_of(entry)
+    return summary.expires if summary else ""
+
+
 def unrenewed(stamps: Iterable[Entry]) -> list[Entry]:
-    """Return the stamps that end a chain. A renewal that is absent or hurt does not count."""
+    """Return the stamps that need renewing in their turn.
+
+    A renewal relieves a stamp only if it is there, is not hurt, and lasts at least as long.
+    """
     live = [entry for entry in stamps if entry.has_bytes and not entry.is_lost]
-    good = {entry.version_id for entry in live if not entry.condition}
+    good = {entry.version_id: expiry_of(entry) for entry in live if not entry.condition}
     return [
         entry
         for entry in live
-        if not any(item.role == RENEWED_BY and item.value in good for item in entry.relations)
+        if not any(
+            item.role == RENEWED_BY and item.value in good and good[item.value] >= expiry_of(entry)
+            for item in entry.relations
+        )
     ]
 
 

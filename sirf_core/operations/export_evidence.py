@@ -11,9 +11,17 @@ from sirf_core.container.opening import Location
 from sirf_core.errors import NotFound, Refused, from_os_error
 from sirf_core.evidence.assembling import Evidence
 from sirf_core.evidence.outcome import EvidenceResult, TimeStamp
+from sirf_core.evidence.stamping import COVERED
 from sirf_core.fixity.visits import reading
 from sirf_core.model import times
 from sirf_core.transfer.whole_file import WholeFile
+
+_NOT_YET = "has no evidence yet; run sirf evidence stamp"
+_WHY_NOT = {
+    **dict.fromkeys(COVERED, _NOT_YET),
+    "log": f"{_NOT_YET}, though a record of stamping itself waits until more has happened",
+}
+_NEVER = "is of a kind that is never stamped"
 
 
 def export_evidence(
@@ -28,6 +36,8 @@ def export_evidence(
     A version keeps its evidence after it has been removed.
     """
     result = EvidenceResult(files=1)
+    if to == "":
+        raise Refused("give a name for the record's file")
     if isinstance(to, str | os.PathLike) and os.path.lexists(to):
         raise Refused(f"{os.fspath(to)} exists already; give a new name")
     with reading(location, result.findings, indexed=True) as container:
@@ -38,7 +48,7 @@ def export_evidence(
         evidence = Evidence(container)
         record, proof = evidence.record_of(entry), evidence.proof_of(entry)
         if record is None or proof is None:
-            raise NotFound(f"{entry.name} has no evidence yet; run sirf evidence stamp")
+            raise NotFound(f"{entry.name} {_WHY_NOT.get(entry.role, _NEVER)}")
     result.findings += evidence.findings
     result.time_stamps = [TimeStamp.of(stamp) for stamp in proof.series]
     if entry.removed:

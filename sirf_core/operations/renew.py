@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from sirf_core.container.container import Container
 from sirf_core.container.opening import Location
-from sirf_core.errors import NotFound
+from sirf_core.errors import NotFound, Refused
 from sirf_core.evidence.algorithms import for_new_evidence
 from sirf_core.evidence.outcome import EvidenceResult
 from sirf_core.evidence.renewing import renew_hash_trees, renew_time_stamps
 from sirf_core.evidence.stamping import Signed
+from sirf_core.evidence.tree import hasher
 from sirf_core.evidence.visit import add_stamps
 from sirf_core.execution.progress import OnProgress
 
@@ -21,6 +22,8 @@ def renew(
     With ``digest``, read the data again and begin a new chain with that algorithm instead.
     """
     result, algorithm = EvidenceResult(), None if digest is None else for_new_evidence(digest)
+    if algorithm and hasher(algorithm)(b"").digest_size < 32:
+        raise Refused(f"{digest} is weaker than sha256, with which all evidence begins")
 
     def prepare(container: Container) -> list[Signed]:
         if not container.stamps():

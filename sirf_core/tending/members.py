@@ -50,7 +50,7 @@ class Member:
         """Why nothing can be added to it."""
         self.faults: list[Finding] = []
         """What is wrong with its catalog."""
-        self.catalog_lags = False
+        self.catalog_lags = self.is_full = self.read_only = False
         self.address = ""
         self.stray: str | None = None
         """The label of a loaded tape that has the collection, and that nothing keeps track of."""
@@ -84,7 +84,7 @@ class Member:
         self.presence = Presence.STOPPED
         with open_named(self.named) as store:
             self.is_tape = store.capabilities.sequential
-            self.address = _without_options(store)
+            self.address = _address(store)
             if self.is_tape and not self._is_loaded(store, collection_id, taken):
                 self.presence = Presence.SHELVED
                 return
@@ -118,22 +118,26 @@ class Member:
         if container.state is State.INITIALIZING and not self.seen:
             self.presence = Presence.NEW  # making it was cut off
             return
-        self.seen = Seen(_without_options(container.store), place)
+        self.seen = Seen(self.address, place)
         if container.alert:
             raise Problem("suspect", container.alert)
-        container.require_readable()
+        if container.state is State.DESTROYED:
+            raise Refused(
+                "it has been destroyed; take it out of the configuration, or give it another "
+                f"location, and run sirf untrack @{self.name}"
+            )
         span = description.storage.span
         self.collection_id, self.span_set = description.collection_id, span.set_id if span else None
         self.faults, self.catalog_lags = faults, any(container.unwritten.values())
         is_final = description.state is State.FINALIZED
         self.closed = "it is finalized" if is_final else container.medium.read_only
-        self.presence = Presence.HERE
+        self.presence, self.read_only = Presence.HERE, bool(container.medium.read_only)
 
     def _require_never_made(self, store: Store) -> None:
         with open_aid() as aid:
             row = tracking.expected_at(aid, store)
         if row:
-            self.seen = Seen(_without_options(store), names.from_bytes(row.place))
+            self.seen = Seen(self.address, names.from_bytes(row.place))
         if self.seen:
             raise self._vanished(self.seen, "its disk is mounted" if store.local_path else "")
 
@@ -164,7 +168,7 @@ class Member:
             if collection_id in (None, row.collection_id)
         }
         if not self.seen and free:  # it was tracked by hand
-            self.seen = Seen(_without_options(store), loaded if loaded in free else min(free))
+            self.seen = Seen(self.address, loaded if loaded in free else min(free))
         if self.seen:
             if not self.seen.is_tape:
                 raise self._vanished(self.seen)
@@ -183,8 +187,10 @@ class Member:
         return True
 
 
-def _without_options(store: Store) -> str:
-    return name_of(store).partition("?")[0]
+def _address(store: Store) -> str:
+    """One with a login of its own goes by its name, which does not say where it is."""
+    named = store.named if store.location.startswith("@") else None
+    return (named.location if named else name_of(store)).partition("?")[0]
 
 
 def _cartridge_in(store: Store) -> str | None:

@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import logging
 import os
+import re
 from collections.abc import Iterable, Sequence
 
 from sirf_core.aid import tended
-from sirf_core.errors import SirfError, from_os_error
+from sirf_core.errors import Refused, SirfError, from_os_error
 from sirf_core.model import times
 from sirf_core.tending.outcome import Trouble
 from sirf_core.text import shown
 
+_DATED = re.compile(rb"[0-9-]{10}T[0-9:]{8}Z ")
 MOST_UNTOLD = 200
 
 
@@ -28,6 +30,9 @@ class LogFile(logging.Handler):
             return
         try:
             os.makedirs(os.path.dirname(self._path), exist_ok=True)
+            if _holds_something_else(self._path):
+                self.error = Refused(f"{self._path} is not a log of tend, so it is left as it is")
+                return
             with open(self._path, "a", encoding="utf-8") as file:
                 file.writelines(f"{times.now()} {shown(str(line))}\n" for line in lines)
         except OSError as error:
@@ -35,6 +40,15 @@ class LogFile(logging.Handler):
 
     def emit(self, record: logging.LogRecord) -> None:
         self.write([f"warning: {record.getMessage()}"])
+
+
+def _holds_something_else(path: str) -> bool:
+    if not os.path.isfile(path):  # which leaves devices and pipes to their purpose
+        return False
+    with open(path, "rb") as file:
+        start = file.read(21)
+    # Truncating a log while a line is written, as logrotate may, leaves a hole.
+    return bool(start.strip(b"\0")) and not _DATED.fullmatch(start)
 
 
 class Journal:

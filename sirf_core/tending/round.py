@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import NoReturn
 
+from sirf_core.aid import tended
 from sirf_core.aid.database import open_aid
 from sirf_core.aid.status import CollectionStatus
 from sirf_core.config.values import WHEN_DUE, Collection
@@ -45,7 +46,10 @@ class Round:
         self._collection, self._memory, self._journal = collection, journal.memory, journal
         self._dry_run, self._on_step, self._progress = dry_run, on_step, progress
         self._elsewhere = elsewhere
-        self._members = [Member(n, self._memory.seen.get(n.name)) for n in collection.locations]
+        self._members = [
+            Member(named, self._memory.seen.get(named.name) or tended.seen_as(named.name))
+            for named in collection.locations
+        ]
         self._source, *self._copies = self._members
         self._open: dict[tuple[str, str], list[Trouble]] = {}
         """By member and kind of step. Doing a step again replaces what it found."""
@@ -60,11 +64,12 @@ class Round:
             pass
         for member in self._members:
             self._look(member)
-        self._stamp(self._source)
+        self._stamp(self._source, new_files=True)
         for member in self._copies:
             if member.presence is Presence.NEW and not self._dry_run:
                 self._look(member)  # another member may have been made there since
             self._copy(member)
+            self._stamp(member, new_files=False)
         for member in self._here():
             self._verify(member)
         mended = [self._repair(member) for member in self._here() if member.name in self._hurt]
@@ -73,6 +78,8 @@ class Round:
                 self._copy(member)
         for member in self._here():
             self._update_catalog(member)
+            if member.seen:
+                member.seen.is_full = member.is_full
         return self._conclude()
 
     def _here(self) -> list[Member]:
@@ -111,24 +118,28 @@ class Round:
         if member.presence is Presence.SHELVED:
             self._did(member, "none", standing.on_the_shelf(member))
 
-    def _stamp(self, member: Member) -> None:
+    def _stamp(self, member: Member, *, new_files: bool) -> None:
+        """A copy needs this only for what the source cannot renew for it."""
         tsa = self._collection.tsa
-        if not tsa or member.presence is not Presence.HERE or member.faults:
+        if not tsa or member.presence is not Presence.HERE or member.faults or member.read_only:
             return
         with self._step(member, "stamp"):
-            if self._dry_run:
-                self._did(member, "stamp", "new files would be time-stamped")
-                return
-            from sirf_core.tending.time_stamps import stamp_and_renew
+            from sirf_core.tending.time_stamps import is_renewal_due, stamp_and_renew
 
+            if not (new_files or is_renewal_due(member.row())):
+                return
+            if self._dry_run:
+                detail = "any new files would be time-stamped, and evidence renewed if it is due"
+                if new_files:
+                    self._did(member, "stamp", detail)
+                return
             with member.opened() as store:
-                result = stamp_and_renew(store, tsa.value(), self._progress)
-            if result.time_stamps:
-                renewed = (
-                    f", and {count(result.renewed, 'stamp')} renewed" if result.renewed else ""
-                )
-                detail = f"{count(result.files, 'file')} time-stamped{renewed}"
+                result = stamp_and_renew(store, tsa.value(), new_files, self._progress)
+            if result.files:
+                detail = f"{count(result.files, 'file')} time-stamped"
                 self._did(member, "stamp", detail, files=result.files)
+            if result.renewed:
+                self._did(member, "stamp", f"{count(result.renewed, 'stamp')} renewed")
             self._note(member, result.notes)
             # Damage is known from now on, so the steps that follow mend it or tell of it.
             self._found(member, "stamp", (f for f in result.findings if not f.condition))
@@ -176,19 +187,21 @@ class Round:
     def _note_copy(self, member: Member, result: CopyResult) -> None:
         what, findings = standing.carried(result), result.findings
         if member.closed:
-            result.stamps = 0  # the source keeps the evidence for what a closed copy has
+            result.stamps = 0  # it takes none, and has its own evidence renewed instead
+        remaining = result.remaining or result.would_remain
         if not _carries_something(result):
-            self._did(member, "copy", "up to date")
+            self._did(member, "copy", "nothing more fits" if remaining else "up to date")
         elif member.closed:
             detail = f"it lacks {what}, and cannot take more since {member.closed}"
             findings.append(Finding("", None, "short", detail))
         else:
             to_make = f"be made at {member.address}, and " if result.created else ""
             self._did(member, "copy", f"got {what}", f"would {to_make}get {what}", result.files)
-        if result.remaining:
-            advice = "sirf copy --span goes on with a blank tape" if member.span_set else ""
-            detail = f"it is full, with {count(result.remaining, 'object')} still to copy; "
-            findings.append(Finding("", None, "short", detail + (advice or "make room for them")))
+        if remaining:
+            left = count(remaining, "object")
+            detail = standing.when_full(self._collection, member, left, member.span_set)
+            findings.append(Finding("", None, "short", detail))
+        member.is_full = bool(remaining)
         self._found(member, "copy", findings)
         self._note(member, result.notes)
         if not (self._dry_run or member.closed):

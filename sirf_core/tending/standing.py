@@ -17,6 +17,8 @@ from sirf_core.tending.outcome import Trouble
 from sirf_core.transfer.plan import CopyResult
 from sirf_core.units import count, format_size, some_of
 
+Rows = Mapping[Member, Sequence[Copy]]
+"""What the finding aid knows of each member. The source comes first."""
 _CENTURY = 100 * 365 * 86400
 
 
@@ -45,8 +47,9 @@ def judge(
     # A copy that was joined to the source by hand keeps the name of its own collection.
     status = next(c for c in result.collections if c.id == own[0].collection_id)
     status.copies = [copy for each in result.collections for copy in each.copies]
-    if status.short:
-        findings += _removals(collection, rows, rows[source])
+    if status.short or not collection.required:
+        findings += _removals(collection, rows, {item.name for item in status.short})
+    findings += _full_on_the_shelf(collection, rows)
     owners = {row.label: member for member, some in rows.items() for row in some}
     for finding in result.findings:
         name, detail, member = finding.name, finding.detail, owners.get(finding.name)
@@ -74,21 +77,58 @@ def judge(
     return status, findings
 
 
-def _removals(
-    collection: Collection, rows: Mapping[Member, Sequence[Copy]], source: Sequence[Copy]
-) -> Iterator[Trouble]:
+def _removals(collection: Collection, rows: Rows, short: set[str]) -> Iterator[Trouble]:
     """``copy`` never brings back what was removed from its destination, so a person must."""
-    for member, tapes in rows.items():
-        with open_aid() as aid:
-            gone = [names.from_bytes(name) for name in aid.removed_from(tapes, source)]
-        if gone and member.name != collection.source.name:
-            here, origin = f"@{member.name}", f"@{collection.source.name}"
+    (source, at_source), *copies = rows.items()
+    origin, elsewhere = f"@{source.name}", [row for _, tapes in copies for row in tapes]
+    for member, tapes in copies:
+        if gone := _removed(tapes, at_source):
+            here = f"@{member.name}"
             detail = (
                 f"{count(len(gone), 'file')} removed here, but not from {origin} "
                 f"({some_of(gone, 3)}); run sirf reinstate {here} NAME --from {origin}, or remove "
                 "them there too"
             )
             yield Trouble(here, None, "short", detail, collection.name, member.name)
+    if gone := [name for name in _removed(at_source, elsewhere) if name in short]:
+        detail = (
+            f"{count(len(gone), 'file')} removed here, but held, retained or once reinstated in a "
+            f"copy ({some_of(gone, 3)}); run sirf rm on that copy, or sirf reinstate {origin}"
+        )
+        yield Trouble(origin, None, "short", detail, collection.name, source.name)
+
+
+def _removed(tapes: Sequence[Copy], others: Sequence[Copy]) -> list[str]:
+    with open_aid() as aid:
+        return [names.from_bytes(name) for name in aid.removed_from(tapes, others)]
+
+
+def _full_on_the_shelf(collection: Collection, rows: Rows) -> Iterator[Trouble]:
+    """New files may wait for a shelved tape, but not for one that they will never fit on."""
+    (_, at_source), *copies = rows.items()
+    for member, tapes in copies if at_source else ():
+        if member.presence is Presence.SHELVED and member.seen and member.seen.is_full and tapes:
+            with open_aid() as aid:
+                left = aid.only_on(at_source[0], tapes)
+            member.seen.is_full = bool(left)
+            if left:
+                detail = when_full(collection, member, count(left, "file"), tapes[0].span_set)
+                yield Trouble(
+                    f"@{member.name}", None, "short", detail, collection.name, member.name
+                )
+
+
+def when_full(collection: Collection, member: Member, left: str, span_set: str | None) -> str:
+    advice = "make room for them"
+    if member.is_tape:
+        span = f"sirf copy @{collection.source.name} @{member.name} --span"
+        advice = f"load a blank tape, and run {span}"
+        if not span_set:
+            advice = (
+                f"to begin a set of tapes in its place, run sirf untrack @{member.name}, and then "
+                f"{span} with one blank tape after another"
+            )
+    return f"it is full, with {left} still to copy; {advice}"
 
 
 def outsiders(members: Sequence[Member]) -> Iterator[str]:
@@ -100,8 +140,8 @@ def outsiders(members: Sequence[Member]) -> Iterator[str]:
         if copy.id not in (row.id for row in own):
             which = copy.label if copy.volume else names.from_bytes(copy.location)
             yield (
-                f"{which} is not in the configuration, so it is neither tended nor counted; if it "
-                f"is gone for good, run sirf untrack {which}"
+                f"{which} is not in the configuration, so it is neither tended nor counted; enter "
+                f"it there, or if it is gone for good, run sirf untrack {which}"
             )
 
 
@@ -114,11 +154,10 @@ def _why_wanted(member: Member, tapes: Sequence[Copy]) -> Iterator[tuple[str, st
             f"tape. If it should be, run sirf untrack @{member.name}; if not, unload or track it",
         )
     if not tapes:
-        yield (
-            "missing",
-            "its tape is not loaded, and no longer counts as a copy; load it, or if it is gone "
-            f"for good, run sirf untrack @{member.name}",
-        )
+        what = "its tape is not loaded, and no longer counts as a copy; load it, or if it is gone"
+        if (row := member.row()) and row.reformatted:
+            what = f"its tape {row.label} was formatted again; if the files on it are gone"
+        yield "missing", f"{what} for good, run sirf untrack @{member.name}"
     for tape in tapes:
         with open_aid() as aid:
             totals, verdict = aid.totals(tape), aid.verdict(tape.place)

@@ -89,6 +89,7 @@ class Copying:
                 result.notes.append(self._joining(destination))
             result.created = not destination.catalog_size
             if share.remaining:
+                result.would_remain = share.remaining
                 result.notes.append(f"{count(share.remaining, 'object')} would not fit here")
         return result
 

@@ -39,6 +39,10 @@ _LAST_GOOD = (
     "{} in the source when it was removed there, so this may be the last good copy; sirf rm "
     "removes it here, and sirf reinstate takes it back"
 )
+_REINSTATED = (
+    "kept: the source did not know of a reinstatement here when it removed them; sirf rm removes "
+    "them here"
+)
 _SMALL_RECORD = 64 << 10
 
 
@@ -67,6 +71,8 @@ class CopyResult(WriteResult, kw_only=True):
     span_number: int | None = None
     cartridges: list[str] = []
     """In a library, those that were written."""
+    would_remain: int = 0
+    """In a dry run, the objects that the medium has no room for."""
     tapes_needed: int | None = None
     """In a dry run of spanning: this medium, and as many empty ones like it as it takes."""
 
@@ -105,6 +111,7 @@ class CopyPlan:
         removed_when_bad: set[tuple[str, str]] = set()
         self._held = held = EntryMap(destination.contents)
         self._kept, self._stay_removed, undigested = Counts(), Counts(), Counts()
+        self._reinstated = Counts()
         self.is_related = origin.description.collection_id == destination.description.collection_id
         """The two are of one collection, or one has been copied to the other before."""
         self.is_empty = not any(entry.role == "content" for entry in held)
@@ -143,6 +150,7 @@ class CopyPlan:
         for counts, note in (
             (self._kept, "removed from the source, but kept here; --removals removes them too"),
             (self._stay_removed, "removed from the destination earlier; see sirf reinstate"),
+            (self._reinstated, _REINSTATED),
             (undigested, "without a digest in the source; the copy's is of the bytes as they are"),
         ):
             if counts:
@@ -183,6 +191,8 @@ class CopyPlan:
                 self.result.already_there += 1
             if theirs.removed and theirs.reinstated >= mine.reinstated:
                 self._follow(current, theirs)
+            elif theirs.removed and self._follow_removals:
+                self._reinstated.add(mine)
 
     def _compare_removed(self, mine: Entry, theirs: Entry) -> None:
         if theirs.removed:

@@ -13,6 +13,7 @@ import sirf_core
 from sirf_core.errors import Damaged, NotFound, Refused, Unreachable
 from sirf_core.evidence import stamping
 from sirf_core.evidence.records import decode_record
+from sirf_core.model.stamps import in_days
 from sirf_ltfs.tape import format_image
 from tests.boxes import (
     catalog_key,
@@ -71,7 +72,7 @@ def test_records_hold_when_new_and_after_both_renewals(stamped, source, tsa, tmp
     assert sirf_core.stamp(stamped, tsa=tsa.url).files == 1
     assert sirf_core.renew(stamped, tsa=tsa.url).renewed == 2
     assert sirf_core.renew(stamped, tsa=tsa.url, digest="SHA-512").files == 4
-    assert len(sirf_core.renew(stamped, tsa=tsa.url).time_stamps) == 1
+    assert len(sirf_core.renew(stamped, tsa=tsa.url).time_stamps) == 2
     sirf_core.copy(stamped, copy := tmp_path / "copy")
     for version in (1, 2):
         assert shape(copy, "docs/a.txt", version=version) == [("sha256", 2), ("sha512", 2)]
@@ -81,7 +82,7 @@ def test_records_hold_when_new_and_after_both_renewals(stamped, source, tsa, tmp
     assert sirf_core.check_evidence(der, [b"bravo?"], trust=tsa.ca).exit_code == 1
     for place in (stamped, copy):
         assert sirf_core.verify(place).exit_code == sirf_core.validate(place).exit_code == 0
-        assert not sirf_core.gc(place).findings and len(stamps(place)) == 5
+        assert not sirf_core.gc(place).findings and len(stamps(place)) == 6
 
 
 @pytest.mark.slow
@@ -214,7 +215,6 @@ def test_rehashing_passes_over_damage_and_keeps_its_chain_going(stamped, tsa, tm
     assert sirf_core.renew(stamped, tsa=tsa.url, digest="sha512").files == 1
     assert shape(stamped, "docs/a.txt") == [("sha256", 2), ("sha512", 1)]
     assert shape(stamped, "docs/b.txt") == [("sha256", 1), ("sha512", 2)]
-    assert len(sirf_core.renew(stamped, tsa=tsa.url).time_stamps) == 1
     assert sirf_core.renew(stamped, tsa=tsa.url, digest="sha512").time_stamps == []
 
 
@@ -291,7 +291,7 @@ def test_every_tape_of_a_set_has_the_evidence(tmp_path, tsa):
         sirf_core.copy(box, tmp_path / tape, span=True)
         assert shape(tmp_path / tape, name)
     result = sirf_core.renew(tmp_path / "two", tsa=tsa.url, digest="sha512")
-    assert (result.files, result.renewed) == (1, 0) and "goes on beside" in result.notes[0]
+    assert result.files == 1 and "only its own files" in result.notes[0]
 
 
 def test_a_finalized_container_takes_evidence_and_a_destroyed_one_does_not(stamped, tsa):
@@ -351,6 +351,68 @@ def test_a_frozen_container_gives_the_records_that_it_gave_then(tmp_path, tsa):
         assert sirf_core.check_evidence(path, data, trust=tmp_path / "ca.pem").existed_at
 
 
+@pytest.fixture(scope="module")
+def brief(tmp_path_factory):
+    with Authority(tmp_path_factory.mktemp("brief"), days=30) as authority:
+        yield authority
+
+
+def lasts(box, name):
+    """Say whether a file's record rests on the long-lived authority."""
+    result = sirf_core.export_evidence(box, name, to=io.BytesIO())
+    return result.time_stamps[-1].expires > in_days(1000)
+
+
+def test_a_rehash_ends_the_evidence_of_no_file_that_it_could_not_read(box, source, brief, tsa):
+    sirf_core.add(box, source)
+    sirf_core.stamp(box, tsa=brief.url)
+    sirf_core.copy(box, copy := f"{box}2")
+    sirf_core.rm(box, "docs/a.txt", "a mistake")
+    sirf_core.renew(box, tsa=brief.url, digest="sha512")
+    sirf_core.copy(box, copy)
+    sirf_core.renew(copy, tsa=tsa.url)
+    assert lasts(copy, "docs/a.txt") and lasts(copy, "docs/b.txt")
+    sirf_core.renew(box, tsa=tsa.url, digest="sha384")
+    sirf_core.track(box)
+    assert lasts(box, "docs/a.txt") and sirf_core.status().exit_code == 0
+
+
+def test_a_renewal_that_ends_sooner_does_not_relieve_a_stamp(stamped, brief, tsa):
+    sirf_core.renew(stamped, tsa=brief.url)
+    assert sirf_core.renew(stamped, tsa=tsa.url).renewed == 2
+    assert sirf_core.renew(stamped, tsa=tsa.url).renewed == 1
+
+
+def test_renewing_notices_a_lost_link_in_the_middle(box, source, brief, tsa):
+    sirf_core.add(box, source)
+    sirf_core.stamp(box, tsa=brief.url)
+    (middle,) = sirf_core.renew(box, tsa=brief.url).time_stamps
+    sirf_core.renew(box, tsa=brief.url)
+    lose(box, middle.stamp)
+    assert sirf_core.renew(box, tsa=tsa.url).exit_code == 1 and lasts(box, "docs/a.txt")
+
+
+def test_tend_renews_recovered_stamps_and_those_that_only_a_copy_can(source, brief, tsa, tmp_path):
+    sirf_core.add(box := tmp_path / "box", source)
+    sirf_core.stamp(box, tsa=brief.url)
+    for copy in ("final", "own"):
+        sirf_core.copy(box, tmp_path / copy)
+    sirf_core.finalize(tmp_path / "final")
+    sirf_core.stamp(tmp_path / "own", tsa=brief.url)
+    configure(tmp_path, {name: name for name in ("box", "final", "own")}, tsa=tsa.url)
+    assert sirf_core.tend().findings == [] and lasts("@final", "docs/a.txt")
+    sirf_core.add(bare := tmp_path / "bare", source)
+    sirf_core.stamp(bare, tsa=brief.url)
+    version = entry(bare, "docs/a.txt").version_id
+    (bare / "catalog.json").unlink()
+    shutil.rmtree(bare / "log")
+    sirf_core.recover(bare)
+    sirf_core.track(bare)
+    assert "expiring" in {finding.status for finding in sirf_core.status().findings}
+    configure(tmp_path, {"bare": "bare"}, tsa=tsa.url)
+    assert sirf_core.tend().findings == [] and lasts(bare, version)
+
+
 def test_the_commands(box, source, tsa, tmp_path):
     sirf_core.add(box, source)
     ers, url = tmp_path / "a.ers", ("--tsa", tsa.url)
@@ -365,6 +427,10 @@ def test_the_commands(box, source, tsa, tmp_path):
 def test_wrong_requests_are_refused(stamped, tsa, tmp_path):
     with pytest.raises(Refused, match="'md5' is not a digest algorithm for evidence"):
         sirf_core.renew(stamped, tsa=tsa.url, digest="md5")
+    with pytest.raises(Refused, match="weaker than sha256"):
+        sirf_core.renew(stamped, tsa=tsa.url, digest="sha224")
+    with pytest.raises(NotFound, match="never stamped"):
+        record(stamped, "README.txt")
     with pytest.raises(Refused, match="each file has a record of its own"):
         record(stamped, "docs")
     shutil.copy(tsa.ca, taken := tmp_path / "taken")

@@ -341,9 +341,73 @@ def test_files_that_were_removed_from_a_copy_are_short_until_they_are_back(three
     result = sirf_core.tend()
     assert statuses(result.findings) == [("disk", "short")]
     assert "sirf reinstate @disk NAME --from @box" in result.findings[0].detail
-    assert result.collections[0].objects == 3
+    assert result.collections[0].objects == 3 and sirf_core.status(copies=3).exit_code == 1
     sirf_core.reinstate("@disk", "docs", "@box")
     assert is_quiet(sirf_core.tend())
+
+
+def test_shelving_a_tape_does_not_hide_what_was_removed_from_it(three):
+    sirf_core.rm("@tape", "docs/a.txt", "a mistake")
+    (three / "tape").rename(three / "shelf")
+    assert statuses(sirf_core.tend().findings) == [("tape", "short")]
+
+
+def test_a_removal_that_meets_an_earlier_reinstatement_says_how_to_go_on(three):
+    sirf_core.rm("@disk", "docs/a.txt", "a mistake")
+    sirf_core.reinstate("@disk", "docs/a.txt", "@box")
+    sirf_core.rm("@box", "docs/a.txt", "court order")
+    assert "sirf rm removes them here" in sirf_core.copy("@box", "@disk", removals=True).notes[0]
+    (finding,) = sirf_core.tend().findings
+    assert "run sirf rm on that copy" in finding.detail
+    sirf_core.rm("@disk", "docs/a.txt", "court order")
+    assert is_quiet(sirf_core.tend())
+
+
+def test_a_full_tape_is_short_on_the_shelf_too_until_a_set_takes_its_place(tmp_path):
+    files = write(tmp_path / "big", {f"{n}.bin": noise(3 << 20, n) for n in range(3)})
+    sirf_core.add(tmp_path / "box", files)
+    configure(tmp_path, {"box": "box", "tape": "ltfs-image:drive"})
+
+    def change_tape(shelf):
+        (tmp_path / "drive").rename(tmp_path / shelf)
+        format_image(tmp_path / "drive", capacity=8 << 20, block_size=4096)
+
+    format_image(tmp_path / "drive", capacity=8 << 20, block_size=4096)
+    assert "to begin a set" in sirf_core.tend().findings[0].detail
+    change_tape("full")
+    assert "to begin a set" in sirf_core.tend().findings[0].detail
+    with pytest.raises(Unreachable, match="sirf untrack @tape"):
+        sirf_core.copy("@box", "@tape", span=True)
+    assert keys("@tape") == []
+    sirf_core.untrack("@tape")
+    assert sirf_core.copy("@box", "@tape", span=True).exit_code == 4
+    assert "load a blank tape" in sirf_core.tend().findings[0].detail
+    change_tape("one")
+    assert "load a blank tape" in sirf_core.tend().findings[0].detail
+    assert sirf_core.copy("@box", "@tape", span=True).exit_code == 0
+    change_tape("two")
+    assert is_quiet(sirf_core.tend())
+
+
+def test_renaming_the_collection_forgets_no_copy(three):
+    (three / "disk").rename(three / "away")
+    path = configure(three, {"box": "box", "disk": "usb"})
+    path.write_text(path.read_text().replace('"deeds"', '"port"'))
+    assert statuses(sirf_core.tend().findings) == [("disk", "missing")]
+
+
+def test_a_destroyed_copy_says_how_to_go_on(three):
+    sirf_core.destroy("@disk")
+    assert "give it another location" in sirf_core.tend().findings[0].detail
+    configure(three, {"box": "box", "disk": "new"})
+    sirf_core.untrack("@disk")
+    assert made(sirf_core.tend()) == ["disk"]
+
+
+def test_the_log_is_never_added_to_another_file(three):
+    configure(three, {"box": "box"}, {"log": "docs/a.txt"})
+    assert statuses(sirf_core.tend().findings) == [("tend.log", "failed")]
+    assert (three / "docs/a.txt").read_text() == "alpha"
 
 
 @pytest.mark.parametrize("elsewhere", ["dsik", "ltfs-image:dsik"])
