@@ -111,7 +111,7 @@ def _spare_for_awaited(removal: Removal, awaited: Awaited) -> None:
 def _spare_parts(container: Container, removal: Removal, break_composites: bool) -> None:
     doomed = removal.entries
     above = {folder for entry in doomed for folder in (entry.name, *names.ancestors(entry.name))}
-    found = container.contents.find(sorted({name.partition("/")[0] for name in above}))
+    found = container.contents.find((), ["manifest"])
     staying = [
         entry
         for entry in found

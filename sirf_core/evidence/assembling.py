@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from bisect import bisect_left, bisect_right
+from collections.abc import Iterator, Mapping, Sequence
 from datetime import UTC, datetime
-from itertools import pairwise
+from itertools import accumulate, pairwise
+from operator import itemgetter
 
 from sirf_core.container.container import Container
 from sirf_core.container.objects import checked_bytes
@@ -40,6 +42,21 @@ class Proof:
         return chains
 
 
+class _Spans:
+    """Finds the stamps that may list a UUID. One without a summary may list any."""
+
+    def __init__(self, summaries: Mapping[str, Summary | None]) -> None:
+        self._unknown = [key for key, summary in summaries.items() if summary is None]
+        self._spans = sorted((s.first, s.last, key) for key, s in summaries.items() if s)
+        self._reach = list(accumulate((last for _, last, _ in self._spans), max))
+
+    def around(self, version_id: str) -> list[str]:
+        start = bisect_left(self._reach, version_id)
+        end = bisect_right(self._spans, version_id, key=itemgetter(0))
+        near = self._spans[start:end]
+        return [*self._unknown, *(key for _, last, key in near if last >= version_id)]
+
+
 class Evidence:
     """The stamps that a container has now. Each is read once, and only if it may matter."""
 
@@ -50,6 +67,7 @@ class Evidence:
         """The stamps that were wanted, and are damaged or missing."""
         self._read: dict[str, Stamp | None] = {}
         self._summaries = {key: summary_of(entry) for key, entry in self.entries.items()}
+        self._spans = _Spans(self._summaries)
         self._starts: dict[bytes, Series] | None = None
         self._renewals: dict[bytes, list[Stamp]] | None = None
         self._onward: dict[str, list[Series]] = {}
@@ -76,9 +94,10 @@ class Evidence:
             self.findings.append(known_damage(entry))
         return stamp
 
-    def _wanted(self, kinds: Sequence[str], version_id: str | None = None) -> Iterator[Stamp]:
-        for key, summary in self._summaries.items():
-            is_wanted = summary is None or (summary.kind in kinds and _spans(summary, version_id))
+    def _wanted(self, kinds: Sequence[str], version_id: str = "") -> Iterator[Stamp]:
+        for key in self._spans.around(version_id) if is_uuid(version_id) else self.entries:
+            summary = self._summaries[key]
+            is_wanted = summary is None or summary.kind in kinds
             if is_wanted and (stamp := self.stamp(key)) and stamp.kind in kinds:
                 yield stamp
 
@@ -179,12 +198,6 @@ class Evidence:
                 "sirf repair mends that from another copy"
             )
         return None if proof is None else encode_record(proof.chains())
-
-
-def _spans(summary: Summary, version_id: str | None) -> bool:
-    if version_id is None or not is_uuid(version_id):
-        return True
-    return summary.first <= version_id <= summary.last
 
 
 def _is_unbroken(series: Series) -> bool:

@@ -21,7 +21,7 @@ from sirf_core.intake.formats import guess_media_type
 from sirf_core.intake.metadata import Describer, Metadata
 from sirf_core.model import names, times
 from sirf_core.model.entry import Entry
-from sirf_core.model.events import EVENT_TYPES, VOCABULARY, Event, new_event
+from sirf_core.model.events import EVENT_TYPES, Event, new_event
 from sirf_core.model.identifiers import new_identifier
 from sirf_core.store import Readable
 from sirf_core.store.retry import retry
@@ -29,8 +29,6 @@ from sirf_core.units import count, format_size
 
 _OUTCOMES = ("success", "warning", "failure")
 _MOST_EXTRA = 256 << 10
-_HANDING_OUT = "dissemination"
-"""No command logs this type, since a command that only reads must not write."""
 
 
 class _Noted(NamedTuple):
@@ -97,14 +95,10 @@ class Commit:
     ) -> None:
         """Log an event of a PREMIS type. ``about`` are entries of this commit or earlier ones."""
         self._require_open()
-        types = tuple(dict.fromkeys((*EVENT_TYPES, _HANDING_OUT)))
-        for what, given, known in (("type", type, types), ("outcome", outcome, _OUTCOMES)):
+        for what, given, known in (("type", type, EVENT_TYPES), ("outcome", outcome, _OUTCOMES)):
             if given not in known:
                 raise Refused(f"'{given}' is no {what} of event; there are: {', '.join(known)}")
-        checked_text(detail, "an event's detail")
-        event = new_event(type if type in EVENT_TYPES else "replication", detail, outcome=outcome)
-        if type == _HANDING_OUT:
-            event.type, event.type_uri = type, f"{VOCABULARY}/dis"
+        event = new_event(type, checked_text(detail, "an event's detail"), outcome=outcome)
         event.extra = plain_extra(extra or {})
         self._events.append(_Noted(event, {entry.version_id for entry in about}))
 

@@ -33,6 +33,7 @@ _CODES = {
     "refreshment": "ref",
     "migration": "mig",
     "filename change": "fil",
+    "dissemination": "dis",
     "digital signature generation": "dsg",
 }
 EVENT_TYPES = tuple(_CODES)
