@@ -13,7 +13,9 @@ def write_config(root):
 [database]
 connection = sqlite:///{root}/keystone.db
 [cache]
-enabled = false
+# It is one process, so it needs no memcached to forget what has been revoked.
+enabled = true
+backend = oslo_cache.dict
 [identity]
 password_hash_rounds = 4
 [fernet_tokens]

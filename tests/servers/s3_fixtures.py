@@ -1,7 +1,9 @@
 """Fixtures on moto's S3 server."""
 
 import uuid
+from functools import cache
 from importlib.util import find_spec
+from unittest import mock
 
 import pytest
 
@@ -13,7 +15,11 @@ from tests.support import need
 def s3():
     """A shared ``S3Server``."""
     need(find_spec("moto"), "S3 tests need the test extra: run pip install '.[test]'")
-    with S3Server() as server:
+    from botocore import parsers
+
+    # Each listing brings the same dates again, and botocore is slow to read them.
+    read_date = cache(parsers.DEFAULT_TIMESTAMP_PARSER)
+    with S3Server() as server, mock.patch.object(parsers, "DEFAULT_TIMESTAMP_PARSER", read_date):
         yield server
 
 

@@ -9,8 +9,17 @@ from tests.servers.swift_server import free_ports
 
 # It ends when its standard input does, so that it cannot outlive whoever started it.
 _SERVE = """
-import os, sys
+import functools, gc, logging, os, sys
+gc.set_threshold(20_000)
+from botocore import utils
+from moto import backends
 from moto.server import ThreadedMotoServer
+# For each request, it would look through its own folders to see which services it has.
+services = list(backends.list_of_moto_modules())
+backends.list_of_moto_modules = lambda: services
+# A quarter of each listing goes on reading the same dates again.
+utils.parse_timestamp = functools.cache(utils.parse_timestamp)
+logging.disable(logging.INFO)
 ThreadedMotoServer("127.0.0.1", int(sys.argv[1]), verbose=False).start()
 sys.stdin.read()
 os._exit(0)

@@ -36,6 +36,7 @@ def write_config(
             "mount_check": False,
             "disable_fallocate": True,
             "log_address": root / "log.sock",
+            "log_requests": False,  # of the storage servers; the proxy's log has every request
         }
         sections = {
             "DEFAULT": defaults,

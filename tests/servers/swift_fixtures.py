@@ -1,7 +1,10 @@
 """Fixtures on real Swift."""
 
+import os
+import shutil
+import tempfile
 import uuid
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from unittest import mock
 
 import pytest
@@ -10,10 +13,19 @@ from tests.servers.swift_server import SwiftServer, missing
 from tests.support import need
 
 
-def _server(**options):
+def _memory():
+    """Return a folder where Swift's syncs cost nothing, if it has room and takes attributes."""
+    with suppress(OSError), tempfile.TemporaryFile(dir="/dev/shm") as probe:
+        os.setxattr(probe.fileno(), "user.probe", bytes(4000))
+        if shutil.disk_usage("/dev/shm").free > 4 << 30:
+            return "/dev/shm"
+    return None
+
+
+def _server(folder=None, **options):
     problem = missing(options.get("storlets", True))
     need(problem is None, problem)
-    return SwiftServer(**options)
+    return SwiftServer(folder=folder, **options)
 
 
 @pytest.fixture(scope="session")
@@ -21,7 +33,7 @@ def swift():
     """A shared ``SwiftServer`` whose main account has the fixity storlet deployed."""
     from sirf_swift import storlet
 
-    with _server() as server:
+    with _server(_memory()) as server:
         with mock.patch.dict("os.environ", server.env):
             storlet.deploy("swift://any")
         yield server
@@ -32,7 +44,7 @@ def replicated_swift():
     """One with three object servers, and the storlet deployed."""
     from sirf_swift import storlet
 
-    with _server(replicas=3) as server:
+    with _server(_memory(), replicas=3) as server:
         with mock.patch.dict("os.environ", server.env):
             storlet.deploy("swift://any")
         yield server
@@ -40,7 +52,7 @@ def replicated_swift():
 
 @pytest.fixture(scope="module")
 def swift_with_keystone():
-    with _server(keystone=True, storlets=False) as server:
+    with _server(_memory(), keystone=True, storlets=False) as server:
         yield server
 
 

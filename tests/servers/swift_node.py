@@ -5,6 +5,7 @@ and starts the engine's sandbox as a plain process, so storlets run without isol
 """
 
 import fcntl
+import gc
 import importlib
 import json
 import logging
@@ -25,6 +26,7 @@ SBUS = Path(sys.prefix, "lib", "storlets-libsbus.so")
 def spawn(root, name, *arguments, stdin=subprocess.DEVNULL):
     """Start a role in a session of its own, as Swift and storlets signal their group on exit."""
     env = {ROOT: str(root), "PATH": f"{root}/bin:{os.defpath}", "LANG": "C.UTF-8"}
+    env["EVENTLET_NO_GREENDNS"] = "yes"  # no name is looked up, and a resolver is slow to import
     with open(root / "log" / f"{name}.log", "ab") as log:
         process = subprocess.Popen(
             [sys.executable, "-m", "swift_node", *map(str, arguments)],
@@ -235,5 +237,6 @@ def cache_filter(global_conf, **conf):
 
 
 if __name__ == "__main__":
+    gc.set_threshold(20_000)
     roles = {role.__name__: role for role in (keep, rings, serve, keystone, factory, daemon)}
     roles[sys.argv[1]](Path(os.environ[ROOT]), *sys.argv[2:])

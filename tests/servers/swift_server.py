@@ -80,9 +80,10 @@ class SwiftServer:
         writes_per_second=0,
         replicas=1,
         keystone=False,
+        folder=None,
     ):
         # Not pytest's folder: the name of a Unix socket may be only 107 bytes long.
-        self.root = Path(tempfile.mkdtemp(prefix="swift-"))
+        self.root = Path(tempfile.mkdtemp(prefix="swift-", dir=folder))
         self._stores = ["account", "container", *object_servers(replicas)]
         kinds = [*(["keystone"] if keystone else []), *self._stores, "proxy"]
         self.ports = dict(zip(kinds, free_ports(len(kinds)), strict=True))
