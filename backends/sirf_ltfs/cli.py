@@ -49,7 +49,9 @@ def tape() -> None:
 
 @tape.command("format")
 @_image
-@click.option("--serial", metavar="TEXT", help="Six capitals or digits.  [default: random]")
+@click.option(
+    "--serial", metavar="TEXT", help="Six capitals or digits.  [default: as before, or random]"
+)
 @click.option("--name", help="The volume's name.  [default: the serial]")
 @click.option("--block-size", default="512K", show_default=True, metavar="SIZE", help="4K to 4M.")
 @click.option(

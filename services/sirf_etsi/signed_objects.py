@@ -10,7 +10,7 @@ from sirf_etsi.profiles import CADES, PADES
 from sirf_etsi.protocol.messages import PO
 from sirf_etsi.protocol.payloads import Blob
 from sirf_etsi.protocol.results import Code, Failure
-from sirf_etsi.signatures import SignatureValidator, Validation, recognise
+from sirf_etsi.signatures import Indication, SignatureValidator, Validation, recognise
 
 _FORMATS = {CADES: "cades", PADES: "pades"}
 _DETACHED = "SIGNED_DATA_NOT_FOUND"
@@ -20,7 +20,7 @@ _NO_REVOCATION_DATA = "TRY_LATER"
 class Checked(NamedTuple):
     deposits: list[Deposit]
     doubts: list[str]
-    """The signatures that were accepted although nothing showed that they were not revoked."""
+    """What was accepted although it may be revoked, or may hold signatures that were not seen."""
 
 
 def with_validation_data(validator: SignatureValidator, objects: Sequence[PO]) -> Checked:
@@ -36,9 +36,11 @@ def with_validation_data(validator: SignatureValidator, objects: Sequence[PO]) -
         if kind is None:
             continue
         found = _validation(validator, po, objects)
-        if kind == "pades" and not po.format_id and not found.signatures:
-            continue  # a PDF that is neither signed nor said to be
         said = "; ".join(map(str, found.reasons[:3]))
+        if kind == "pades" and not po.format_id and not found.signatures:
+            if found.indication is Indication.INDETERMINATE:
+                checked.doubts.append(f"{label} is preserved, but not validated ({said})")
+            continue  # a PDF that is neither known to be signed nor said to be
         if any(reason.code != _NO_REVOCATION_DATA for reason in found.reasons):
             message = f"the validation of {label} is {found.indication.uri}: {said}"
             raise Failure(Code.PO_FORMAT_ERROR, message)

@@ -278,11 +278,13 @@ class FindingAid:
         return int(number)
 
     def removed_from(self, copies: Sequence[Copy], sources: Sequence[Copy]) -> list[bytes]:
-        """Return the names of the files that were removed from these, and that a source has."""
+        """Return the names of the files that none of these has any more, but a source has."""
         rows = self._db.execute(
             f"SELECT DISTINCT name FROM holdings AS o WHERE copy IN ({_ids(copies)}) AND {_FILES}"
             " AND removed AND NOT vanished AND EXISTS (SELECT 1 FROM holdings"
             f" WHERE version_id = o.version_id AND copy IN ({_ids(sources)}) AND NOT removed)"
+            " AND NOT EXISTS (SELECT 1 FROM holdings"
+            f" WHERE version_id = o.version_id AND copy IN ({_ids(copies)}) AND NOT removed)"
             " ORDER BY name"
         )
         return [row[0] for row in rows]

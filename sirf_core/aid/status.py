@@ -162,14 +162,20 @@ def _count_copies(
 def _evidence(
     aid: FindingAid, collection: CollectionStatus, copies: Sequence[Copy]
 ) -> Iterator[Finding]:
-    if not (first := aid.first_to_expire(copies)):
+    """A copy that is at hand should have each renewal itself. One on a shelf may do without."""
+    at_hand = ([c] for c in copies if c.medium != "tape" and c.online is not False)
+    first = min(filter(None, map(aid.first_to_expire, (copies, *at_hand))), default=None)
+    if first is None:
         return
     end, label = first
     collection.evidence_expires = end or None
     if end < in_days(WARNING_DAYS):
         when = f"{'expired' if end < times.now() else 'expires'} on {end[:10]}"
         when = when if end else "may have expired, as far as a recovered catalog can tell"
-        detail = f"the certificate of a time-stamp in {label} {when}; run sirf evidence renew on it"
+        detail = (
+            f"the certificate of a time-stamp in {label} {when}; run sirf evidence renew on that "
+            "copy, or copy a renewal to it"
+        )
         yield Finding(collection.name, None, "expiring", detail)
 
 

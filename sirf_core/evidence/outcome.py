@@ -32,5 +32,7 @@ class EvidenceResult(Result, kw_only=True):
     """Versions of files that were stamped, rehashed or exported."""
     renewed: int = 0
     """Earlier stamps that need no further renewal themselves."""
+    lapsed: str | None = None
+    """When the first certificate expired that was renewed too late."""
     time_stamps: list[TimeStamp] = []
     """The new ones, or those in an exported record."""

@@ -27,8 +27,10 @@ def _last_stamps(container: Container, evidence: Evidence) -> list[Stamp]:
 
 def _note_lapses(renewed: list[Stamp], new: Stamp, result: EvidenceResult) -> None:
     if lapsed := [stamp.token.expires for stamp in renewed if stamp.token.expires < new.token.time]:
+        first = times.stamp(min(lapsed))
+        result.lapsed = min(result.lapsed or first, first)
         note = (
-            f"warning: a certificate had expired already, on {min(lapsed).date()}. For files that "
+            f"warning: a certificate had expired already, on {first[:10]}. For files that "
             "rest on it alone, a third party may trust only the new time"
         )
         result.notes += [note] if note not in result.notes else []
@@ -70,7 +72,7 @@ def _renewals(
             continue
         _require_later(due, new)
         _note_lapses(due, new, result)
-        signed.append(Signed(new, f"renewed {count(len(due), 'time-stamp')}", ids))
+        signed.append(Signed(new, f"renewed {count(len(due), 'time-stamp')}", due))
         result.renewed += len(due)
     return signed
 

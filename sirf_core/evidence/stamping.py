@@ -21,7 +21,7 @@ from sirf_core.evidence.stamps import Leaves, Stamp
 from sirf_core.execution.progress import OnProgress
 from sirf_core.model.entry import HISTORY, Entry, Relation, union
 from sirf_core.model.events import Agent, Event, new_event
-from sirf_core.model.stamps import RENEWED_BY
+from sirf_core.model.stamps import RENEWED_BY, summary_of
 from sirf_core.results import Finding
 from sirf_core.store.retry import retry
 from sirf_core.units import count
@@ -40,7 +40,7 @@ class Signed(NamedTuple):
 
     stamp: Stamp
     detail: str
-    renews: Sequence[str] = ()
+    renews: Sequence[Stamp] = ()
     up_to: Sequence[str] = ()
 
 
@@ -187,9 +187,11 @@ def _change(container: Container, signed: Signed, entry: Entry) -> Change:
     event.agents.append(Agent(signed.stamp.token.signer, "software", "authorizer"))
     if signed.up_to:
         event.extra[_UP_TO] = list(signed.up_to)
-    entries, renewed = EntryMap([entry]), set(signed.renews)
+    entries, renewed = EntryMap([entry]), {stamp.version_id: stamp for stamp in signed.renews}
     successor = (Relation(RENEWED_BY, entry.version_id, "internal"),)
     for earlier in container.stamps() if renewed else ():
-        if earlier.version_id in renewed:
+        if (stamp := renewed.get(earlier.version_id)) is not None:
+            if summary_of(earlier) is None:  # it was recovered, and now need not be read again
+                earlier = replace(earlier, extensions=stamp.summary.as_extensions(), revision=0)
             entries.put(replace(earlier, relations=union(earlier.relations, successor)))
     return Change(event, entries, new=not renewed)

@@ -46,6 +46,10 @@ def key_of(version_id: str) -> bytes:
     return hashlib.sha256(names.to_bytes(version_id)).digest()[:KEY]
 
 
+def _as_span(first: bytes, last: bytes) -> tuple[str, str]:
+    return str(uuid.UUID(bytes=first)), str(uuid.UUID(bytes=last))
+
+
 class _Head(Struct, kw_only=True, omit_defaults=True):
     kind: Kind
     digest: str
@@ -89,8 +93,7 @@ class Leaves:
         stamp = Stamp(f"evidence-{new_identifier()}.bin", head, bytes(rows))
         del rows
         head.token = request_token(tsa, self.algorithm, stamp.grow_tree().root).der
-        if self._last:
-            stamp.span = str(uuid.UUID(bytes=self._first)), str(uuid.UUID(bytes=self._last))
+        stamp.span = _as_span(self._first, self._last) if self._last else ("", "")
         return stamp
 
 
@@ -98,7 +101,8 @@ class Stamp:
     def __init__(self, version_id: str, head: _Head, rows: bytes) -> None:
         self.version_id, self._head, self._rows = version_id, head, rows
         self.kind, self.algorithm = head.kind, head.digest
-        self.span = "", ""
+        self.span: tuple[str, str] | None = None
+        """The least and the greatest UUID that it lists, if it is known which keys are UUIDs."""
         self._leaf_end: int = KEY + hasher(head.digest)(b"").digest_size
         self._width: int = self._leaf_end + (_BASE if head.kind == "rehash" else 0)
 
@@ -128,7 +132,8 @@ class Stamp:
 
     @property
     def summary(self) -> Summary:
-        return Summary(self.kind, times.stamp(self.token.expires), *self.span)
+        span = self.span or _as_span(self._row(0)[:KEY], self._row(len(self) - 1)[:KEY])
+        return Summary(self.kind, times.stamp(self.token.expires), *span)
 
     def keys(self) -> Iterator[bytes]:
         return (self._rows[at : at + KEY] for at in range(0, len(self._rows), self._width))

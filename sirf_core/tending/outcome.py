@@ -49,7 +49,7 @@ class TendResult(Result, kw_only=True):
     findings: list[Trouble] = []  # type: ignore[assignment]
     incidents: list[Trouble] = []
     """What is over, but should be known. Its status is ``made``, ``mended``, ``forked``,
-    ``interrupted``, or ``earlier`` for trouble that an earlier run could not tell of."""
+    ``lapsed``, ``interrupted``, or ``earlier`` for what an earlier run could not tell of."""
     started: str
     dry_run: bool = False
     steps: list[Step] = []

@@ -140,7 +140,12 @@ class Round:
                 self._did(member, "stamp", detail, files=result.files)
             if result.renewed:
                 self._did(member, "stamp", f"{count(result.renewed, 'stamp')} renewed")
-            self._note(member, result.notes)
+            if result.lapsed:
+                detail = (
+                    f"a certificate had expired on {result.lapsed[:10]}, before its time-stamps "
+                    "were renewed, so a third party may trust only today's time for some files"
+                )
+                self._happened(member, Finding("", None, "lapsed", detail))
             # Damage is known from now on, so the steps that follow mend it or tell of it.
             self._found(member, "stamp", (f for f in result.findings if not f.condition))
 

@@ -82,7 +82,7 @@ def _removals(collection: Collection, rows: Rows, short: set[str]) -> Iterator[T
     (source, at_source), *copies = rows.items()
     origin, elsewhere = f"@{source.name}", [row for _, tapes in copies for row in tapes]
     for member, tapes in copies:
-        if gone := _removed(tapes, at_source):
+        if member.presence is not Presence.STOPPED and (gone := _removed(tapes, at_source)):
             here = f"@{member.name}"
             detail = (
                 f"{count(len(gone), 'file')} removed here, but not from {origin} "
@@ -90,7 +90,8 @@ def _removals(collection: Collection, rows: Rows, short: set[str]) -> Iterator[T
                 "them there too"
             )
             yield Trouble(here, None, "short", detail, collection.name, member.name)
-    if gone := [name for name in _removed(at_source, elsewhere) if name in short]:
+    gone = [name for name in _removed(at_source, elsewhere) if name in short]
+    if gone and source.presence is not Presence.STOPPED:
         detail = (
             f"{count(len(gone), 'file')} removed here, but held, retained or once reinstated in a "
             f"copy ({some_of(gone, 3)}); run sirf rm on that copy, or sirf reinstate {origin}"

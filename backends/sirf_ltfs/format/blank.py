@@ -8,12 +8,12 @@ import re
 import time
 import uuid
 from collections.abc import Iterator
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager, suppress
 
 from msgspec import Struct
 
 from sirf_core import durability
-from sirf_core.errors import Conflict, Refused
+from sirf_core.errors import Conflict, Refused, SirfError
 from sirf_core.units import parse_size
 from sirf_ltfs.format import cartridge, directory, locks, text
 from sirf_ltfs.format.appender import Appender
@@ -23,9 +23,11 @@ from sirf_ltfs.format.index_writer import Tree
 from sirf_ltfs.format.label import BLOCK_SIZES, CREATOR, Label, write_label, write_vol1
 from sirf_ltfs.format.room import DEFAULT_CAPACITY, megabytes_for
 from sirf_ltfs.format.tape import Capacity, os_errors
+from sirf_ltfs.format.volume import Volume
 from sirf_ltfs.recognise import UNFINISHED, is_image
 
 DEFAULT_BLOCK_SIZE = 512 << 10
+_SERIAL = re.compile("[A-Z0-9]{6}")
 _OWN_FILES = (directory.CONFIGURATION, directory.DATA_CAPACITY, directory.SCRATCH)
 
 
@@ -61,12 +63,13 @@ def format_image(
 ) -> Formatted:
     """Make an empty volume at an absent path or in an empty folder, wholly or not at all.
 
-    The serial defaults to a random one, and the name to the serial. A volume that is already
-    there raises ``Conflict``, unless ``overwrite`` says to erase it.
+    A volume that is already there raises ``Conflict``, unless ``overwrite`` says to erase it. The
+    serial defaults to that volume's, or else a random one, and the name to the serial.
     """
     identity, now = str(uuid.uuid4()), time.time_ns()
-    serial = identity[:6].upper() if serial is None else serial
-    if not re.fullmatch("[A-Z0-9]{6}", serial):
+    if serial is None:
+        serial = (_serial_at(path) if overwrite else None) or identity[:6].upper()
+    if not _SERIAL.fullmatch(serial):
         raise Refused(f"'{serial}' is not a tape serial: give six capitals or digits, like ARC001")
     if block_size not in BLOCK_SIZES:
         raise Refused(f"a block size of {block_size} bytes is out of range: give 4K to 4M")
@@ -106,6 +109,13 @@ def format_image(
         tape.set_attributes(cartridge.description(serial, name))
         tape.set_attributes(cartridge.state(tape, heads, index.lock))
     return Formatted(serial=serial, uuid=identity, name=name)
+
+
+def _serial_at(path: str | os.PathLike[str]) -> str | None:
+    """A serial stays with its cartridge, which is how the finding aid learns of an erasure."""
+    with suppress(SirfError), closing(Volume(path, salvage=True)) as volume:
+        return volume.serial if _SERIAL.fullmatch(volume.serial) else None
+    return None
 
 
 @contextmanager

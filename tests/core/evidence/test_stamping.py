@@ -6,13 +6,16 @@ import json
 import shutil
 import tarfile
 from contextlib import suppress
+from unittest import mock
 
 import pytest
 
 import sirf_core
 from sirf_core.errors import Damaged, NotFound, Refused, Unreachable
 from sirf_core.evidence import stamping
+from sirf_core.evidence import stamps as stamps_module
 from sirf_core.evidence.records import decode_record
+from sirf_core.evidence.tokens import read_token
 from sirf_core.model.stamps import in_days
 from sirf_ltfs.tape import format_image
 from tests.boxes import (
@@ -32,6 +35,7 @@ from tests.boxes import (
     write,
 )
 from tests.core.container.faults import MOMENTS, Crash, FaultyStore
+from tests.core.evidence.made_up import Ca, Signer
 from tests.misfortune import clock_off_by
 from tests.servers.bouncy_castle import judge
 from tests.servers.tsa import Authority
@@ -260,14 +264,16 @@ def test_a_damaged_renewal_is_made_again_from_what_it_renewed(stamped, tsa):
     assert shape(stamped, "docs/a.txt") == [("sha256", 2)]
 
 
-def test_evidence_outlives_the_catalog_and_the_record_that_brought_it(stamped, tsa):
+def test_evidence_outlives_the_catalog_and_the_record_that_brought_it(stamped, brief, tsa):
     before = record(stamped, "docs/a.txt")
     replace(stamped, keys(stamped, "log/")[-1], b"rubbish")
     replace(stamped, catalog_key(stamped), b"rubbish")
     sirf_core.recover(stamped, write_off=True)
     assert record(stamped, "docs/a.txt") == before
     assert sirf_core.stamp(stamped, tsa=tsa.url).files == 0
-    assert sirf_core.renew(stamped, tsa=tsa.url).renewed == 2
+    assert sirf_core.renew(stamped, tsa=brief.url).renewed == 2
+    assert sirf_core.renew(stamped, tsa=tsa.url).renewed == 3
+    assert shape(stamped, "docs/a.txt") == [("sha256", 2)]
 
 
 def test_copies_that_were_stamped_and_renewed_apart_join_up(box, source, tsa, tmp_path):
@@ -304,7 +310,7 @@ def test_a_finalized_container_takes_evidence_and_a_destroyed_one_does_not(stamp
     assert tsa.requests == asked
 
 
-def test_status_warns_until_some_copy_has_renewed(box, source, tsa, tmp_path):
+def test_status_warns_until_every_copy_at_hand_has_a_renewal(box, source, tsa, tmp_path):
     sirf_core.add(box, source)
     with Authority(tmp_path / "tsa", days=100) as brief:
         assert sirf_core.stamp(box, tsa=brief.url).notes == []
@@ -316,6 +322,8 @@ def test_status_warns_until_some_copy_has_renewed(box, source, tsa, tmp_path):
         assert found(sirf_core.status()) == [("box", "expiring")]
     sirf_core.renew(box, tsa=tsa.url)
     with clock_off_by(11 * 86400):
+        assert "time-stamp in copy expires" in sirf_core.status().findings[0].detail
+        sirf_core.copy(box, tmp_path / "copy")
         assert sirf_core.status().exit_code == 0
 
 
@@ -411,6 +419,17 @@ def test_tend_renews_recovered_stamps_and_those_that_only_a_copy_can(source, bri
     assert "expiring" in {finding.status for finding in sirf_core.status().findings}
     configure(tmp_path, {"bare": "bare"}, tsa=tsa.url)
     assert sirf_core.tend().findings == [] and lasts(bare, version)
+
+
+def test_tend_tells_of_a_renewal_that_came_too_late(source, tsa, tmp_path):
+    sirf_core.add(tmp_path / "box", source)
+    long_ago = Signer(Ca(), end=2021).at(2020)
+    with mock.patch.object(stamps_module, "request_token") as asked:
+        asked.side_effect = lambda _, *what: read_token(long_ago(*what))
+        sirf_core.stamp(tmp_path / "box", tsa=tsa.url)
+    configure(tmp_path, {"box": "box"}, tsa=tsa.url)
+    assert statuses(sirf_core.tend().incidents) == [("box", "lapsed")]
+    assert sirf_core.tend().incidents == []
 
 
 def test_the_commands(box, source, tsa, tmp_path):

@@ -270,7 +270,7 @@ def test_another_cartridge_in_the_drive_is_left_alone(three):
 
 
 def test_a_tape_that_was_formatted_again_is_told_and_not_filled(three):
-    format_image(three / "tape", serial=sirf_core.info("@tape").label, overwrite=True)
+    format_image(three / "tape", overwrite=True)
     assert ("tape", "missing") in statuses(sirf_core.tend().findings)
     assert keys("@tape") == []
     sirf_core.untrack("@tape")
@@ -385,7 +385,11 @@ def test_a_full_tape_is_short_on_the_shelf_too_until_a_set_takes_its_place(tmp_p
     change_tape("one")
     assert "load a blank tape" in sirf_core.tend().findings[0].detail
     assert sirf_core.copy("@box", "@tape", span=True).exit_code == 0
+    sirf_core.rm("@tape", "big/2.bin", "a mistake")
+    assert "removed here" in sirf_core.tend().findings[0].detail
     change_tape("two")
+    assert sirf_core.copy("@box", "@tape", span=True).files == 1
+    change_tape("three")
     assert is_quiet(sirf_core.tend())
 
 
@@ -398,7 +402,8 @@ def test_renaming_the_collection_forgets_no_copy(three):
 
 def test_a_destroyed_copy_says_how_to_go_on(three):
     sirf_core.destroy("@disk")
-    assert "give it another location" in sirf_core.tend().findings[0].detail
+    (finding,) = sirf_core.tend().findings
+    assert "give it another location" in finding.detail
     configure(three, {"box": "box", "disk": "new"})
     sirf_core.untrack("@disk")
     assert made(sirf_core.tend()) == ["disk"]

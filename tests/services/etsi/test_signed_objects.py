@@ -1,6 +1,8 @@
+import io
 import json
 
 import pytest
+from pyhanko.pdf_utils.writer import PdfFileWriter
 
 import sirf_core
 from sirf_etsi.profiles import CADES, PADES, SIGNATURES
@@ -65,3 +67,12 @@ def test_without_current_revocation_data_it_is_kept_with_a_warning(alice, signer
     finally:
         signers.crl_file()
     assert json.loads(alice.fetch(reply["poId"], "Evidence")[1])["indication"] == "indeterminate"
+
+
+def test_a_pdf_that_cannot_be_looked_into_does_not_pass_for_an_unsigned_one(alice, signer):
+    writer, locked = PdfFileWriter(), io.BytesIO()
+    writer.encrypt("owner", "user")
+    writer.write(locked)
+    items = [po(cades(signer, b"x"), formatId=CADES), po(locked.getvalue())]
+    reply = alice.call("PreservePO", "requestOnlyPartlySuccessful", pro=SIGNATURES, po=items)
+    assert "object 2 is preserved, but not validated" in reply["result"]["msg"]["value"]
