@@ -17,7 +17,16 @@ def object_servers(replicas):
 
 
 def write_config(
-    root, ports, *, storlets, token_life, constraints, writes_per_second, replicas, encryption
+    root,
+    ports,
+    *,
+    storlets,
+    token_life,
+    constraints,
+    writes_per_second,
+    replicas,
+    encryption,
+    access_log,
 ):
     def write(name, sections):
         parser = configparser.ConfigParser(interpolation=None)
@@ -36,7 +45,7 @@ def write_config(
             "mount_check": False,
             "disable_fallocate": True,
             "log_address": root / "log.sock",
-            "log_requests": False,  # of the storage servers; the proxy's log has every request
+            "log_requests": False,  # of the storage servers, which repeat the proxy's
         }
         sections = {
             "DEFAULT": defaults,
@@ -74,7 +83,7 @@ def write_config(
         "catch_errors": {},
         "gatekeeper": {},
         "healthcheck": {},
-        "proxy_logging": {},
+        "proxy_logging": {"access_log_level": "INFO" if access_log else "WARNING"},
         "cache": {"use": "call:swift_node:cache_filter"},
         "listing_formats": {},
         "bulk": {},

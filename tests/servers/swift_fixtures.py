@@ -22,10 +22,14 @@ def _memory():
     return None
 
 
-def _server(folder=None, **options):
+def _server(**options):
     problem = missing(options.get("storlets", True))
     need(problem is None, problem)
-    return SwiftServer(folder=folder, **options)
+    return SwiftServer(**options)
+
+
+def _shared_server(**options):
+    return _server(folder=_memory(), access_log=False, **options)
 
 
 @pytest.fixture(scope="session")
@@ -33,7 +37,7 @@ def swift():
     """A shared ``SwiftServer`` whose main account has the fixity storlet deployed."""
     from sirf_swift import storlet
 
-    with _server(_memory()) as server:
+    with _shared_server() as server:
         with mock.patch.dict("os.environ", server.env):
             storlet.deploy("swift://any")
         yield server
@@ -44,7 +48,7 @@ def replicated_swift():
     """One with three object servers, and the storlet deployed."""
     from sirf_swift import storlet
 
-    with _server(_memory(), replicas=3) as server:
+    with _shared_server(replicas=3) as server:
         with mock.patch.dict("os.environ", server.env):
             storlet.deploy("swift://any")
         yield server
@@ -52,7 +56,7 @@ def replicated_swift():
 
 @pytest.fixture(scope="module")
 def swift_with_keystone():
-    with _server(_memory(), keystone=True, storlets=False) as server:
+    with _shared_server(keystone=True, storlets=False) as server:
         yield server
 
 

@@ -95,6 +95,14 @@ def serve(root, kind):
     proxy_logging.get_logger = lambda conf, **options: get_logger(
         {**conf, "log_address": str(root / "log.sock")}, **options
     )
+    log_request = proxy_logging.ProxyLoggingMiddleware.log_request
+
+    def log_if_wanted(self, *arguments, **options):
+        """Composing a line that is then dropped would take a seventh of the proxy's time."""
+        if self.access_logger.isEnabledFor(logging.INFO):
+            log_request(self, *arguments, **options)
+
+    proxy_logging.ProxyLoggingMiddleware.log_request = log_if_wanted
     _give_up_on_closed_pipes()
     sys.argv[1:] = [str(root / f"etc/{kind}.conf")]
     importlib.import_module(f"swift.{'obj' if kind.startswith('object') else kind}.server").main()

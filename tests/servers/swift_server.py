@@ -81,6 +81,7 @@ class SwiftServer:
         replicas=1,
         keystone=False,
         folder=None,
+        access_log=True,
     ):
         # Not pytest's folder: the name of a Unix socket may be only 107 bytes long.
         self.root = Path(tempfile.mkdtemp(prefix="swift-", dir=folder))
@@ -109,6 +110,7 @@ class SwiftServer:
             "writes_per_second": writes_per_second,
             "replicas": replicas,
             "encryption": False,
+            "access_log": access_log,
         }
 
     def __enter__(self):
