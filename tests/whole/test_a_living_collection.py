@@ -9,6 +9,7 @@ import pytest
 import sirf_core
 from sirf_core.model import times
 from tests.boxes import snapshot
+from tests.sharing import has_its_turn
 from tests.support import tree
 
 NAMES = ["a", "b", "c", "d"]
@@ -92,7 +93,7 @@ def times_stored(box, data):
 
 
 @pytest.mark.parametrize(
-    "seed", [0, 1, *(pytest.param(n, marks=pytest.mark.slow) for n in range(2, 8))]
+    "seed", [0, 1, *(pytest.param(n, marks=pytest.mark.slow) for n in range(2, 8) if has_its_turn(n))]
 )
 def test_every_past_state_comes_back(seed, in_memory):
     chance, past = random.Random(seed), []

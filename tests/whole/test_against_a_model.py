@@ -1,40 +1,34 @@
 """Random sequences of commands and misfortunes keep invariants 11, 12 and 15.
 
 SIRF_MODEL_MINUTES=20 runs each kind of story for that long, and SIRF_MODEL_SEED=N starts them at N.
+With neither, nor SIRF_TEST_ALL, stories take turns: see ``tests.sharing``.
 """
 
 import itertools
 import os
 import shutil
 import time
-from copy import copy as shallow
-from functools import cache
 
 import pytest
 
 from sirf_core import spill
-from sirf_core.catalog.lines import LineCodec
 from sirf_core.container import description, erasure, layout, opening, removal
 from sirf_core.fixity import plan
 from sirf_core.fixity.verification import Verification
 from sirf_core.operations import rm
 from tests import cloud
+from tests.core.container.faults import decode_each_line_once
+from tests.sharing import has_its_turn
 from tests.whole.cloud_story import CloudStory
 from tests.whole.stamped_story import StampedStory
 from tests.whole.story import WEIGHTS, Story
-
-REAL_DECODE = LineCodec.decode
 
 
 def tell(root, seed, monkeypatch, kind=Story):
     shutil.rmtree(root, ignore_errors=True)
     root.mkdir()
     monkeypatch.setenv("SIRF_HOME", str(root / "home"))
-    # The same lines are read thousands of times, which would take most of a story's time.
-    decode = cache(lambda syntax, line: REAL_DECODE(LineCodec(syntax), line))
-    monkeypatch.setattr(
-        LineCodec, "decode", lambda codec, line: shallow(decode(codec._syntax, line))
-    )
+    decode_each_line_once(monkeypatch)
     # In every other story, each catalog counts as large and each log as long.
     monkeypatch.setattr(layout, "LARGE_CATALOG", 0 if seed % 2 else 1 << 30)
     monkeypatch.setattr(plan, "_FEW_OWN", 0 if seed % 2 else 1000)
@@ -49,7 +43,7 @@ def tell(root, seed, monkeypatch, kind=Story):
         raise
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", [*filter(has_its_turn, range(6))])
 def test_a_story(seed, in_memory, monkeypatch):
     tell(in_memory / "world", seed, monkeypatch)
 
@@ -66,8 +60,11 @@ def test_more_stories(kind, at_least, in_memory, monkeypatch, tsa):
     monkeypatch.setattr(StampedStory, "tsa", tsa)
     end = time.monotonic() + 60 * float(os.environ.get("SIRF_MODEL_MINUTES", 0))
     first = int(os.environ.get("SIRF_MODEL_SEED", 6))
+    is_asked = {"SIRF_MODEL_MINUTES", "SIRF_MODEL_SEED"} & os.environ.keys()
     for seed in itertools.count(first):
-        tell(in_memory / "world", seed, monkeypatch, kind)
+        # Three seeds in a row meet both sides of each threshold that ``tell`` sets.
+        if is_asked or kind is StampedStory or has_its_turn(seed // 3):
+            tell(in_memory / "world", seed, monkeypatch, kind)
         if seed >= first + at_least and time.monotonic() > end:
             break
 
@@ -76,16 +73,19 @@ def nothing(*args, **options):
     return ()
 
 
-# By symptom: the guards to take out, and the steps to favour so that it shows soon.
+# By symptom: the guards to take out, the steps to favour so that it shows soon, and a seed that
+# showed it. A change to the stories may spoil that seed, and then the others are searched.
 OLD_FAULTS = {
     "a composite was gutted": (
         [(rm, "_leave_shared_parts"), (removal, "_spare_parts")],
         "add_bag rm",
+        0,
     ),
-    "verify forgot known damage": ([(Verification, "_add_known_damage")], "rot verify"),
+    "verify forgot known damage": ([(Verification, "_add_known_damage")], "rot verify", 0),
     "the last good bytes were erased|a version that nobody removed is gone": (
         [(opening, "is_borrowed"), (erasure, "require_borne_out"), (erasure, "_last_good_places")],
         "add spoil_catalog gc",
+        7,
     ),
 }
 
@@ -94,11 +94,11 @@ OLD_FAULTS = {
 @pytest.mark.timeout(900)
 @pytest.mark.parametrize("symptom", OLD_FAULTS)
 def test_it_catches_an_old_fault_that_is_put_back(symptom, in_memory, monkeypatch):
-    guards, steps = OLD_FAULTS[symptom]
+    guards, steps, known = OLD_FAULTS[symptom]
     for owner, name in guards:
         monkeypatch.setattr(owner, name, nothing)
     for step in steps.split():
         monkeypatch.setitem(WEIGHTS, step, 100)
     with pytest.raises(AssertionError, match=symptom):
-        for seed in range(60):
+        for seed in dict.fromkeys([known, *range(60)]):
             tell(in_memory / "world", seed, monkeypatch)

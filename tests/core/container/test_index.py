@@ -27,6 +27,7 @@ from tests.boxes import (
     stored,
     write,
 )
+from tests.core.container.faults import decode_each_line_once
 from tests.support import sirf, sirf_json
 
 ARK = "ark:/99999/fk4x"
@@ -138,7 +139,8 @@ def test_a_copy_with_nothing_to_do_reads_no_catalog_and_one_with_work_writes_it(
     assert sirf_core.verify(copy).findings == []
 
 
-def test_no_damage_to_any_of_its_files_changes_an_answer(box, filled):
+def test_no_damage_to_any_of_its_files_changes_an_answer(box, filled, monkeypatch):
+    decode_each_line_once(monkeypatch)
     right, chance = require_same_answers(box), random.Random(0)
     folder = index_files()[0].parent
     files = {path: path.read_bytes() for path in sorted(folder.iterdir())}
