@@ -93,7 +93,8 @@ def times_stored(box, data):
 
 
 @pytest.mark.parametrize(
-    "seed", [0, 1, *(pytest.param(n, marks=pytest.mark.slow) for n in range(2, 8) if has_its_turn(n))]
+    "seed",
+    [0, 1, *(pytest.param(n, marks=pytest.mark.slow) for n in range(2, 8) if has_its_turn(n))],
 )
 def test_every_past_state_comes_back(seed, in_memory):
     chance, past = random.Random(seed), []

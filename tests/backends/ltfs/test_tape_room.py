@@ -103,7 +103,7 @@ def test_two_cartridges_that_share_a_serial_both_count_once_both_are_seen_again(
         sirf_core.copy(box, tape)
         sirf_core.track(tape)
     assert sirf_core.status(copies=2).exit_code == 1
-    with pytest.raises(Refused, match=r"\(reformatted\)"):
+    with pytest.raises(Refused, match=r"\(reformatted, at ltfs-image:"):
         sirf_core.untrack("SAME01")
     for tape in twins * 2:
         sirf_core.info(tape)
