@@ -21,19 +21,21 @@ from sirf_core.intake.kept.state import KeptState
 from sirf_core.intake.kept.turns import Turns
 from sirf_core.model.entry import Entry
 from sirf_core.model.states import State
-from sirf_core.results import RemoveResult
+from sirf_core.results import Finding, RemoveResult
 from sirf_core.store import Store
 
 if TYPE_CHECKING:
     from sirf_core.evidence.assembling import Evidence
 
 _REUSES = 100
+_STAMPABLE = (State.ACTIVE, State.FINALIZED)
 
 
 class OpenContainer:
     """The store is locked only while commits are under way, so commands can work in between.
 
-    Opening reads every entry once. After that a call costs what it finds or changes.
+    Opening reads every entry once. After that a call costs what it finds or changes, except that
+    a removal reads the stored catalog and the records that it lacks.
     """
 
     def __init__(self, store: Store) -> None:
@@ -41,7 +43,7 @@ class OpenContainer:
         self._turns, self._events = Turns(self._state), EventIndex(self._state)
         self._waiting: deque[Commit] = deque()
         self._stamping = threading.Lock()
-        self._stamps: tuple[str, Evidence, int] | None = None
+        self._stamps: tuple[object, Evidence, int] | None = None
         self._has_committed = False
 
     @property
@@ -110,44 +112,52 @@ class OpenContainer:
         ids, noted = {entry.version_id for entry in versions}, plain_extra(extra or {})
         checked_text(reason, "the reason")
         with self._turns.writing(alone=True) as writer, self._state.guard:
+            self._state.require_current()
             result = removing.remove(writer, ids, reason, noted)
             self._has_committed = True
         return result
 
-    def stamp(self, tsa: str) -> int:
+    def stamp(self, tsa: str, findings: list[Finding] | None = None) -> int:
         """Cover every version that has no evidence yet with one token, and return how many.
 
         The authority is asked only if there is a new file, and commits go on while it answers.
+        A finalized container is stamped too. The damage that is met is added to ``findings``.
         """
         from sirf_core.evidence import stamping
 
         with self._stamping:
             with self._current() as container:
-                if (draft := stamping.gather(container)) is None:
+                if (draft := stamping.gather(container, findings)) is None:
                     return 0
-                container.require_state([State.ACTIVE])  # before a token is paid for
+                container.require_state(_STAMPABLE)  # before a token is paid for
             signed = draft.signed(tsa)
-            with self._turns.writing() as writer, self._state.guard:
+            with self._turns.writing(states=_STAMPABLE) as writer, self._state.guard:
                 stamping.record(writer, [signed])
                 self._has_committed = True
             return draft.files
 
-    def evidence(self, version_id: str) -> bytes | None:
-        """Return a version's RFC 4998 record, also once it is removed, or None if it has none."""
+    def evidence(self, version_id: str, findings: list[Finding] | None = None) -> bytes | None:
+        """Return a version's RFC 4998 record, also once it is removed, or None if it has none.
+
+        Each damaged stamp that may hold better evidence for it is added to ``findings``.
+        """
         from sirf_core.evidence.assembling import Evidence
 
         with self._state.guard:
             entry, container = self._version(version_id), self._state.container
             # The files of one folder are asked for in a row, and are mostly in the same stamp.
-            mark, stamps, uses = self._stamps or ("", None, 0)
-            if stamps is None or stamps.findings or mark != container.mark or uses > _REUSES:
+            seen, stamps, uses = self._stamps or (None, None, 0)
+            now = container, container.mark  # opening it again may leave the mark as it was
+            if stamps is None or stamps.findings or seen != now or uses > _REUSES:
                 stamps, uses = Evidence(container), 0
-            self._stamps = container.mark, stamps, uses + 1
+            self._stamps = now, stamps, uses + 1
             try:
                 return stamps.record_of(entry)
             finally:
                 for finding in stamps.findings:
                     self._state.notice(finding)
+                if findings is not None:
+                    findings += stamps.findings
 
     def free_space(self) -> int | None:
         """Return how many more bytes the medium takes, if it tells."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 import logging
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import ExitStack, contextmanager
 
 from sirf_core.container.writer import Writer, committing, exclusive
@@ -39,7 +39,9 @@ class Turns:
             raise Refused(f"{store.location} takes one stream, so it is for one thread")
 
     @contextmanager
-    def writing(self, *, alone: bool = False) -> Iterator[Writer]:
+    def writing(
+        self, *, alone: bool = False, states: Collection[State] = (State.ACTIVE,)
+    ) -> Iterator[Writer]:
         """Yield the writer that all commits under way share, or ``alone`` one that none does."""
         me = threading.get_ident()
         with self._changed:
@@ -49,10 +51,11 @@ class Turns:
                 self._joined = _IN_ONE_TURN
                 self._changed.wait()
             self.require_usable()
-            writer = self._writer or self._begin(alone)
+            writer = self._writer or self._begin(alone, states)
             self._committing.add(me)
             self._joined += _IN_ONE_TURN if alone else 1
         try:
+            writer.container.require_state(states)  # whoever began the turn may allow more
             yield writer
         finally:
             with self._changed:
@@ -64,13 +67,13 @@ class Turns:
                     if was_full and not alone:
                         time.sleep(_PAUSE)
 
-    def _begin(self, alone: bool) -> Writer:
+    def _begin(self, alone: bool, states: Collection[State]) -> Writer:
         state = self._state
         with ExitStack() as stack:
             stack.enter_context(exclusive(state.store))
             with state.guard:
                 state.begin_turn(alone=alone)
-                turn = committing(state.container, [State.ACTIVE], alone=alone, finish=False)
+                turn = committing(state.container, states, alone=alone, finish=False)
                 writer = self._writer = stack.enter_context(turn)
                 state.is_writing = True
             self._stack = stack.pop_all()

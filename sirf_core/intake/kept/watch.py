@@ -1,12 +1,16 @@
-"""Knowing that nobody else has committed, without listing a folder of a million records."""
+"""Knowing that nobody else has committed, without listing the log or reading the catalog."""
 
 from __future__ import annotations
 
 import os
 from contextlib import suppress
 
+from sirf_core.catalog.sealed import read_head
 from sirf_core.container import layout
-from sirf_core.store import Store
+from sirf_core.container.description import Description
+from sirf_core.container.opening import first_line
+from sirf_core.errors import Damaged, NotFound, Offline
+from sirf_core.store import Stat, Store
 
 _COARSEST_TICK = 2 * 10**9
 
@@ -40,6 +44,22 @@ class LogWatch:
             if self._folder and self._seen:
                 return _looks(self._folder) == self._seen
         return False
+
+
+def catalog_looks(store: Store, key: str) -> Stat | None:
+    """Return what changes when the stored catalog does, or None if it cannot be found."""
+    try:
+        return store.stat(key)
+    except (NotFound, Damaged, Offline):
+        return None
+
+
+def catalog_heads(store: Store, key: str) -> set[str] | None:
+    """Return the last commits that the stored catalog names, or None if it cannot be read."""
+    try:
+        return Description(read_head(first_line(store, key))).last_commits
+    except (NotFound, Damaged, Offline):
+        return None
 
 
 def _looks(folder: str) -> tuple[int, ...]:

@@ -2,6 +2,7 @@ import io
 import shutil
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 
 import pytest
 
@@ -10,6 +11,7 @@ from sirf_core import Identifier, Metadata
 from sirf_core.container import layout
 from sirf_core.errors import CatalogError, Conflict, Damaged, NotFound, Refused, Unreachable
 from sirf_core.intake.kept import state, turns
+from sirf_core.model.states import State
 from sirf_core.store import open_store
 from tests.boxes import (
     REMOTE,
@@ -166,6 +168,56 @@ def test_it_does_not_build_on_a_lost_record(box, source, which, data):
             add(kept, "x")
         sirf_core.recover(box, write_off=True)
         add(kept, "x")
+    assert sirf_core.verify(box).findings == []
+
+
+@pytest.mark.parametrize("box", ["folder", "cdmi"], indirect=True)
+def test_a_hold_whose_record_is_lost_is_learnt_from_the_catalog(box):
+    with sirf_core.keep_open(box) as kept:
+        entry = add(kept, "held")
+        sirf_core.hold(box, "held", "case")
+        replace(box, lost := keys(box, "log/")[-1], None)
+        with pytest.raises(Refused, match="under hold"):
+            kept.remove([entry], "asked")
+        add(kept, "later")
+    assert content(box, "held") == b"x"
+    assert layout.sequence_of(lost) not in map(layout.sequence_of, keys(box, "log/"))
+
+
+def test_a_lost_record_that_the_catalog_includes_stops_no_removal_as_it_stops_no_rm(box):
+    with sirf_core.keep_open(box) as kept:
+        replace(box, keys(box, "log/")[0], None)
+        assert sirf_core.rm(box, "docs/a.txt", "asked").changed == 1
+        assert kept.remove(kept.lookup("docs/b.txt"), "asked").changed == 1
+
+
+@pytest.mark.parametrize("hurt", ["record that the catalog lacks", "catalog"])
+def test_a_removal_is_refused_where_rm_is(box, hurt):
+    with suppress(CatalogError), sirf_core.keep_open(box) as kept:
+        entry, before = add(kept, "x"), keys(box, "log/")
+        add(kept, "y")
+        if hurt == "catalog":  # past its first line
+            replace(box, catalog_key(box), stored(box, catalog_key(box))[:-20])
+        else:
+            replace(box, before[-1], None)
+        for change in (
+            lambda: sirf_core.rm(box, "x", "asked"),
+            lambda: kept.remove([entry], "asked"),
+            lambda: add(kept, "z"),
+        ):
+            with pytest.raises(CatalogError, match="sirf recover"):
+                change()
+        assert b"".join(kept.read(entry.version_id)) == b"x"
+    assert stored(box, entry.key) == b"x"
+
+
+def test_a_finalized_container_is_stamped_but_takes_no_commit(box, tsa):
+    with sirf_core.keep_open(box) as kept:
+        entry = add(kept, "x")
+        sirf_core.finalize(box)
+        assert kept.stamp(tsa.url) and kept.evidence(entry.version_id)
+        with kept._turns.writing(states=tuple(State)), ThreadPoolExecutor(1) as other:
+            assert "finalized" in str(other.submit(add, kept, "y").exception())
     assert sirf_core.verify(box).findings == []
 
 
