@@ -2,11 +2,13 @@
 PYTHON ?= python3
 VENV ?= .venv
 FOLDER ?= fixtures/collection
+# Unlike bash, sh leaves the ~ in FOLDER=~/photos as it is.
+DEMO_FOLDER := $(subst <start>,,$(subst <start>~/,$(HOME)/,<start>$(FOLDER)))
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 PYTEST := $(BIN)/python -m pytest -q -n 3 --dist loadfile --no-loadscope-reorder
 
-.PHONY: demo test test-all lint bench scale growth bench-etsi swift ceph cdmi etsi clean
+.PHONY: demo test test-all lint bench scale growth bench-evidence bench-etsi swift ceph cdmi etsi clean
 
 $(VENV)/.installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
@@ -33,7 +35,7 @@ $(VENV)/.lint: $(VENV)/.test
 
 demo: $(VENV)/.installed
 	@if [ -d .demo ]; then chmod -R u+rwX .demo && rm -rf .demo; fi; mkdir .demo
-	$(BIN)/sirf add .demo/box "$(FOLDER)" --exclude .demo
+	$(BIN)/sirf add .demo/box "$(DEMO_FOLDER)" --exclude .demo
 	$(BIN)/sirf copy .demo/box ltfs-image:.demo/tape
 	$(BIN)/sirf verify .demo/tape --report .demo/report.html
 	$(BIN)/sirf get .demo/tape --to .demo/restored
@@ -59,6 +61,9 @@ scale: $(VENV)/.installed
 
 growth: $(VENV)/.test
 	$(BIN)/python -m benchmarks.growth $(ARGS)
+
+bench-evidence: $(VENV)/.test
+	$(BIN)/python -m benchmarks.evidence $(ARGS)
 
 bench-etsi: $(VENV)/.test
 	$(BIN)/python -m benchmarks.etsi $(ARGS)

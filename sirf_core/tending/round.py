@@ -115,7 +115,7 @@ class Round:
         for row in () if self._dry_run else member.tapes():
             with open_aid() as aid:
                 aid.change_copy(row, **{key: value for key, value in given.items() if value})
-        if member.presence is Presence.SHELVED:
+        if member.presence is Presence.SHELVED and member.tapes():
             self._did(member, "none", standing.on_the_shelf(member))
 
     def _stamp(self, member: Member, *, new_files: bool) -> None:

@@ -16,8 +16,9 @@ from tests.tending import configure
 
 pytestmark = pytest.mark.slow
 
-SOURCES = ("sirf_core", "backends", "storlets", "pyproject.toml", "README.md", "LICENSE")
-EXTRAS = ("boto", "pyfuse3", "pygfried", "distributed", "dask", "apprise")
+PACKAGES = ("sirf_core", "backends", "services", "storlets")
+SOURCES = (*PACKAGES, "pyproject.toml", "README.md", "LICENSE")
+EXTRAS = ("boto", "pyfuse3", "pygfried", "distributed", "dask", "apprise", "pyhanko", "uvicorn")
 
 
 def run(*command, code=0, **options):
@@ -112,3 +113,10 @@ def test_the_tutorial(tmp_path):
     for text, output in zip(promised, printed, strict=False):
         assert text in output
     assert os.listdir(tmp_path) == ["practice"]
+
+
+@pytest.mark.parametrize(("given", "meant"), [("~/a b", "/home/u/a b"), ("a ~/b", "a ~/b")])
+def test_the_demo_takes_a_folder_as_sh_passes_it(given, meant):
+    need(shutil.which("make"), "make is not installed")
+    plan = run("make", "--dry-run", "demo", f"FOLDER={given}", "HOME=/home/u", cwd=ROOT)
+    assert f'add .demo/box "{meant}"' in plan
