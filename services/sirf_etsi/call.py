@@ -10,7 +10,7 @@ from pathlib import Path
 from sirf_core import OpenContainer
 from sirf_core.errors import SirfError
 from sirf_etsi import trace
-from sirf_etsi.holdings import Holding
+from sirf_etsi.holdings import UNREADABLE, Holding
 from sirf_etsi.profiles import DIGESTS
 from sirf_etsi.protocol.descriptions import Profile
 from sirf_etsi.protocol.payloads import Spool
@@ -87,4 +87,7 @@ class Call:
             yield
         except Failure as failure:
             self.record(holding, type, f"refused: {failure}", "failure")
+            raise
+        except UNREADABLE:  # whose words are only for the operator
+            self.record(holding, type, "failed: something stored cannot be read", "failure")
             raise

@@ -13,6 +13,7 @@ from lxml import etree
 
 import sirf_core
 from sirf_core import OpenContainer
+from sirf_core.errors import Conflict, Refused
 from sirf_etsi import trace
 from sirf_etsi.holdings import Holding
 from sirf_etsi.profiles import DIGEST_METHODS, RETENTION_DAYS
@@ -81,15 +82,29 @@ def lacks_records(holding: Holding) -> bool:
 
 def unstamped(box: OpenContainer, holding: Holding) -> list[Unstamped]:
     found = []
-    for member in holding.members(box, holding.latest):
+    for member in holding.listing(box, holding.latest).members:
         if holding.entries[member.version_id].has_bytes and not holding.record_beside(member):
             digests = read_list(Blob.of(b"".join(box.read(member.version_id))))
             found.append(Unstamped(holding, holding.record_name(member), digests))
     return found
 
 
+def takes_records(box: OpenContainer) -> bool:
+    """A list's record is a file, which a container that is finalized or read-only refuses."""
+    try:
+        with box.commit():
+            return True
+    except Conflict:
+        raise
+    except Refused:
+        return False
+
+
 def stamp(box: OpenContainer, lists: Sequence[Unstamped], tsa: str) -> None:
     """Make a record for each of some lists with one digest method, under one token."""
+    if not takes_records(box):  # before a token is paid for
+        log.warning("the container takes no more files, so digest lists stay without evidence")
+        return
     groups = [item.digests.values for item in lists]
     records = sirf_core.stamp_digests(groups, tsa=tsa, digest=lists[0].digests.algorithm)
     with box.commit() as commit:

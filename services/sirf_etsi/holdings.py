@@ -13,18 +13,22 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from enum import StrEnum
 from itertools import groupby
+from typing import NamedTuple
 
 import msgspec
 
 from sirf_core import Commit, Entry, Extension, Metadata, OpenContainer
-from sirf_core.errors import Damaged
+from sirf_core.errors import Damaged, NotFound, Offline
 from sirf_etsi.protocol.messages import PO
 from sirf_etsi.protocol.results import Code, Failure, shown
+from sirf_etsi.vault import log
 
+UNREADABLE = (Damaged, NotFound, Offline)
 ROOT = "etsi"
 ORGANIZATION = "etsi-ts-119-512"
 _POID = re.compile(r"[0-9a-f]{8}(?:-[0-9a-f]{4}){3}-[0-9a-f]{12}")
 _MANIFEST = re.compile(r"v(0|[1-9][0-9]{0,8})\.json")
+_OBJECT = re.compile(r"v([1-9][0-9]{0,8})/[0-9]{4,}\.(?!ers$)[^/]+")
 _ENDINGS = mimetypes.MimeTypes()  # Python's own table, which is the same on every machine
 _IN_MEMORY = 256 << 10
 
@@ -69,6 +73,14 @@ class Manifest(msgspec.Struct, kw_only=True):
     added: list[Member]
 
 
+class Listing(NamedTuple):
+    members: list[Member]
+    gaps: list[str]
+    """What is amiss with the manifests, in words for the client."""
+    unsure: set[str]
+    """The members of which nothing says whether the client or the service made them."""
+
+
 @dataclass(frozen=True)
 class Deposit:
     """An object that is about to be stored."""
@@ -85,14 +97,27 @@ class Holding:
     def __init__(self, user: str, poid: str, entries: Iterable[Entry] = ()) -> None:
         self.user, self.poid, self.folder = user, poid, f"{ROOT}/{user}/{poid}"
         self.entries = {entry.version_id: entry for entry in entries}
-        self.manifests: dict[int, Entry] = {}
-        self.last_number = 0
-        """Of any version that there has been, so that no label is ever given twice."""
-        for entry in sorted(self.entries.values(), key=lambda entry: entry.version):
-            if match := _MANIFEST.fullmatch(entry.name.removeprefix(f"{self.folder}/")):
-                self.last_number = max(self.last_number, int(match[1]))
+        self.manifests: dict[int, list[Entry]] = {}
+        """Those that have bytes. A version has two if two copies each made it."""
+        self._objects: dict[int, list[Entry]] = {}
+        self.latest = 0
+        """Of any version that there has been, so that no label is ever given twice.
+
+        0 stands for a POID that was reserved, and has no objects yet.
+        """
+        for entry in sorted(self.entries.values(), key=lambda e: (e.name, e.version_id)):
+            if match := _MANIFEST.fullmatch(self._file(entry)):
                 if entry.has_bytes:
-                    self.manifests[int(match[1])] = entry
+                    self.manifests.setdefault(int(match[1]), []).append(entry)
+            elif match := _OBJECT.fullmatch(self._file(entry)):
+                self._objects.setdefault(int(match[1]), []).append(entry)
+            self.latest = max(self.latest, int(match[1]) if match else 0)
+        self.numbers = {*self.manifests}
+        """The versions of which a manifest or an object is left. A deleted POID has none."""
+        self.numbers |= {n for n, some in self._objects.items() if any(e.has_bytes for e in some)}
+
+    def _file(self, entry: Entry) -> str:
+        return entry.name.removeprefix(f"{self.folder}/")
 
     @classmethod
     def new(cls, user: str) -> Holding:
@@ -103,19 +128,15 @@ class Holding:
         """Another user's POID fails exactly as one that never was."""
         if _POID.fullmatch(poid):
             holding = cls(user, poid, box.beneath(f"{ROOT}/{user}/{poid}", removed=True))
-            if holding.entries if deleted else holding.manifests:
+            if holding.entries if deleted else holding.numbers:
                 return holding
         raise unknown(poid)
 
     @property
-    def latest(self) -> int:
-        """0 stands for a POID that was reserved, and has no objects yet."""
-        return max(self.manifests)
-
-    @property
     def anchor(self) -> Entry:
         """The entry that the events of reads are logged about."""
-        return self.manifests[self.latest] if self.manifests else next(iter(self.entries.values()))
+        newest = self.manifests[max(self.manifests)] if self.manifests else self.entries.values()
+        return next(iter(newest))
 
     @property
     def profile(self) -> str | None:
@@ -123,7 +144,7 @@ class Holding:
 
     def number_of(self, labels: Iterable[str]) -> int:
         """Each version has all the objects of those before it, so the highest stands for all."""
-        known = {f"v{number}": number for number in self.manifests if number}
+        known = {f"v{number}": number for number in self.numbers if number}
         known["all"] = self.latest
         try:
             return max((known[label] for label in labels), default=self.latest)
@@ -131,19 +152,53 @@ class Holding:
             message = f"this POID has no version {shown(error.args[0])}"
             raise Failure(Code.UNKNOWN_VERSION, message) from None
 
-    def members(self, box: OpenContainer, up_to: int) -> list[Member]:
-        found = []
-        for number in sorted(n for n in self.manifests if n <= up_to):
-            entry = self.manifests[number]
+    def listing(self, box: OpenContainer, up_to: int) -> Listing:
+        """Return every object up to a version, whatever has become of the manifests."""
+        found = Listing([], [], set())
+        for number in sorted(n for n in {*self.manifests, *self._objects} if 0 < n <= up_to):
+            listed, gap = self._listed(box, number)
+            found.members.extend(listed.values())
+            for entry in self._objects.get(number, ()):
+                origin = noted(entry, "origin")
+                if entry.version_id not in listed and (gap or (origin and entry.has_bytes)):
+                    found.members.append(self._unlisted(entry))
+                    found.unsure.update([] if origin else [entry.version_id])
+                    gap = gap or f"v{number} has objects that its manifest does not list"
+            found.gaps.extend([f"{gap}; tell the operator"] if gap else [])
+        return found
+
+    def _listed(self, box: OpenContainer, number: int) -> tuple[dict[str, Member], str | None]:
+        manifests, listed, gap = self.manifests.get(number, []), dict[str, Member](), None
+        if not manifests:
+            gap = f"the manifest of v{number} has been removed"
+        elif len(manifests) > 1:
+            gap = f"v{number} was made more than once, and has the objects of each"
+        for entry in manifests:
             try:
                 text = b"".join(box.read(entry.version_id))
-                found += msgspec.json.decode(text, type=Manifest).added
-            except msgspec.DecodeError as error:
-                raise Damaged(f"{entry.name} is no manifest: {error}") from error
-        # A manifest can only ever lead to its own POID's files.
-        if stray := next((m for m in found if m.version_id not in self.entries), None):
-            raise Damaged(f"{self.folder} has no entry for {stray.file}")
-        return found
+                added = msgspec.json.decode(text, type=Manifest).added
+                # A manifest can only ever lead to its own POID's files.
+                if stray := next((m for m in added if m.version_id not in self.entries), None):
+                    raise Damaged(f"{self.folder} has no entry for {stray.file}")
+                listed.update((member.version_id, member) for member in added)
+            except (*UNREADABLE, msgspec.DecodeError) as error:
+                log.error("%s is of no use as a manifest: %s", entry.name, error)
+                gap = f"the manifest of v{number} cannot be read"
+        return listed, gap
+
+    def _unlisted(self, entry: Entry) -> Member:
+        """An entry has all that a manifest says, but for relations and a type's parameters."""
+        return Member(
+            file=self._file(entry),
+            version_id=entry.version_id,
+            size=entry.size or 0,
+            sha256=entry.digests.get("sha256", ""),
+            origin=Origin.SERVICE if noted(entry, "origin") == Origin.SERVICE else Origin.CLIENT,
+            format_id=noted(entry, "formatId"),
+            mime_type=entry.media_type,
+            pronom_id=noted(entry, "pronomId"),
+            id=noted(entry, "id"),
+        )
 
     def record_beside(self, member: Member) -> Entry | None:
         """Return the file with the evidence record of a digest list, once there is one."""
@@ -175,6 +230,7 @@ class Holding:
         media_type = (po.mime_type or "").partition(";")[0].strip().lower()
         file = stem + (_ENDINGS.guess_extension(media_type) or ".bin")
         said = {"id": po.id, "formatId": po.format_id, "pronomId": po.pronom_id}
+        said["origin"] = deposit.origin.value
         metadata = Metadata(
             media_type=media_type if "/" in media_type else None,
             extensions=[Extension(ORGANIZATION, key, text) for key, text in said.items() if text],
@@ -201,7 +257,7 @@ def holdings(box: OpenContainer, user: str | None = None) -> Iterator[Holding]:
     for place, found in groupby(entries, key=lambda entry: entry.name.split("/")[1:3]):
         if len(place) == 2 and _POID.fullmatch(place[1]):
             holding = Holding(place[0], place[1], found)
-            if holding.manifests:
+            if holding.numbers:
                 yield holding
 
 

@@ -33,8 +33,19 @@ RECORD = "urn:ietf:rfc:4998:EvidenceRecord"
 RECORD_SPELLINGS = (RECORD, "urn:ietf:rfc:4998")
 XML_RECORD_SPELLINGS = ("urn:ietf:rfc:6283:EvidenceRecord", "urn:ietf:rfc:6283")
 
+_TIME_STAMPS = (
+    "urn:ietf:rfc:3161:TimeStampToken",
+    "http://uri.etsi.org/ades/CADES/archive-time-stamp-v3",
+    "http://uri.etsi.org/ades/CAdES/archive-time-stamp-v3",
+    "http://uri.etsi.org/ades/XAdES/ArchiveTimeStamp",
+    "http://uri.etsi.org/ades/PAdES/document-time-stamp",
+)
+
 INPUT_FORMATS = {
-    STORAGE: (CADES, PADES, XADES, ASIC_E, ASIC_ERS, XAIP, RECORD, XML_RECORD_SPELLINGS[0]),
+    STORAGE: (
+        *(CADES, PADES, XADES, ASIC_E, ASIC_ERS, XAIP, DIGEST_LIST),
+        *(*RECORD_SPELLINGS, *XML_RECORD_SPELLINGS, *_TIME_STAMPS),
+    ),
     SIGNATURES: (CADES, PADES),
     DIGESTS: (DIGEST_LIST,),
 }
@@ -68,7 +79,7 @@ _FILTER = Text(
 
 def _offer(name: str, profile: str) -> Offer:
     methods = (Parameter("DigestMethod", formats=tuple(map(Format, DIGEST_METHODS))),)
-    taken = tuple(Format(f, methods if f == DIGEST_LIST else ()) for f in INPUT_FORMATS[profile])
+    taken = tuple(Format(f, methods if profile == DIGESTS else ()) for f in INPUT_FORMATS[profile])
     given = Format(RECORD if profile == DIGESTS else ASIC_ERS, is_default=True)
     records = (Format(RECORD), Format(XML_RECORD_SPELLINGS[0]))
     inputs = {

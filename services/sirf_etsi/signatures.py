@@ -38,6 +38,8 @@ except ImportError as error:
 
 __all__ = ["Indication", "Reason", "Signature", "SignatureValidator", "Validation", "recognise"]
 
+UNSIGNED = failed("FORMAT_FAILURE", "there is no CAdES or PAdES signature")
+
 
 def recognise(start: bytes) -> Format | None:
     """Tell the format by the first 32 bytes. Every PDF is "pades", since they do not show more."""
@@ -84,7 +86,7 @@ class SignatureValidator:
                 elif kind == "pades":
                     signatures = asyncio.run(judge_pades(judge, signed))
                 if all(signature.is_time_stamp for signature in signatures):
-                    reasons.append(failed("FORMAT_FAILURE", "there is no CAdES or PAdES signature"))
+                    reasons.append(UNSIGNED)
             except Exception as error:
                 reasons.append(reason_for(error))
         reasons += [reason for signature in signatures for reason in signature.reasons]

@@ -160,6 +160,13 @@ class Judge:
             if not then.reason:
                 notes.append(f"It was valid at its proven time, though today: {reason}")
                 status, reason = then
+            elif (reason.code, then.reason.code) == ("OUT_OF_BOUNDS_NO_POE", "TRY_LATER"):
+                reason = indeterminate(
+                    reason.code,
+                    "the certificate has expired, and a trusted time-stamp shows that the "
+                    "signature is older; what is missing is a revocation list or OCSP response "
+                    f"issued between {existed:%Y-%m-%d} and {certificate.not_valid_after:%Y-%m-%d}",
+                )
         return _outcome(
             status,
             reason,

@@ -11,7 +11,7 @@ from collections import defaultdict
 from collections.abc import Callable
 from functools import partial
 
-from sirf_core import OpenContainer
+from sirf_core import Finding, OpenContainer
 from sirf_core.errors import Damaged, SirfError
 from sirf_etsi import digest_lists
 from sirf_etsi.digest_lists import Unstamped
@@ -35,6 +35,7 @@ class Stamper:
         self._begun = self._ended = self._waiting = 0
         self._last, self._pause, self._trouble = float("-inf"), every, ""
         """``_last`` is when a round last began or ended."""
+        self._damaged: set[str] = set()
         self._thread = threading.Thread(target=self._run, name="stamper", daemon=True)
 
     def start(self) -> None:
@@ -99,8 +100,19 @@ class Stamper:
         troubles = [self._try(partial(_collect, place, waiting)) for place in lists]
         for some in waiting.values():
             troubles.append(self._try(partial(digest_lists.stamp, lists=some, tsa=self._tsa)))
-        troubles.append(self._try(lambda box: box.stamp(self._tsa)))
+        troubles.append(self._try(self._stamp))
         return next(filter(None, troubles), "")
+
+    def _stamp(self, box: OpenContainer) -> None:
+        """Rounds come every few seconds, so each piece of damage is told of once."""
+        findings: list[Finding] = []
+        try:
+            box.stamp(self._tsa, findings)
+        finally:
+            for finding in findings:
+                if finding.name not in self._damaged:
+                    log_damage(finding)
+            self._damaged = {finding.name for finding in findings}
 
     def _try(self, step: Callable[[OpenContainer], object]) -> str:
         try:
@@ -111,6 +123,11 @@ class Stamper:
             log.exception("stamping failed")
             return f"stamping failed, and will be tried again: {error!r}"
         return ""
+
+
+def log_damage(finding: Finding) -> None:
+    message = "%s is %s, so evidence may prove too late a time; sirf repair mends it from a copy"
+    log.error(message, finding.name, finding.status)
 
 
 def _collect(

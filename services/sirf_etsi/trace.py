@@ -13,6 +13,12 @@ SERVICE = "the preservation service"
 _OPERATOR = "the operator"
 """No account can have either name, since an account's has no space."""
 _KEY = "etsi"
+_POLICIES = {
+    "placed hold ": "a hold was placed",
+    "released hold ": "a hold was released",
+    "retained ": "a retention was set",
+}
+"""How the log's words for a policy begin, and as much of them as a client may know."""
 
 
 def note(
@@ -36,7 +42,14 @@ def _step(event: LogEvent, holding: Holding) -> Event | None:
         if event.type == "ingestion":  # the step that stored the files tells of that
             return None
         # A command's own words may name other users' files.
-        return Event(time=time, subject=_OPERATOR, operation=event.type, object=holding.poid)
+        told = (text for start, text in _POLICIES.items() if event.detail.startswith(start))
+        return Event(
+            time=time,
+            subject=_OPERATOR,
+            operation=event.type,
+            object=holding.poid,
+            detail=next(told, None),
+        )
     details = [said.get("version"), said.get("detail")]
     return Event(
         time=time,

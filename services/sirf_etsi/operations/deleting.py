@@ -7,7 +7,7 @@ from sirf_core.errors import Conflict, Refused
 from sirf_etsi import trace
 from sirf_etsi.call import Call
 from sirf_etsi.holdings import Holding, Origin, unknown
-from sirf_etsi.protocol.messages import DeletePO, Mode, Reply
+from sirf_etsi.protocol.messages import DeletePO, Mode, Reply, Result
 from sirf_etsi.protocol.results import Code, Failure
 from sirf_etsi.vault import log
 
@@ -18,35 +18,45 @@ def delete(call: Call, request: DeletePO) -> Reply:
         holding = call.find(request.poid, deleted=True)
         with call.tracing_refusal(holding, "deletion"):
             call.require_storage(holding)
-            doomed = _doomed(call, holding, request.mode)
+            doomed, lacks = _doomed(call, holding, request.mode)
             _require_unprotected(holding)
-            _erase(call, holding, doomed, request)
-    if not holding.manifests:
+            _erase(call, holding, doomed, request, lacks)
+    if not holding.numbers:
         raise unknown(request.poid)
-    return Reply()
+    return Reply(result=Result.lacking(lacks))
 
 
-def _doomed(call: Call, holding: Holding, mode: Mode) -> list[Entry]:
+def _doomed(call: Call, holding: Holding, mode: Mode) -> tuple[list[Entry], list[str]]:
+    """Return what is to be erased, and what the client must know of anything that stays."""
     if mode is Mode.DATA_AND_EVIDENCE:
-        return list(holding.entries.values())
-    if not holding.manifests:
-        return [entry for entry in holding.entries.values() if entry.removed]
-    members = holding.members(call.box, holding.latest)
-    return [holding.entries[m.version_id] for m in members if m.origin is Origin.CLIENT]
+        return list(holding.entries.values()), []
+    if not holding.numbers:
+        return [entry for entry in holding.entries.values() if entry.removed], []
+    listing, doomed, lacks = holding.listing(call.box, holding.latest), [], []
+    for member in listing.members:
+        entry = holding.entries[member.version_id]
+        if member.version_id in listing.unsure and not entry.removed:
+            lacks.append(f"{member.label} was not erased, since it may be evidence")
+        elif member.origin is Origin.CLIENT:
+            doomed.append(entry)
+    return doomed, lacks
 
 
 def _require_unprotected(holding: Holding) -> None:
     """A hold on any file of a POID, be it only a manifest, keeps all of it."""
     for entry in holding.entries.values():
         if not entry.removed and (why := entry.protection()):
+            why = "it is under a hold" if entry.active_holds else why  # its name may tell of a case
             raise Failure(Code.NO_PERMISSION, f"nothing was deleted, since {why}")
 
 
-def _erase(call: Call, holding: Holding, doomed: list[Entry], request: DeletePO) -> None:
+def _erase(
+    call: Call, holding: Holding, doomed: list[Entry], request: DeletePO, lacks: list[str]
+) -> None:
     asked = [request.mode.value]
     asked += [f"claimed requestor: {request.requestor}"] if request.requestor else []
     asked += [f"reason: {request.reason}"] if request.reason else []
-    detail = "; ".join(asked)
+    detail = "; ".join([*asked, *lacks[:10]])
     step = trace.note(call.user, call.operation, detail=detail)
     try:
         result = call.box.remove(doomed, f"DeletePO by {call.user}; {detail}", extra=step)
@@ -61,5 +71,5 @@ def _erase(call: Call, holding: Holding, doomed: list[Entry], request: DeletePO)
     if result.findings:
         message = "the objects are withdrawn, but not all bytes could be erased; tell the operator"
         raise Failure(Code.INTERNAL_ERROR, message)
-    if holding.manifests and not result.changed:
+    if holding.numbers and not result.changed:
         call.record(holding, "deletion", f"{detail}; nothing was left to delete")

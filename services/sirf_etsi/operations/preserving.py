@@ -34,8 +34,6 @@ def preserve(call: Call, request: PreservePO) -> PreserveReply:
     if profile == DIGESTS and not request.objects:
         raise wrong("this profile needs at least one digest list")
     checked = _accepted(call, profile, request.objects)
-    if profile == SIGNATURES and len(checked.deposits) == len(request.objects) > 0:
-        raise Failure(Code.PO_FORMAT_ERROR, "none of the objects is a CAdES or PAdES signature")
     result = _commit(call, holding, 1 if request.objects else 0, profile, checked)
     return PreserveReply(result=result, poid=holding.poid)
 
@@ -46,7 +44,7 @@ def update(call: Call, request: UpdatePOC) -> UpdateReply:
         holding = call.find(request.poid)
         with call.tracing_refusal(holding, "modification"):
             call.require_storage(holding)
-            profile, number = call.profile(holding.profile or "").id, holding.last_number + 1
+            profile, number = call.profile(holding.profile or "").id, holding.latest + 1
             if any(po.format_id == XAIP for po in request.objects):
                 message = "a delta XAIP is not applied; send the new objects themselves"
                 raise Failure(Code.UNKNOWN_DELTA_TYPE, message)
@@ -54,6 +52,7 @@ def update(call: Call, request: UpdatePOC) -> UpdateReply:
                 checked = _accepted(call, profile, request.objects)
             except Failure as failure:
                 raise Failure(_AS_DELTA.get(failure.code, failure.code), str(failure)) from failure
+            checked.doubts.extend(holding.listing(call.box, holding.latest).gaps)
         result = _commit(call, holding, number, profile, checked)
     return UpdateReply(result=result, version=f"v{number}")
 
@@ -92,4 +91,4 @@ def _commit(call: Call, holding: Holding, number: int, profile: str, checked: Ch
     call.stamper.wake(holding if profile == DIGESTS else None)
     if not doubts and free is not None and free - size < call.options.low_space:
         return Result.of(Code.LOW_SPACE, "the objects are preserved, but little room is left")
-    return Result.lacking(doubts)
+    return Result.lacking(doubts, most=len(doubts))

@@ -2,20 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import replace
 
-from sirf_core.errors import Damaged, NotFound, Offline, SirfError
-from sirf_etsi import asic
+from sirf_core import Finding
+from sirf_core.errors import Offline, SirfError
+from sirf_etsi import asic, digest_lists
 from sirf_etsi.call import NOT_TRACED, Call
-from sirf_etsi.holdings import Holding, Member, Origin
+from sirf_etsi.holdings import UNREADABLE, Holding, Listing, Member, Origin
 from sirf_etsi.profiles import ASIC_E, ASIC_ERS, DIGESTS, RECORD, RECORD_SPELLINGS
 from sirf_etsi.protocol.messages import PO, Result, RetrievePO, RetrieveReply, Subject
 from sirf_etsi.protocol.payloads import Blob
 from sirf_etsi.protocol.results import Code, Failure, Major, wrong
+from sirf_etsi.stamper import log_damage
 from sirf_etsi.vault import log
-
-_UNREADABLE = (Damaged, NotFound, Offline)
 
 
 def retrieve(call: Call, request: RetrievePO) -> RetrieveReply:
@@ -24,7 +23,7 @@ def retrieve(call: Call, request: RetrievePO) -> RetrieveReply:
         holding = call.find(request.poid)
         with call.tracing_refusal(holding, "dissemination"):
             subject, number = _subject(request, holding), holding.number_of(request.versions)
-            found = _Found(call, holding, holding.members(call.box, number), subject)
+            found = _Found(call, holding, holding.listing(call.box, number), subject)
             objects = found.objects()
             if found.failure and not objects and not found.is_pending:
                 raise found.failure
@@ -52,20 +51,20 @@ def _subject(request: RetrievePO, holding: Holding) -> Subject:
 
 
 class _Found:
-    """The data and the records of some members, by file, and what is missing of them."""
+    """The data and the records of some members, and what is missing of them."""
 
-    def __init__(
-        self, call: Call, holding: Holding, members: Sequence[Member], subject: Subject
-    ) -> None:
+    def __init__(self, call: Call, holding: Holding, listing: Listing, subject: Subject) -> None:
         self._call, self._holding, self._subject = call, holding, subject
+        members = listing.members
         self._members = [m for m in members if m.origin is Origin.CLIENT or subject != Subject.DATA]
         self._data: dict[str, Blob] = {}
         self._records: dict[str, bytes] = {}
         self.lacks: list[str] = []
         self.failure: Failure | None = None
         self.is_pending = False
-        if members and (lost := set(range(1, int(members[-1].version[1:]))) - {*holding.manifests}):
-            self._lack(Code.INTERNAL_ERROR, f"the operator has removed the version v{min(lost)}")
+        self._damaged_stamps: list[Finding] = []
+        for gap in listing.gaps:
+            self._lack(Code.INTERNAL_ERROR, gap)
         if subject is not Subject.DATA:
             self._find_records()
         for member in self._members:
@@ -74,28 +73,38 @@ class _Found:
 
     def _find_records(self) -> None:
         waiting = [member for member in self._members if self._awaits_stamp(member)]
+        is_list = self._holding.profile == DIGESTS
         if waiting:
-            is_list = self._holding.profile == DIGESTS
             self._call.stamper.await_round(self._holding if is_list else None)
             self._holding = self._call.find(self._holding.poid)
             waiting = [member for member in waiting if self._awaits_stamp(member)]
-        if waiting:
+        if waiting and is_list and not digest_lists.takes_records(self._call.box):
+            message = "the container takes no more files, so this list gets no evidence"
+            self._lack(Code.INTERNAL_ERROR, message)
+        elif waiting:
             self.is_pending = True
             self.lacks.append("the evidence has not been time-stamped yet; ask again later")
+        for finding in {finding.name: finding for finding in self._damaged_stamps}.values():
+            log_damage(finding)
+        if self._damaged_stamps and self._records:
+            self.lacks.append(
+                "a time-stamp is damaged that may hold earlier evidence than this, or its "
+                "renewal; tell the operator"
+            )
 
     def _awaits_stamp(self, member: Member) -> bool:
         """Fetch a member's record, and say whether it has none yet."""
         box, record = self._call.box, None
         try:
             if self._holding.profile != DIGESTS:
-                record = box.evidence(member.version_id)
+                record = box.evidence(member.version_id, self._damaged_stamps)
             elif beside := self._holding.record_beside(member):
                 record = b"".join(box.read(beside.version_id))
-        except _UNREADABLE as error:
+        except UNREADABLE as error:
             self._unreadable(f"the evidence for {member.label}", error)
             return False
         if record:
-            self._records[member.file] = record
+            self._records[member.version_id] = record
         return record is None
 
     def _find_data(self, member: Member) -> None:
@@ -103,8 +112,10 @@ class _Found:
             self._lack(Code.UNKNOWN_POID, f"{member.label} was deleted on {stone.time}")
             return
         try:
-            self._data[member.file] = self._call.spool.keep(self._call.box.read(member.version_id))
-        except _UNREADABLE as error:
+            self._data[member.version_id] = self._call.spool.keep(
+                self._call.box.read(member.version_id)
+            )
+        except UNREADABLE as error:
             self._unreadable(member.label, error)
 
     def _unreadable(self, what: str, error: SirfError) -> None:
@@ -119,34 +130,38 @@ class _Found:
 
     def objects(self) -> tuple[PO, ...]:
         """An ASiC container must be complete, so without all its parts they come one by one."""
-        if self._subject is Subject.EMBEDDED and self._members and not self.lacks:
-            items = (asic.Item(m, self._data[m.file], self._records[m.file]) for m in self._members)
+        is_complete = not (self.failure or self.is_pending)
+        if self._subject is Subject.EMBEDDED and self._members and is_complete:
+            items = (
+                asic.Item(m, self._data[m.version_id], self._records[m.version_id])
+                for m in self._members
+            )
             data = asic.write_asic(self._call.spool, self._holding.poid, items)
             return (PO(data=data, format_id=ASIC_ERS, mime_type=asic.MEDIA_TYPE),)
         taken: set[str] = set()
-        names = {m.file: _unique(m.label, m.version, taken) for m in self._members}
-        given = [member for member in self._members if member.file in self._data]
-        present = {names[member.file] for member in given}
+        names = {m.version_id: _unique(m.label, m.version, taken) for m in self._members}
+        given = [member for member in self._members if member.version_id in self._data]
+        present = {names[member.version_id] for member in given}
         objects = [
             PO(
-                data=self._data[member.file],
+                data=self._data[member.version_id],
                 format_id=member.format_id,
                 mime_type=member.mime_type,
                 pronom_id=member.pronom_id,
-                id=names[member.file] if member.id or self._records else None,
+                id=names[member.version_id] if member.id or self._records else None,
                 related=tuple(name for name in self._related(member, names) if name in present),
             )
             for member in given
         ]
         records = [
             PO(
-                data=Blob.of(self._records[member.file]),
+                data=Blob.of(self._records[member.version_id]),
                 format_id=RECORD,
-                id=_unique(f"evidence.{names[member.file]}", member.version, taken),
-                related=(names[member.file],) if member.file in self._data else (),
+                id=_unique(f"evidence.{names[member.version_id]}", member.version, taken),
+                related=(names[member.version_id],) if member.version_id in self._data else (),
             )
             for member in self._members
-            if member.file in self._records
+            if member.version_id in self._records
         ]
         return (*objects, *records)
 
@@ -155,7 +170,7 @@ class _Found:
         if not member.related:
             return []
         came = int(member.version[1:])
-        known = {m.label: names[m.file] for m in self._members if int(m.version[1:]) <= came}
+        known = {m.label: names[m.version_id] for m in self._members if int(m.version[1:]) <= came}
         return [known[name] for name in member.related if name in known]
 
 

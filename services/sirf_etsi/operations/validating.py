@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, nullcontext
 from datetime import datetime
 from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING
@@ -14,8 +14,15 @@ import sirf_core
 from sirf_core.errors import NoScratch
 from sirf_etsi.call import Call
 from sirf_etsi.digest_lists import read_list
-from sirf_etsi.holdings import Holding, Member
-from sirf_etsi.profiles import DIGEST_LIST, RECORD_SPELLINGS, XML_RECORD_SPELLINGS
+from sirf_etsi.holdings import UNREADABLE, Holding
+from sirf_etsi.profiles import (
+    ASIC_E,
+    ASIC_ERS,
+    DIGEST_LIST,
+    DIGESTS,
+    RECORD_SPELLINGS,
+    XML_RECORD_SPELLINGS,
+)
 from sirf_etsi.protocol.descriptions import Text
 from sirf_etsi.protocol.messages import (
     PO,
@@ -27,29 +34,28 @@ from sirf_etsi.protocol.messages import (
 )
 from sirf_etsi.protocol.payloads import Blob
 from sirf_etsi.protocol.results import Code, Failure, Major, shown, wrong
+from sirf_etsi.vault import log
 
 if TYPE_CHECKING:
     from sirf_core import EvidenceVerdict
 
 _IN_MEMORY = 8 << 20
+_ASIC_MARK = b"mimetypeapplication/vnd.etsi.asic"
 
 
 def validate(call: Call, request: ValidateEvidence) -> ValidateReply:
     """Only evidence that is sound, covers every object and is trusted is a success."""
-    evidence = request.evidence
-    if evidence.format_id not in (None, *RECORD_SPELLINGS, *XML_RECORD_SPELLINGS):
-        message = f"evidence in the format {shown(evidence.format_id or '')} cannot be validated"
-        raise Failure(Code.NOT_SUPPORTED, message)
-    if evidence.data.size > _IN_MEMORY:
-        raise wrong(f"the evidence is larger than {_IN_MEMORY >> 20} MiB")
-    require_few(request.objects)
-    holding = _own_holding(call, evidence)
-    if request.objects:
-        verdict = _judged(call, evidence, request.objects)
-    elif holding and (stored := _judged_as_stored(call, evidence, holding)):
-        verdict = stored
-    else:
+    holding = _own_holding(call, request.evidence)
+    with call.tracing_refusal(holding, "validation") if holding else nullcontext():
+        verdict = _verdict(call, request, holding)
+    if verdict is None:
         message = "send the objects that the evidence is for, or name a stored POID in it"
+        if holding:
+            message = (
+                "the evidence may be for an object of this POID that is deleted or cannot be "
+                "read; send the object itself"
+            )
+            call.record(holding, "validation", "there was no object to check against", "warning")
         return ValidateReply(result=Result(Major.UNDECIDED, Code.PARAMETER_ERROR, Text(message)))
     if holding:
         outcome = "success" if verdict.verdict == "valid" else "failure"
@@ -66,28 +72,63 @@ def validate(call: Call, request: ValidateEvidence) -> ValidateReply:
     )
 
 
+def _verdict(
+    call: Call, request: ValidateEvidence, holding: Holding | None
+) -> EvidenceVerdict | None:
+    """Return None if there is nothing to check the evidence against."""
+    evidence = request.evidence
+    if evidence.format_id not in (None, *RECORD_SPELLINGS, *XML_RECORD_SPELLINGS):
+        message = f"evidence in the format {shown(evidence.format_id or '')} cannot be validated"
+        raise Failure(Code.NOT_SUPPORTED, message)
+    if evidence.data.size > _IN_MEMORY:
+        raise wrong(f"the evidence is larger than {_IN_MEMORY >> 20} MiB")
+    require_few(request.objects)
+    if not request.objects:
+        return _judged_as_stored(call, evidence, holding) if holding else None
+    verdict = _judged(call, evidence, request.objects)
+    if verdict.verdict == "invalid" and any(map(_is_asic, request.objects)):
+        message = (
+            "this service does not open containers, so send the object that is inside; for the "
+            f"ASiC container itself the evidence does not hold: {verdict.why}"
+        )
+        raise Failure(Code.NOT_SUPPORTED, message)
+    return verdict
+
+
+def _is_asic(po: PO) -> bool:
+    return po.format_id in (ASIC_E, ASIC_ERS) or _ASIC_MARK in po.data.read(0, 128)
+
+
 def _own_holding(call: Call, evidence: Evidence) -> Holding | None:
     """Evidence from another service has that service's POID, so an unknown one is no error."""
     try:
-        return call.find(evidence.poid) if evidence.poid else None
+        return call.find(evidence.poid, deleted=True) if evidence.poid else None
     except Failure:
         return None
 
 
 def _judged_as_stored(call: Call, evidence: Evidence, holding: Holding) -> EvidenceVerdict | None:
-    """Each record is for one object, so it is enough that it covers one of the version's."""
-    verdict = None
-    members = holding.members(call.box, holding.number_of(filter(None, [evidence.version])))
-    for member in members:
-        if holding.entries[member.version_id].has_bytes:
-            verdict = _judged(call, evidence, [_stored(call, member)])
-            if verdict.verdict != "invalid":
-                break
-    return verdict
+    """Each record is for one object, so it is enough that it covers one of the version's.
 
-
-def _stored(call: Call, member: Member) -> PO:
-    return PO(data=call.spool.keep(call.box.read(member.version_id)), format_id=member.format_id)
+    It is not called invalid while an object that it may be for cannot be read.
+    """
+    if not holding.numbers:
+        return None
+    listing = holding.listing(call.box, holding.number_of(filter(None, [evidence.version])))
+    verdict, has_all = None, True
+    for member in listing.members:
+        try:
+            data = call.spool.keep(call.box.read(member.version_id))
+        except UNREADABLE as error:
+            if holding.entries[member.version_id].has_bytes:
+                log.error("%s", error)
+            has_all = False
+            continue
+        # Under any other profile a digest list is plain data, and its record is for its bytes.
+        stored = PO(data=data, format_id=DIGEST_LIST if holding.profile == DIGESTS else None)
+        if (verdict := _judged(call, evidence, [stored])).verdict != "invalid":
+            return verdict
+    return verdict if has_all else None
 
 
 def _judged(call: Call, evidence: Evidence, objects: Sequence[PO]) -> EvidenceVerdict:

@@ -149,10 +149,10 @@ class Result:
         return cls(code.major, code, Text(message))
 
     @classmethod
-    def lacking(cls, reasons: Sequence[str]) -> Result:
+    def lacking(cls, reasons: Sequence[str], most: int = 10) -> Result:
         """Return a success, which is only partly one if there are reasons."""
-        more = [f"and {len(reasons) - 10} more"] * (len(reasons) > 10)
-        return cls.of(Code.PARTLY, "; ".join([*reasons[:10], *more])) if reasons else cls()
+        more = [f"and {len(reasons) - most} more"] * (len(reasons) > most)
+        return cls.of(Code.PARTLY, "; ".join([*reasons[:most], *more])) if reasons else cls()
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -17,6 +17,7 @@ class MultipartReader:
             raise Malformed("the Content-Type of a multipart message needs a boundary")
         self.parts: dict[str, Blob] = {}
         """By Content-ID, in the order they came. A part that was cut off is not among them."""
+        self.charsets: dict[str, str] = {}
         self.is_complete = False
         self._spool, self._delimiter = spool, b"\r\n--" + boundary.encode()
         self._held, self._is_in_head = b"\r\n", False
@@ -64,6 +65,7 @@ class MultipartReader:
         self._name = content_id(str(headers.get("Content-ID", "")))
         if self._name in self.parts:
             raise Malformed(f"two parts have the Content-ID {shown(self._name)}")
+        self.charsets[self._name] = headers.get_content_charset("")
         coding = str(headers.get("Content-Transfer-Encoding", "binary")).strip().lower()
         if coding not in ("binary", "8bit", "7bit", "base64"):
             raise Malformed(f"a part is in the transfer encoding {shown(coding)}; use binary")

@@ -33,6 +33,7 @@ class SoapExchange:
         self._is_multipart = self._header.get_content_type() == "multipart/related"
         self._wants_mtom = self._is_multipart or "multipart/related" in accept.lower()
         self._xml, self._namespace = XmlReader(spool), NAMESPACE
+        self._xml.assume(self._header.get_content_charset(""))
         self._parts: MultipartReader | None = None
 
     def feed(self, data: bytes) -> None:
@@ -50,6 +51,7 @@ class SoapExchange:
             start = start or next(iter(self._parts.parts), "")
             if start not in self._parts.parts:
                 raise Malformed("the multipart message has no complete part with the envelope")
+            self._xml.assume(self._parts.charsets[start])
             for piece in self._parts.take(start).pieces():
                 self._xml.feed(piece)
         element = _call_in(self._xml.close())

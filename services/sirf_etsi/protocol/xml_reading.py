@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from xml.parsers import expat
 
 from lxml import etree
@@ -12,6 +13,10 @@ from sirf_etsi.protocol.wire import DEEPEST, MOST_ITEMS, MOST_MARKUP
 
 _IN_TEXT = str.maketrans({"&": "&amp;", "<": "&lt;", ">": "&gt;", "\r": "&#13;"})
 _IN_VALUE = {**_IN_TEXT, **str.maketrans({'"': "&quot;", "\n": "&#10;", "\t": "&#9;"})}
+_DECLARATION = re.compile(rb"(?:<\?xml\s[^>]*>)?")
+_CHARSET = re.compile(r"(?!utf)[a-z][a-z0-9._-]{0,40}")
+"""The parser tells the forms of Unicode by itself."""
+_MARKS = (b"\xef\xbb\xbf", b"\xff\xfe", b"\xfe\xff")
 
 
 class XmlReader:
@@ -28,6 +33,7 @@ class XmlReader:
         self._fed = self._items = 0
         self._sink: Base64Sink | None = None
         self._sink_depth = 0
+        self._charset, self._held = "", b""
         parser = self._parser = expat.ParserCreate()
         parser.buffer_size, parser.buffer_text = PIECE, True
         parser.StartElementHandler, parser.EndElementHandler = self._start, self._end
@@ -36,7 +42,23 @@ class XmlReader:
         parser.ProcessingInstructionHandler = lambda to, text: self._keep_item(f"<?{to} {text}?>")
         parser.StartDoctypeDeclHandler = _refuse_document_type
 
+    def assume(self, charset: str) -> None:
+        """Name the encoding of a document that does not tell its own. Call it before ``feed``."""
+        self._charset = charset if _CHARSET.fullmatch(charset) else ""
+
+    def _declared(self, start: bytes) -> bytes:
+        found = _DECLARATION.match(start)
+        assert found
+        if start.startswith(_MARKS) or b"encoding" in found[0]:
+            return start
+        return f'<?xml version="1.0" encoding="{self._charset}"?>'.encode() + start[found.end() :]
+
     def feed(self, data: bytes, is_last: bool = False) -> None:
+        if self._charset:
+            self._held += data
+            if not (is_last or b">" in data or len(self._held) > PIECE):
+                return
+            data, self._charset, self._held = self._declared(self._held), "", b""
         try:
             self._parser.Parse(data, is_last)
         except (expat.ExpatError, LookupError, ValueError) as error:

@@ -178,11 +178,15 @@ def test_a_hold_or_a_retention_that_the_operator_sets_meanwhile_is_honoured(etsi
     sirf_core.retain(etsi.box, f"etsi/alice/{retained}/v1.json", "10y")
     alice.call("UpdatePOC", poId=held, deltaPoc=[po(b"added since")])
     refusal = alice.call("DeletePO", "noPermission", poId=held, mod=mode)
-    assert "case-7" in refusal["result"]["msg"]["value"]
+    assert refusal["result"]["msg"]["value"].endswith("it is under a hold")
     alice.call("DeletePO", "noPermission", poId=retained, mod=mode)
     assert alice.fetch(held) + alice.fetch(retained) == [b"held", b"added since", b"retained"]
     sirf_core.release(etsi.box, f"etsi/alice/{held}", "case-7")
     alice.call("DeletePO", poId=held, mod=mode)
+    steps = alice.trace(held) + alice.trace(retained)
+    assert "case-7" not in str(steps)
+    told = [step["det"] for step in steps if step["sub"] == "the operator"]
+    assert told == ["a hold was placed", "a hold was released", "a retention was set"]
 
 
 def test_the_trace_names_each_operation_and_user_in_order(etsi, alice):

@@ -6,8 +6,8 @@ from pyhanko.pdf_utils.writer import PdfFileWriter
 
 import sirf_core
 from sirf_etsi.profiles import CADES, PADES, SIGNATURES
-from tests.services.etsi.clients import data_of, po
-from tests.services.signing import CertificateAuthority, cades, pades, pdf
+from tests.services.etsi.clients import b64, data_of, po
+from tests.services.signing import CertificateAuthority, cades, cades_with, pades, pdf
 
 
 @pytest.fixture(scope="module")
@@ -76,3 +76,30 @@ def test_a_pdf_that_cannot_be_looked_into_does_not_pass_for_an_unsigned_one(alic
     items = [po(cades(signer, b"x"), formatId=CADES), po(locked.getvalue())]
     reply = alice.call("PreservePO", "requestOnlyPartlySuccessful", pro=SIGNATURES, po=items)
     assert "object 2 is preserved, but not validated" in reply["result"]["msg"]["value"]
+
+
+def test_every_object_that_is_not_validated_is_refused_or_named(alice, signer):
+    signature, signed = cades(signer, b"x"), pades(signer)
+    pem = f"-----BEGIN PKCS7-----\n{b64(signature)}\n-----END PKCS7-----\n".encode()
+    poid = alice.preserve(po(signature), profile=SIGNATURES)
+    others = [signed[:-8], b"\n" + signed, pem, pdf(), *[b"plain"] * 8]
+    items = [po(data, id=f"n{number}") for number, data in enumerate(others)]
+    for item in items[:5]:
+        alice.call("UpdatePOC", "DeltaPOCInternalProblem", poId=poid, deltaPoc=[item])
+    reply = alice.call(
+        "UpdatePOC", "requestOnlyPartlySuccessful", poId=poid, deltaPoc=[po(signature), *items]
+    )
+    for item in items:
+        assert f"{item['id']} is preserved, but not validated" in reply["result"]["msg"]["value"]
+
+
+def test_a_refusal_says_whose_data_is_missing(alice, signers):
+    expired = cades(signers.issue("Retired", -300, -10), b"x")
+    items = [po(cades_with(expired, time_stamper=signers.time_stamper(-20)))]
+    reply = alice.call("PreservePO", "POFormatError", pro=SIGNATURES, po=items)
+    assert "what is missing is a revocation list" in reply["result"]["msg"]["value"]
+    signers.crl_file().write_bytes(b"")
+    try:
+        alice.call("PreservePO", "internalError", pro=SIGNATURES, po=items)
+    finally:
+        signers.crl_file()
