@@ -80,7 +80,11 @@ def single_calls(url: str) -> list[float]:
 
 
 def rates(server: EtsiServer, options: argparse.Namespace) -> None:
-    """The container is filled through the service, so that it has a real one's log and stamps."""
+    """The container is filled through the service, so that it has a real one's log and stamps.
+
+    The timed calls grow it by a quarter at least. So they always include a writing of the catalog,
+    which a shorter run would either miss or give too much weight.
+    """
     print(
         "| Stored objects | PreservePO a second | Ratio | While filling | Median call "
         "| Slowest call | RetrievePO | RetrieveTrace | DeletePO | Peak memory |"
@@ -90,8 +94,9 @@ def rates(server: EtsiServer, options: argparse.Namespace) -> None:
     for objects in sorted(options.objects):
         filling, earlier = load(server.url, max(objects - stored, 1), options.clients)
         os.sync()
-        rate, times = load(server.url, options.calls, options.clients)
-        stored, first = max(objects, stored) + options.calls, first or rate
+        calls = max(options.calls, objects // 4)
+        rate, times = load(server.url, calls, options.clients)
+        stored, first = max(objects, stored) + calls, first or rate
         singles = " | ".join(f"{each * 1000:.0f} ms" for each in single_calls(server.url))
         print(
             f"| {objects:,} | {rate:.0f} | {rate / first:.2f} | {filling:.0f} "
@@ -105,7 +110,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("objects", nargs="*", type=int, default=[1000, 100_000])
     parser.add_argument("--clients", type=int, default=16)
-    parser.add_argument("--calls", type=int, default=4000, help="how many are timed at each size")
+    parser.add_argument("--calls", type=int, default=4000, help="the fewest to time at each size")
     parser.add_argument("--large", type=parse_size, default="1GiB", help="0 leaves it out")
     options = parser.parse_args()
     with (

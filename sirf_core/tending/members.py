@@ -56,6 +56,13 @@ class Member:
         """The label of a loaded tape that has the collection, and that nothing keeps track of."""
         self._cartridge: str | None = None
 
+    @property
+    def advice_when_destroyed(self) -> str:
+        return (
+            "it has been destroyed; take it out of the configuration, or give it another "
+            f"location or tape, and run sirf untrack @{self.name}"
+        )
+
     @contextmanager
     def opened(self) -> Iterator[Store]:
         """Hours may pass between two steps, in which another tape may be loaded."""
@@ -122,10 +129,7 @@ class Member:
         if container.alert:
             raise Problem("suspect", container.alert)
         if container.state is State.DESTROYED:
-            raise Refused(
-                "it has been destroyed; take it out of the configuration, or give it another "
-                f"location, and run sirf untrack @{self.name}"
-            )
+            raise Refused(self.advice_when_destroyed)
         span = description.storage.span
         self.collection_id, self.span_set = description.collection_id, span.set_id if span else None
         self.faults, self.catalog_lags = faults, any(container.unwritten.values())

@@ -5,12 +5,14 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping, Sequence
 from datetime import datetime, timedelta
 
+from sirf_core.aid.cartridges import loss_by_formatting
 from sirf_core.aid.database import FindingAid, open_aid
 from sirf_core.aid.rows import Copy
 from sirf_core.aid.status import CollectionStatus, survey
 from sirf_core.config.values import Collection
 from sirf_core.model import names
 from sirf_core.model.counts import Counts
+from sirf_core.model.states import State
 from sirf_core.results import VerifyResult
 from sirf_core.tending.members import Member, Presence
 from sirf_core.tending.outcome import Trouble
@@ -82,7 +84,8 @@ def _removals(collection: Collection, rows: Rows, short: set[str]) -> Iterator[T
     (source, at_source), *copies = rows.items()
     origin, elsewhere = f"@{source.name}", [row for _, tapes in copies for row in tapes]
     for member, tapes in copies:
-        if member.presence is not Presence.STOPPED and (gone := _removed(tapes, at_source)):
+        is_in_use = any(tape.state != State.DESTROYED.name for tape in tapes)
+        if is_in_use and (gone := _removed(tapes, at_source)):
             here = f"@{member.name}"
             detail = (
                 f"{count(len(gone), 'file')} removed here, but not from {origin} "
@@ -159,12 +162,21 @@ def _why_wanted(member: Member, tapes: Sequence[Copy]) -> Iterator[tuple[str, st
         if (row := member.row()) and row.reformatted:
             what = f"its tape {row.label} was formatted again; if the files on it are gone"
         yield "missing", f"{what} for good, run sirf untrack @{member.name}"
+    if tapes and tapes[0].span_set:
+        with open_aid() as aid:
+            erased = aid.copies(span_set=tapes[0].span_set, reformatted=1)
+            losses = [(tape.label, loss_by_formatting(aid, tape)) for tape in erased]
+        for label, loss in losses:
+            if loss:
+                yield "missing", f"the tape {label} no longer counts, and {loss}"
     for tape in tapes:
         with open_aid() as aid:
             totals, verdict = aid.totals(tape), aid.verdict(tape.place)
         kept = f" from {tape.site}" if tape.site else ""
         request = f"fetch the tape {tape.label}{kept} and load it"
-        if tape.alert:
+        if tape.state == State.DESTROYED.name:
+            yield "failed", member.advice_when_destroyed
+        elif tape.alert:
             yield "suspect", f"{request}, since {tape.alert}"
         elif hurt := totals.damaged + totals.missing:
             yield "damaged", f"{request}, to have {count(hurt, 'file')} mended"

@@ -409,6 +409,32 @@ def test_a_destroyed_copy_says_how_to_go_on(three):
     assert made(sirf_core.tend()) == ["disk"]
 
 
+def test_a_destroyed_tape_says_the_same_from_the_shelf(three):
+    sirf_core.destroy("@tape")
+    (three / "tape").rename(three / "shelf")
+    (finding,) = sirf_core.tend().findings
+    assert "has been destroyed" in finding.detail
+
+
+def test_an_erased_tape_of_a_set_is_told_until_its_files_are_written_again(tmp_path):
+    files = write(tmp_path / "big", {f"{n}.bin": noise(3 << 20, n) for n in range(3)})
+    sirf_core.add(tmp_path / "box", files)
+    configure(tmp_path, {"box": "box", "set": "ltfs-image:drive"})
+    drive = tmp_path / "drive"
+    for shelf in ("one", "two"):
+        format_image(drive, capacity=8 << 20, block_size=4096)
+        sirf_core.copy("@box", "@set", span=True)
+        sirf_core.tend()
+        drive.rename(tmp_path / shelf)
+    (tmp_path / "one").rename(drive)
+    format_image(drive, capacity=8 << 20, block_size=4096, overwrite=True)
+    for _ in range(2):
+        (finding,) = sirf_core.tend().findings
+        assert finding.status == "missing" and "short of 2 files" in finding.detail
+    assert sirf_core.copy("@box", "@set", span=True).files == 2
+    assert is_quiet(sirf_core.tend())
+
+
 def test_the_log_is_never_added_to_another_file(three):
     configure(three, {"box": "box"}, {"log": "docs/a.txt"})
     assert statuses(sirf_core.tend().findings) == [("tend.log", "failed")]
