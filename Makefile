@@ -8,7 +8,7 @@ BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 PYTEST := $(BIN)/python -m pytest -q -n 3 --dist loadfile --no-loadscope-reorder
 
-.PHONY: demo test test-all lint bench scale growth bench-evidence bench-etsi swift ceph cdmi etsi clean
+.PHONY: demo test test-all lint bench scale growth bench-evidence bench-etsi bench-dps bench-parity bench-encryption swift ceph cdmi etsi dps clean
 
 $(VENV)/.installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
@@ -68,6 +68,16 @@ bench-evidence: $(VENV)/.test
 bench-etsi: $(VENV)/.test
 	$(BIN)/python -m benchmarks.etsi $(ARGS)
 
+bench-dps: $(VENV)/.test
+	$(BIN)/python -m benchmarks.dps_ingest $(ARGS)
+	$(BIN)/python -m benchmarks.dps_search $(SEARCH_ARGS)
+
+bench-parity: $(VENV)/.test
+	$(BIN)/python -m benchmarks.parity $(ARGS)
+
+bench-encryption: $(VENV)/.test
+	$(BIN)/python -m benchmarks.encryption
+
 swift: $(VENV)/.test
 	$(BIN)/python -m tests.servers.swift_server $(ARGS)
 
@@ -79,6 +89,9 @@ cdmi: $(VENV)/.test
 
 etsi: $(VENV)/.test
 	$(BIN)/python -m tests.servers.etsi_server $(ARGS)
+
+dps: $(VENV)/.test
+	$(BIN)/python -m tests.servers.dps_server $(ARGS)
 
 clean:
 	rm -rf $(VENV) .demo .mypy_cache .pytest_cache .ruff_cache

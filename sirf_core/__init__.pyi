@@ -50,6 +50,10 @@ from .operations.keep_open import keep_open as keep_open
 from .operations.log import log as log
 from .operations.ls import ls as ls
 from .operations.mount import mount as mount
+from .operations.open_archive import ArchiveMember as ArchiveMember
+from .operations.open_archive import open_archive as open_archive
+from .operations.parity import ParityResult as ParityResult
+from .operations.parity import parity as parity
 from .operations.recover import recover as recover
 from .operations.reinstate import reinstate as reinstate
 from .operations.renew import renew as renew
@@ -68,6 +72,7 @@ from .operations.update_catalog import update_catalog as update_catalog
 from .operations.validate import ValidateResult as ValidateResult
 from .operations.validate import validate as validate
 from .operations.verify import verify as verify
+from .reports.escidoc import write_escidoc as write_escidoc
 from .reports.premis import write_premis as write_premis
 from .results import ChangeResult as ChangeResult
 from .results import Finding as Finding
@@ -78,6 +83,7 @@ from .results import RemoveResult as RemoveResult
 from .results import Result as Result
 from .results import VerifyResult as VerifyResult
 from .store.opening import limit_bandwidth as limit_bandwidth
+from .store.opening import open_store as open_store
 from .tending.outcome import TendResult as TendResult
 from .tending.run import tend as tend
 from .transfer.plan import CopyResult as CopyResult

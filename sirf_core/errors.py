@@ -25,6 +25,10 @@ class Conflict(Refused):
     """Another writer got there first."""
 
 
+class NoKey(Refused):
+    """A container is encrypted, and the user has given no key that opens it."""
+
+
 class NotFound(SirfError):
     """There is no such container, name or stored object."""
 

@@ -53,6 +53,8 @@ class WriteResult(Result, kw_only=True):
     created: bool = False
     """There was no container at the location, and one was made."""
     bytes_stored: int = 0
+    parity_bytes: int = 0
+    """The parity that was stored besides. A dry run gives about as much as the new files need."""
     remaining: int = 0
     """Objects left out because the medium is full."""
 
@@ -142,3 +144,9 @@ class VerifyResult(Result, kw_only=True):
     digests_added: int = 0
     recorded: bool = False
     objects: list[ObjectCheck] | None = None
+    within_reach: int = 0
+    """Findings of damage that the container's own parity can mend, as far as it was checked."""
+    beyond_reach: int = 0
+    """In a container that has parity, those that need another copy."""
+    ciphertext: bool = False
+    """Nothing was decrypted, so what is counted and named are stored objects and not files."""

@@ -44,6 +44,9 @@ class PieceReader:
         self._used += size
         return self._piece[self._used - size : self._used]
 
+    def close(self) -> None:
+        """It holds nothing open. This lets it stand where a ``Reader`` is wanted."""
+
 
 class Gaps:
     """The parts of a file that could not be read."""

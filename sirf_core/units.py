@@ -9,6 +9,7 @@ from sirf_core.errors import Refused
 
 _SIZE = re.compile(r"(\d+(?:\.\d+)?) *(?:([KMGTP])(i?B|i)?|B)?", re.IGNORECASE)
 _DURATION = re.compile(r"(\d+(?:\.\d+)?) *([a-z]+?)s?", re.IGNORECASE)
+_SHARE = re.compile(r"([0-9]{1,3}(?:\.[0-9]{1,2})?) ?%")
 _SECONDS = {
     **dict.fromkeys(("s", "sec", "second"), 1),
     **dict.fromkeys(("min", "minute"), 60),
@@ -48,6 +49,18 @@ def parse_duration(text: str) -> float:
     if not match or match[2].lower() not in _SECONDS:
         raise Refused(f"'{text}' is not a length of time; write it like 90s, 30min, 2h, 7d or 1y")
     return float(match[1]) * _SECONDS[match[2].lower()]
+
+
+def parse_share(text: str) -> float:
+    """Return the per cent of parity in ``5%``, and 0 for ``none``."""
+    if not isinstance(text, str):
+        raise Refused(f"a share of parity is text, like '5%', and not {text!r}")
+    if text.strip().lower() == "none":
+        return 0
+    match = _SHARE.fullmatch(text.strip())
+    if not match or not (float(match[1]) == 0 or 1 <= float(match[1]) <= 100):
+        raise Refused(f"'{text}' is not a share of parity; write 1% to 100%, like 5%, or none")
+    return float(match[1])
 
 
 def format_size(size: float) -> str:

@@ -1,5 +1,6 @@
 import gc
 import os
+import signal
 import tarfile
 import tempfile
 from pathlib import Path
@@ -20,6 +21,7 @@ from tests.sharing import EVERYTHING, TURN  # noqa: E402
 from tests.support import shared  # noqa: E402
 
 pytest_plugins = [f"tests.servers.{name}_fixtures" for name in ("swift", "s3", "cdmi", "tsa")]
+pytest_plugins += ["tests.encrypting"]
 
 LONGEST = (
     "tests/whole/test_against_a_model.py",
@@ -30,6 +32,7 @@ LONGEST = (
     "tests/backends/swift/test_replicas.py",
     "tests/backends/ceph/",
     "tests/core/container/test_faults",
+    "tests/core/encryption/test_faults",
 )
 
 settings.register_profile(
@@ -37,9 +40,14 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
+# A shell's background job ignores Ctrl-C, and so would the commands that tests interrupt.
+signal.signal(signal.SIGINT, signal.default_int_handler)
+
 # No test may pick up the credentials or the proxies of whoever runs it.
 for name in list(os.environ):
-    if name.startswith(("AWS_", "OS_", "ST_", "CDMI_")) or name.lower().endswith("_proxy"):
+    if name.startswith(("AWS_", "OS_", "ST_", "CDMI_", "SIRF_IDENTITY")) or name.lower().endswith(
+        "_proxy"
+    ):
         del os.environ[name]
 os.environ.update(
     AWS_EC2_METADATA_DISABLED="true",

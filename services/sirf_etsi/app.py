@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from contextlib import closing
+from collections.abc import AsyncIterator, Callable
+from contextlib import AbstractContextManager, asynccontextmanager, closing
 from functools import partial
 
 from starlette.applications import Starlette
@@ -23,15 +23,25 @@ _FIRST_PIECE, _PIECE = 32 << 10, 1 << 20
 """How much is gathered before a thread reads it. The first is small, to refuse early."""
 
 
-def make_app(service: Service) -> Starlette:
-    """The application expects the user who has logged in as ``scope["user"]``."""
+def make_app(open_service: Callable[[], AbstractContextManager[Service]]) -> Starlette:
+    """The application expects the user who has logged in as ``scope["user"]``.
+
+    The service is opened only once the server has all that it needs, its port included. So a start
+    that fails for any of that makes no container.
+    """
+
+    @asynccontextmanager
+    async def lifespan(_: Starlette) -> AsyncIterator[dict[str, Service]]:
+        with open_service() as service:
+            yield {"service": service}
+
     bindings: dict[str, Callable[[Request, Spool], Exchange]] = {"soap": _soap}
     bindings |= {name: partial(_json, operation) for name, operation in OPERATIONS.items()}
     routes = [
-        Route(f"/{path}", _Endpoint(service, binding), methods=["POST"])
+        Route(f"/{path}", _Endpoint(binding), methods=["POST"])
         for path, binding in bindings.items()
     ]
-    return Starlette(routes=routes)
+    return Starlette(routes=routes, lifespan=lifespan)
 
 
 def _soap(request: Request, spool: Spool) -> Exchange:
@@ -44,8 +54,8 @@ def _json(operation: Operation, request: Request, spool: Spool) -> Exchange:
 
 
 class _Endpoint:
-    def __init__(self, service: Service, binding: Callable[[Request, Spool], Exchange]) -> None:
-        self._service, self._binding = service, binding
+    def __init__(self, binding: Callable[[Request, Spool], Exchange]) -> None:
+        self._binding = binding
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         with closing(Spool()) as spool:
@@ -56,7 +66,8 @@ class _Endpoint:
             await _response(body)(scope, receive, send)
 
     async def _answer(self, request: Request, spool: Spool) -> Body:
-        service, exchange = self._service, self._binding(request, spool)
+        service: Service = request.state.service
+        exchange = self._binding(request, spool)
         held, enough = bytearray(), _FIRST_PIECE
         async for piece in request.stream():
             held += piece

@@ -11,13 +11,14 @@ from sirf_core import OpenContainer
 from sirf_core.errors import SirfError
 from sirf_etsi import trace
 from sirf_etsi.holdings import UNREADABLE, Holding
+from sirf_etsi.logs import log
 from sirf_etsi.profiles import DIGESTS
 from sirf_etsi.protocol.descriptions import Profile
 from sirf_etsi.protocol.payloads import Spool
 from sirf_etsi.protocol.results import Code, Failure, shown, wrong
-from sirf_etsi.signatures import SignatureValidator
+from sirf_etsi.signatures.validator import SignatureValidator
 from sirf_etsi.stamper import Stamper
-from sirf_etsi.vault import Vault, log
+from sirf_service.vault import Vault
 
 NOT_TRACED = "this call could not be added to the trace"
 

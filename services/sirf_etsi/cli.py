@@ -71,5 +71,4 @@ def etsi(
         stamp_every=parse_duration(stamp_every),
         low_space=parse_size(low_space),
     )
-    with closing(Service(options)) as service:
-        serve(make_app(service), settings)
+    serve(make_app(lambda: closing(Service(options))), settings)

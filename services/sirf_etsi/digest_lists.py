@@ -16,6 +16,7 @@ from sirf_core import OpenContainer
 from sirf_core.errors import Conflict, Refused
 from sirf_etsi import trace
 from sirf_etsi.holdings import Holding
+from sirf_etsi.logs import log
 from sirf_etsi.profiles import DIGEST_METHODS, RETENTION_DAYS
 from sirf_etsi.protocol import json_codec, xml_codec
 from sirf_etsi.protocol.json_reading import JsonReader
@@ -23,7 +24,6 @@ from sirf_etsi.protocol.messages import DigestList
 from sirf_etsi.protocol.payloads import Blob, Spool
 from sirf_etsi.protocol.results import Code, Failure, shown, wrong
 from sirf_etsi.protocol.xml_reading import XmlReader
-from sirf_etsi.vault import log
 
 _MOST_DIGESTS = 10_000
 

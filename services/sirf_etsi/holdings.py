@@ -19,9 +19,9 @@ import msgspec
 
 from sirf_core import Commit, Entry, Extension, Metadata, OpenContainer
 from sirf_core.errors import Damaged, NotFound, Offline
+from sirf_etsi.logs import log
 from sirf_etsi.protocol.messages import PO
 from sirf_etsi.protocol.results import Code, Failure, shown
-from sirf_etsi.vault import log
 
 UNREADABLE = (Damaged, NotFound, Offline)
 ROOT = "etsi"

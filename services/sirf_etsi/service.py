@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from typing import Any, Protocol
 
 from sirf_core.errors import Conflict, Full, NoScratch, Refused, SirfError, Unreachable
 from sirf_etsi import profiles
 from sirf_etsi.call import Call, Options
+from sirf_etsi.logs import log
 from sirf_etsi.operations.deleting import delete
 from sirf_etsi.operations.informing import retrieve_info, retrieve_trace
 from sirf_etsi.operations.preserving import preserve, update
@@ -19,10 +19,10 @@ from sirf_etsi.operations.validating import validate
 from sirf_etsi.protocol.messages import Operation, Reply, Request
 from sirf_etsi.protocol.payloads import Body, Spool
 from sirf_etsi.protocol.results import Code, Failure, Malformed
-from sirf_etsi.signatures import SignatureValidator
+from sirf_etsi.signatures.validator import SignatureValidator
 from sirf_etsi.stamper import Stamper
 from sirf_etsi.upkeep import Upkeep
-from sirf_etsi.vault import Vault, log
+from sirf_service.vault import Vault
 
 _HANDLERS: dict[str, Callable[[Call, Any], Reply]] = {
     "RetrieveInfo": retrieve_info,
@@ -58,12 +58,6 @@ class Service:
         self._options, self._validator = options, SignatureValidator(options.trust, options.crls)
         self._profiles = profiles.offered(has_anchors=bool(options.trust))
         self._vault = Vault(options.location)
-        try:
-            with ThreadPoolExecutor(1) as other:  # a tape refuses any thread but the first
-                other.submit(self._vault.box().free_space).result()
-        except SirfError:
-            self._vault.close()
-            raise
         self._stamper = Stamper(self._vault, options.tsa, options.stamp_every)
         self._upkeep = Upkeep(self._vault, self._stamper)
         self._stamper.start()

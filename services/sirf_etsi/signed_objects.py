@@ -7,12 +7,12 @@ from typing import BinaryIO, NamedTuple, cast
 
 from sirf_core.errors import Refused
 from sirf_etsi.holdings import Deposit, Origin
+from sirf_etsi.logs import log
 from sirf_etsi.profiles import CADES, PADES
 from sirf_etsi.protocol.messages import PO
 from sirf_etsi.protocol.payloads import Blob
 from sirf_etsi.protocol.results import Code, Failure
-from sirf_etsi.signatures import UNSIGNED, SignatureValidator, Validation, recognise
-from sirf_etsi.vault import log
+from sirf_etsi.signatures.validator import UNSIGNED, SignatureValidator, Validation, recognise
 
 _FORMATS = {CADES: "cades", PADES: "pades"}
 _DETACHED = "SIGNED_DATA_NOT_FOUND"

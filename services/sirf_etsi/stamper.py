@@ -16,8 +16,9 @@ from sirf_core.errors import Damaged, SirfError
 from sirf_etsi import digest_lists
 from sirf_etsi.digest_lists import Unstamped
 from sirf_etsi.holdings import Holding
+from sirf_etsi.logs import log
 from sirf_etsi.protocol.results import Failure
-from sirf_etsi.vault import Vault, log
+from sirf_service.vault import Vault
 
 _LONGEST_PAUSE = 60.0
 _PATIENCE = 8.0

@@ -10,9 +10,10 @@ from sirf_core import OpenContainer
 from sirf_core.errors import SirfError
 from sirf_etsi import digest_lists
 from sirf_etsi.holdings import Holding, holdings
+from sirf_etsi.logs import log
 from sirf_etsi.profiles import DIGESTS
 from sirf_etsi.stamper import Stamper
-from sirf_etsi.vault import Vault, log
+from sirf_service.vault import Vault
 
 _MINUTE = 60.0
 _MINUTES_A_DAY = 24 * 60

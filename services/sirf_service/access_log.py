@@ -2,40 +2,31 @@
 
 from __future__ import annotations
 
-import json
-import logging
-import os
 import re
-import sys
 import time
 from datetime import UTC, datetime
 from pathlib import Path
 
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from sirf_core.errors import from_os_error
-
-log = logging.getLogger("sirf.service")
+from sirf_service.log_file import LogFile
 
 _LONGEST = 1000
+_LONGEST_QUERY = 16 << 10
 _NO_ANSWER = 499  # as nginx writes it
 # A client may send a whole URL, and so a password, where the path belongs.
 _BEFORE_PATH = re.compile(r"^[^/]*//[^/]*@")
 
 
 class AccessLog:
-    """Logs no header, query or body, and no name but that of a user who logged in.
+    """Logs no header or body, and no name but that of a user who logged in.
 
-    JSON escapes all but printable ASCII, so that nothing a client sends can begin a line. The file
-    is opened for each line, so it can be rotated at any time.
+    With ``queries`` it logs theirs too, but never that of a stranger, which may hold a password.
     """
 
-    def __init__(self, app: ASGIApp, path: Path) -> None:
-        self._app, self._path, self._failing = app, path, False
-        try:
-            self._append("")
-        except OSError as error:
-            raise from_os_error(error, f"the access log {path}") from error
+    def __init__(self, app: ASGIApp, path: Path, *, queries: bool = False) -> None:
+        self._app, self._queries = app, queries
+        self._file = LogFile(path, "access log", "requests are not being logged")
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         arrived, began = datetime.now(UTC), time.monotonic()
@@ -60,30 +51,16 @@ class AccessLog:
             raise
         finally:
             user = scope.get("user")
-            self._record(
-                time=arrived.isoformat(timespec="milliseconds").replace("+00:00", "Z"),
+            query = scope["query_string"].decode("latin-1")[:_LONGEST_QUERY] if user else None
+            self._file.record(
+                arrived,
                 address=scope["client"][0][:_LONGEST] if scope["client"] else None,
                 user=user.name if user else None,
                 method=scope["method"][:_LONGEST],
                 path=_BEFORE_PATH.sub("//", scope["raw_path"].decode("latin-1"))[:_LONGEST],
+                **({"query": query} if self._queries else {}),
                 status=status or _NO_ANSWER,
                 received=received,
                 sent=sent,
                 seconds=round(time.monotonic() - began, 3),
             )
-
-    def _record(self, **fields: object) -> None:
-        try:
-            self._append(json.dumps(fields, separators=(",", ":")) + "\n")
-            self._failing = False
-        except OSError as error:
-            if not self._failing:
-                log.warning("requests are not being logged in %s: %s", self._path, error.strerror)
-            self._failing = True
-
-    def _append(self, line: str) -> None:
-        if str(self._path) == "-":
-            print(line, end="", file=sys.stdout, flush=True)
-            return
-        with open(self._path, "ab", opener=lambda path, flags: os.open(path, flags, 0o600)) as file:
-            file.write(line.encode())

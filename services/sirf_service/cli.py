@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING, TypeVar
 import click
 
 from sirf_core.cli.output import json_option, say_json, say_table, tell
-from sirf_core.errors import Refused, SirfError
-from sirf_core.plugins import load, plugins
+from sirf_core.cli.plugged_in import load_command
+from sirf_core.errors import Refused
+from sirf_core.plugins import plugins
 from sirf_core.units import count
 
 if TYPE_CHECKING:
@@ -31,22 +32,9 @@ class _Services(click.Group):
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if not (point := plugins("sirf.services").get(cmd_name)):
             return None
-        try:
-            command: click.Command = load(point)
-        except SirfError as error:
-            return _broken(cmd_name, error)
+        command = load_command(point)
         command.short_help = command.get_short_help_str(1000)  # or else click cuts it off
         return command
-
-
-def _broken(name: str, error: SirfError) -> click.Command:
-    """Stand in for a service that cannot load, so that it does not take ``--help`` with it."""
-
-    def fail() -> None:
-        raise error
-
-    settings = {"ignore_unknown_options": True, "allow_extra_args": True}
-    return click.Command(name, settings, fail, help="(cannot be loaded)")
 
 
 @click.group(cls=_Services)

@@ -9,6 +9,7 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 
 from sirf_service.bodies import call_within
 from sirf_service.logins import Logins
+from sirf_service.manners import Wording
 from sirf_service.refusals import Refusal
 from sirf_service.settings import Limits
 
@@ -17,10 +18,15 @@ class Front:
     """Answers ``/health``, and passes on only those requests that log in and keep the limits."""
 
     def __init__(
-        self, app: ASGIApp, logins: Logins, limits: Limits, open_paths: Iterable[str]
+        self,
+        app: ASGIApp,
+        logins: Logins,
+        limits: Limits,
+        open_paths: Iterable[str],
+        wording: Wording,
     ) -> None:
         self._app, self._logins, self._limits = app, logins, limits
-        self._open_paths = frozenset(open_paths)
+        self._open_paths, self._wording = frozenset(open_paths), wording
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         try:
@@ -31,7 +37,7 @@ class Front:
             scope["user"] = None if is_open else await self._logins.user_of(scope)
             await call_within(self._limits, self._app, scope, receive, send)
         except Refusal as refusal:
-            await refusal(scope, receive, send)
+            await refusal.tell(self._wording, scope, receive, send)
 
     def _health(self, scope: Scope) -> ASGIApp:
         if scope["method"] not in ("GET", "HEAD"):

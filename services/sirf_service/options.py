@@ -18,7 +18,9 @@ from sirf_service.settings import Settings as Settings
 R = TypeVar("R")
 
 
-def _parsed(name: str, metavar: str, parse: Callable[[str], object], text: str, **more: Any) -> Any:
+def parsed_option(
+    name: str, metavar: str, parse: Callable[[str], object], text: str, **more: Any
+) -> Any:
     def convert(value: str) -> object:
         try:
             return parse(value)
@@ -28,7 +30,7 @@ def _parsed(name: str, metavar: str, parse: Callable[[str], object], text: str, 
     return click.option(name, type=convert, metavar=metavar, help=text, **more)
 
 
-def _file(name: str, text: str, required: bool = False) -> Any:
+def file_option(name: str, text: str, required: bool = False) -> Any:
     path = click.Path(readable=False, path_type=Path)
     return click.option(name, type=path, metavar="FILE", required=required, help=text)
 
@@ -39,8 +41,8 @@ def _ip_address(text: str) -> str:
     return str(ip_address(text))
 
 
-def _time(name: str, text: str) -> Any:
-    return _parsed(name, "TIME", parse_duration, text)
+def time_option(name: str, text: str) -> Any:
+    return parsed_option(name, "TIME", parse_duration, text)
 
 
 def _number(name: str, text: str) -> Any:
@@ -48,33 +50,33 @@ def _number(name: str, text: str) -> Any:
 
 
 _OPTIONS = (
-    _parsed(
+    parsed_option(
         "--listen",
         "HOST:PORT",
         Address.parse,
         "Where to listen (default 127.0.0.1:8080).",
         default="127.0.0.1:8080",
     ),
-    _file("--users", "The accounts, as sirf users wrote them.", required=True),
-    _file("--tls-cert", "Serve HTTPS with this PEM certificate."),
-    _file("--tls-key", "Its private key, if that is a separate file."),
+    file_option("--users", "The accounts, as sirf users wrote them.", required=True),
+    file_option("--tls-cert", "Serve HTTPS with this PEM certificate."),
+    file_option("--tls-key", "Its private key, if that is a separate file."),
     click.option("--allow-plain-http", is_flag=True, help="Serve other machines without TLS."),
-    _parsed(
+    parsed_option(
         "--trusted-proxy",
         "ADDRESS",
         _ip_address,
         "Believe this proxy's X-Forwarded-For header.",
         multiple=True,
     ),
-    _file("--access-log", "Log each request here; - is standard output."),
-    _parsed("--max-body", "SIZE", parse_size, "The largest request (default 2GiB)."),
-    _time("--header-time", "The time to send the headers (default 10s)."),
-    _time("--body-time", "The time to send the body (default 1h)."),
-    _time("--idle-time", "How long a transfer may stall (default 30s)."),
+    file_option("--access-log", "Log each request here; - is standard output."),
+    parsed_option("--max-body", "SIZE", parse_size, "The largest request (default 2GiB)."),
+    time_option("--header-time", "The time to send the headers (default 10s)."),
+    time_option("--body-time", "The time to send the body (default 1h)."),
+    time_option("--idle-time", "How long a transfer may stall (default 30s)."),
     _number("--max-connections", "Connections served at once (default 512)."),
     _number("--max-failed-logins", "Failures before a lockout (default 10)."),
-    _time("--lockout-time", "How long a lockout lasts (default 5min)."),
-    _time("--stop-time", "The time to finish on a stop (default 60s)."),
+    time_option("--lockout-time", "How long a lockout lasts (default 5min)."),
+    time_option("--stop-time", "The time to finish on a stop (default 60s)."),
 )
 
 

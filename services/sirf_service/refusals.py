@@ -6,8 +6,9 @@ import asyncio
 from contextlib import suppress
 
 from starlette.datastructures import Headers
-from starlette.responses import PlainTextResponse
 from starlette.types import Receive, Scope, Send
+
+from sirf_service.manners import Wording
 
 _LINGER = 2
 
@@ -18,17 +19,18 @@ def has_body(scope: Scope) -> bool:
 
 
 class Refusal(Exception):
-    """A request that is not served. As an ASGI application, it tells the client why."""
+    """A request that is not served."""
 
     def __init__(self, status: int, reason: str, headers: dict[str, str] | None = None) -> None:
         super().__init__(reason)
         self.status, self.headers = status, headers or {}
 
-    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+    async def tell(self, wording: Wording, scope: Scope, receive: Receive, send: Send) -> None:
+        """Tell the client why."""
         if not has_body(scope):
-            await PlainTextResponse(f"{self}\n", self.status, self.headers)(scope, receive, send)
+            await wording(self.status, str(self), self.headers)(scope, receive, send)
             return
-        answer = PlainTextResponse(f"{self}\n", self.status, self.headers | {"Connection": "close"})
+        answer = wording(self.status, str(self), self.headers | {"Connection": "close"})
         await send(
             {"type": "http.response.start", "status": self.status, "headers": answer.raw_headers}
         )

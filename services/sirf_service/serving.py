@@ -29,15 +29,19 @@ from sirf_service.connections import Connection, Door
 from sirf_service.front import Front
 from sirf_service.lockout import Lockout
 from sirf_service.logins import Logins
+from sirf_service.manners import Manners
 from sirf_service.settings import Settings
 from sirf_service.users import Accounts, list_users
 
 log = logging.getLogger("sirf.service")
 
 _YOUNG_OBJECTS = 2000
+_USUAL = Manners()
 
 
-def serve(app: ASGIApp, settings: Settings, *, open_paths: Iterable[str] = ()) -> None:
+def serve(
+    app: ASGIApp, settings: Settings, *, open_paths: Iterable[str] = (), manners: Manners = _USUAL
+) -> None:
     """Serve until SIGTERM or SIGINT, finish the requests under way, and return.
 
     The application's lifespan starts before ``listening on URL`` is printed to standard error, and
@@ -45,20 +49,23 @@ def serve(app: ASGIApp, settings: Settings, *, open_paths: Iterable[str] = ()) -
     in ``scope["user"]``. On ``open_paths``, which must match exactly, no login is checked and the
     user is None. If a body passes a limit, the application is told that the client has gone, and
     the client gets 413 or 408. A second signal ends the process at once, with 130.
+    ``manners`` chooses the form of such refusals, and whether requests are logged unasked.
     """
     # The command line seldom looks for cycles, but a TLS connection leaves 256 KiB in one.
     before = gc.get_threshold()
     gc.set_threshold(min(before[0], _YOUNG_OBJECTS))
     try:
-        _Server(app, settings, open_paths).run_to_the_end()
+        _Server(app, settings, open_paths, manners).run_to_the_end()
     finally:
         gc.set_threshold(*before)
 
 
 @contextmanager
-def running(app: ASGIApp, settings: Settings, *, open_paths: Iterable[str] = ()) -> Iterator[str]:
+def running(
+    app: ASGIApp, settings: Settings, *, open_paths: Iterable[str] = (), manners: Manners = _USUAL
+) -> Iterator[str]:
     """Like ``serve``, in a thread. Yield the URL, and stop cleanly when the block ends."""
-    server = _Server(app, settings, open_paths)
+    server = _Server(app, settings, open_paths, manners)
     with ThreadPoolExecutor(1, "service") as thread:
         ended = thread.submit(server.run_to_the_end)
         ended.add_done_callback(lambda _: server.ready.set())
@@ -80,7 +87,9 @@ def check(settings: Settings) -> None:
 
 
 class _Server(uvicorn.Server):
-    def __init__(self, app: ASGIApp, settings: Settings, open_paths: Iterable[str]) -> None:
+    def __init__(
+        self, app: ASGIApp, settings: Settings, open_paths: Iterable[str], manners: Manners
+    ) -> None:
         limits, accounts = settings.limits, Accounts(settings.users)
         self._app, self._settings = app, settings
         self._tls = listening.tls_context(settings)
@@ -89,9 +98,9 @@ class _Server(uvicorn.Server):
         if settings.users.stat().st_mode & 0o007:
             log.warning("%s is open to everyone on this machine; chmod 600 it", settings.users)
         self._logins = Logins(accounts, Lockout(limits.max_failed_logins, limits.lockout_time))
-        self._requests: ASGIApp = Front(app, self._logins, limits, open_paths)
-        if settings.access_log:
-            self._requests = AccessLog(self._requests, settings.access_log)
+        self._requests: ASGIApp = Front(app, self._logins, limits, open_paths, manners.refusals)
+        if path := settings.access_log or manners.access_log:
+            self._requests = AccessLog(self._requests, path, queries=manners.log_queries)
         self._failure: Exception | None = None
         self._asked_to_stop = 0.0
         self.ready = threading.Event()

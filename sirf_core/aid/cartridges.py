@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import logging
+
 from msgspec import json
 from msgspec.structs import replace
 
-from sirf_core.aid.database import FindingAid
-from sirf_core.aid.rows import Copy
+from sirf_core.aid.database import FindingAid, open_aid
+from sirf_core.aid.rows import Copy, span_options
 from sirf_core.store import Cartridge, MediaHealth
 from sirf_core.units import count
 
@@ -77,6 +79,24 @@ def note_visit(aid: FindingAid, cartridge: Cartridge) -> list[Copy]:
     return erased
 
 
+def note_erasure(volume: str, successor: str) -> None:
+    """Stop counting a volume that was erased. A back end calls this by entry point.
+
+    ``successor`` is the volume in its place, if any. Should the old one turn up all the same, as a
+    duplicate of its image may, it counts again.
+    """
+    with open_aid() as aid:
+        for copy in aid.copies(reformatted=1):
+            if volume in copy.namesakes.split():  # its cartridge is formatted once more
+                aid.change_copy(copy, namesakes=f"{copy.namesakes} {successor}")
+        erased = aid.copies(volume=volume)
+        for copy in erased:
+            namesakes = f"{copy.namesakes} {successor}".strip()
+            aid.change_copy(copy, namesakes=namesakes, reformatted=1, alert="it was reformatted")
+    for copy in erased:
+        logging.getLogger("sirf").warning("what %s held no longer counts as a copy", copy.label)
+
+
 def _worst(before: MediaHealth, now: MediaHealth) -> MediaHealth:
     """A drive forgets its alerts when it is unloaded, and another may give no counts."""
     counts = {name: getattr(before, name) for name in _COUNTS if getattr(now, name) is None}
@@ -91,9 +111,12 @@ def _worst(before: MediaHealth, now: MediaHealth) -> MediaHealth:
 def loss_by_formatting(aid: FindingAid, copy: Copy) -> str | None:
     """Say what a reformatted cartridge held that its set, or the cartridge, lacks to this day."""
     others = aid.copies(span_set=copy.span_set) if copy.span_set else aid.copies(serial=copy.serial)
+    if not copy.span_set:  # it may have been given another serial
+        others += (other for later in copy.namesakes.split() for other in aid.copies(volume=later))
     if not (lost := aid.only_on(copy, [other for other in others if not other.reformatted])):
         return None
     files = count(lost, "file")
     if copy.span_set:
-        return f"its set is short of {files}: {copy.alert}; run sirf copy --span again"
+        options = span_options(copy.span_set)
+        return f"its set is short of {files}: {copy.alert}; run sirf copy {options} again"
     return f"{copy.alert}; write its {files} again, or run sirf untrack {copy.container_id}"

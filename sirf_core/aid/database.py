@@ -11,7 +11,7 @@ from typing import Any, Literal
 
 from sirf_core.aid import metadata, schema
 from sirf_core.aid.bag_rows import IN_A_MATCHING_BAG, BagRows
-from sirf_core.aid.home import aid_path
+from sirf_core.aid.home import aid_path, make_aid
 from sirf_core.aid.rows import Copy, Holding, Totals, as_time
 from sirf_core.container.checks import Sighting
 from sirf_core.container.versions import next_number
@@ -33,6 +33,8 @@ _TESTS = {
     "bag": IN_A_MATCHING_BAG,
 }
 _FILES = "role = 'content' AND kind = 'file'"
+# Destroying only retires a medium, so the tombstones that it leaves dispose of nothing.
+_RETIRED = "copy IN (SELECT id FROM copies WHERE state = 'DESTROYED')"
 _COPIES = f"SELECT {', '.join(Copy.__struct_fields__)} FROM copies"
 # The container's check counts unless a later one is known only here. Format 1 gives only dates.
 _IS_LATER = """(excluded.checked_in >= 0 AND (turn = 0 OR excluded.checked_in > checked_in
@@ -55,7 +57,7 @@ def open_aid(*, create: bool = False) -> Iterator[FindingAid]:
     path = aid_path()
     try:
         if create:
-            os.makedirs(os.path.dirname(path), exist_ok=True)
+            make_aid()
         on_disk = create or os.path.exists(path)
         with closing(sqlite3.connect(path if on_disk else ":memory:", timeout=120)) as db, db:
             db.execute("PRAGMA foreign_keys = ON")
@@ -220,6 +222,14 @@ class FindingAid:
         """Return the tapes of all a collection's sets."""
         return [copy for copy in self.copies(collection_id=collection_id) if copy.span_set]
 
+    def give_up(self, container_ids: Iterable[str]) -> None:
+        """Let the sets of these tapes go on without them."""
+        rows = ((key,) for key in container_ids)
+        self._db.executemany("INSERT OR IGNORE INTO given_up VALUES (?)", rows)
+
+    def given_up(self) -> set[str]:
+        return {row[0] for row in self._db.execute("SELECT container_id FROM given_up")}
+
     def records_on(self, copy: Copy) -> int:
         """Return how many commit records a copy has, its own and those of others."""
         statement = "SELECT count(*) FROM holdings WHERE copy = ? AND role = 'log' AND NOT vanished"
@@ -228,10 +238,11 @@ class FindingAid:
     def files_on(self, copies: Sequence[Copy]) -> Iterator[Holding]:
         """Yield each version that any of these has or had, as a tombstone if none has it now."""
         rows = self._db.execute(
-            f"SELECT min(removed AND NOT vanished), {', '.join(Holding._fields)} FROM holdings"
+            f"SELECT min(iif({_RETIRED}, NULL, removed AND NOT vanished)),"
+            f" {', '.join(Holding._fields)} FROM holdings"
             f" WHERE copy IN ({_ids(copies)}) AND role = 'content' GROUP BY version_id"
         )
-        return (Holding(*row[1:])._replace(removed=row[0]) for row in rows)
+        return (Holding(*row[1:])._replace(removed=bool(row[0])) for row in rows)
 
     def expect(self, copy: Copy, holdings: Iterable[Holding], among: Sequence[Copy]) -> None:
         """Have a copy miss each of these files of which none of the others has heard."""
@@ -253,9 +264,10 @@ class FindingAid:
         """Return the files that these should have between them, and that nobody has removed."""
         rows = self._db.execute(
             f"SELECT {', '.join(Holding._fields)} FROM holdings AS o"
-            f" WHERE copy IN ({_ids(copies)}) AND vanished AND {_FILES} AND NOT EXISTS"
-            " (SELECT 1 FROM holdings WHERE version_id = o.version_id AND NOT vanished"
-            f" AND (removed OR copy IN ({_ids(copies)}))) GROUP BY version_id ORDER BY name"
+            f" WHERE copy IN ({_ids(copies)}) AND (vanished OR {_RETIRED}) AND {_FILES}"
+            " AND NOT EXISTS (SELECT 1 FROM holdings WHERE version_id = o.version_id"
+            f" AND NOT vanished AND NOT {_RETIRED} AND (removed OR copy IN ({_ids(copies)})))"
+            " GROUP BY version_id ORDER BY name"
         )
         return [Holding(*row) for row in rows]
 
@@ -272,7 +284,7 @@ class FindingAid:
         (number,) = self._db.execute(
             f"SELECT count(*) FROM holdings AS o WHERE copy = ? AND {_FILES} AND NOT removed"
             " AND NOT EXISTS (SELECT 1 FROM holdings WHERE version_id = o.version_id"
-            f" AND copy IN ({_ids(others)}) AND NOT vanished)",
+            f" AND copy IN ({_ids(others)}) AND NOT vanished AND NOT {_RETIRED})",
             [copy.id],
         ).fetchone()
         return int(number)

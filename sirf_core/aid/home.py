@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import sys
+from contextlib import suppress
 
 
 def aid_path() -> str:
@@ -12,6 +13,26 @@ def aid_path() -> str:
 
 def aid_exists() -> bool:
     return os.path.exists(aid_path())
+
+
+def make_home() -> None:
+    """Create the finding aid's folder for this user alone. One that is there stays as it is."""
+    os.makedirs(os.path.dirname(aid_path()), 0o700, exist_ok=True)
+
+
+def make_aid() -> None:
+    """The same for its file, which SQLite would let others read."""
+    make_home()
+    # Never open one that is there: closing it would drop the locks that SQLite holds on it.
+    with suppress(FileExistsError):
+        os.close(os.open(os.path.realpath(aid_path()), os.O_CREAT | os.O_EXCL, 0o600))
+
+
+def make_private() -> None:
+    """Keep the finding aid from other users, as it is to hold what an encrypted container hides."""
+    with suppress(OSError):
+        if os.stat(aid_path()).st_mode & 0o077:
+            os.chmod(aid_path(), 0o600)
 
 
 def _data_folder() -> str:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import shlex
 from typing import NamedTuple
 
 from msgspec import Struct
@@ -11,6 +12,7 @@ from sirf_core.aid import metadata
 from sirf_core.container.container import Container
 from sirf_core.model import names, times
 from sirf_core.model.entry import Entry
+from sirf_core.model.states import State
 
 
 class Copy(Struct):
@@ -41,6 +43,16 @@ class Copy(Struct):
     reformatted: int
     plain: int
     health: str
+    recipients: str
+
+    @property
+    def is_destroyed(self) -> bool:
+        return self.state == State.DESTROYED.name
+
+    @property
+    def is_emptied(self) -> bool:
+        """It was formatted again or destroyed, so it has nothing and will get nothing."""
+        return bool(self.reformatted) or self.is_destroyed
 
     @property
     def online(self) -> bool | None:
@@ -116,6 +128,12 @@ class Totals(NamedTuple):
     overdue: int
     damaged: int
     missing: int
+
+
+def span_options(set_id: str | None) -> str:
+    """Return the options with which ``copy`` adds to a set, for advice."""
+    name = (set_id or "").partition("/")[2]
+    return f"--span --set {shlex.quote(name)}" if name else "--span"
 
 
 def as_time(checked: str | None) -> str | None:

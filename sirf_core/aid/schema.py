@@ -127,7 +127,13 @@ _FOURTH = (
         PRIMARY KEY (copy, version_id)
     ) WITHOUT ROWID""",
 )
-_STEPS = (_FIRST, _SECOND, _THIRD, _FOURTH)
+_FIFTH = (
+    # Tapes that later ones of their set name, and that a person has said to do without.
+    "CREATE TABLE given_up (container_id TEXT PRIMARY KEY) WITHOUT ROWID",
+    # Of an encrypted container, parted by spaces.
+    "ALTER TABLE copies ADD COLUMN recipients TEXT NOT NULL DEFAULT ''",
+)
+_STEPS = (_FIRST, _SECOND, _THIRD, _FOURTH, _FIFTH)
 VERSION = len(_STEPS)
 
 

@@ -8,7 +8,7 @@ from msgspec import Struct
 
 from sirf_core.aid.cartridges import health_of, loss_by_formatting, why_replace
 from sirf_core.aid.database import FindingAid
-from sirf_core.aid.rows import Copy
+from sirf_core.aid.rows import Copy, span_options
 from sirf_core.model import names, times
 from sirf_core.model.stamps import WARNING_DAYS, in_days
 from sirf_core.results import Finding, Result
@@ -183,10 +183,17 @@ def _short_sets(aid: FindingAid, collection: CollectionStatus) -> Iterator[Findi
     copies = aid.copies(collection_id=collection.id)
     for set_id in dict.fromkeys(copy.span_set for copy in copies if copy.span_set):
         tapes = [copy for copy in copies if copy.span_set == set_id]
+        if all(tape.is_emptied for tape in tapes):  # then there is no set to complete
+            continue
         if missed := [names.from_bytes(held.name) for held in aid.missed(tapes)]:
+            advice = "copy the rest to it"
+            if tapes[0].volume:
+                advice = f"load a blank tape and run sirf copy {span_options(set_id)}"
+            if destroyed := [tape.label for tape in tapes if tape.is_destroyed]:
+                advice = f"with {some_of(destroyed)} destroyed, {advice}"
             detail = (
-                f"the set is short of {count(len(missed), 'file')} ({some_of(missed)}); track its "
-                "other tapes, or copy the rest to it"
+                f"the set is short of {count(len(missed), 'file')} ({some_of(missed)}); {advice}, "
+                "or track any other tapes that it has"
             )
             yield Finding(some_of([copy.label for copy in tapes]), None, "short", detail)
 

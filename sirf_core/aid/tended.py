@@ -16,7 +16,7 @@ from contextlib import ExitStack, contextmanager, suppress
 import msgspec
 from msgspec import Struct
 
-from sirf_core.aid.home import aid_path
+from sirf_core.aid.home import aid_path, make_home
 from sirf_core.durability import make_folders, replace_file
 from sirf_core.errors import Conflict, Damaged, from_os_error
 
@@ -76,6 +76,7 @@ def alone(collection: str) -> Iterator[None]:
     path = path_of(collection).removesuffix("json") + "lock"
     with ExitStack() as stack:
         try:
+            make_home()
             make_folders(os.path.dirname(path))
             fcntl.flock(stack.enter_context(open(path, "ab")), fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
@@ -97,14 +98,21 @@ def place_of(name: str) -> str | None:
     return seen.place if seen else None
 
 
-def forget(*, place: str, name: str | None) -> bool:
-    """Let ``tend`` make a copy anew. Say whether it remembered one of this place or name."""
+def forget(*, place: str, name: str | None, heir: str | None = None) -> bool:
+    """Let ``tend`` make a copy anew. Say whether it remembered one of this place or name.
+
+    Any other name for that place passes to ``heir``, which is another tape of the same set.
+    """
     found = False
     for collection, memory in _memories():
         if gone := [k for k, seen in memory.seen.items() if k == name or seen.place == place]:
             with alone(collection):
                 current = recall(collection)
                 current.seen = {k: seen for k, seen in current.seen.items() if k not in gone}
+                if heir:
+                    current.seen |= {
+                        k: Seen(memory.seen[k].location, heir) for k in gone if k != name
+                    }
                 remember(collection, current)
             found = True
     return found

@@ -85,6 +85,8 @@ def suspicion(copy: Copy, container: Container) -> str | None:
     records = list(filter(layout.RECORD.fullmatch, marks))
     if copy.container_id != description.id:
         return f"it was swapped: this is container {description.id}, not {copy.container_id}"
+    if marks and copy.recipients not in ("", " ".join(container.magic.recipients)):
+        return "it no longer has the recipients that it was encrypted to"
     if lost := [key for key in records if not container.has_record(key)]:
         return f"it was rolled back: commit {layout.sequence_of(lost[-1])} was seen and is gone"
     if marks and not records and not description.last_commits and marks != [container.mark]:
@@ -138,6 +140,7 @@ def update(aid: FindingAid, copy: Copy, container: Container) -> str | None:
         state=description.state.name,
         mark=container.mark,
         read_at=container.mark,
+        recipients=" ".join(container.magic.recipients),
         span_set=span and span.set_id,
         span_number=description.span_number,
         alert=None,
@@ -159,18 +162,19 @@ def _stamp_rows(container: Container) -> Iterator[tuple[str, str, bool]]:
         yield names.readable(entry.version_id), expiry_of(entry), entry.version_id not in last
 
 
-def drop(aid: FindingAid, copy: Copy) -> None:
-    """Take a copy out. What one tape of a set alone has, the rest of its collection then misses."""
-    for others in (
-        aid.copies(span_set=copy.span_set),
-        aid.copies(collection_id=copy.collection_id),
-    ):
-        if copy.span_set and (
-            others := [c for c in others if c.id != copy.id and not c.reformatted]
-        ):
-            files = [
-                held for held in aid.files_on([copy]) if held.kind == "file" and not held.removed
-            ]
-            aid.expect(others[0], files, others)
-            break
+def drop(aid: FindingAid, copy: Copy) -> Copy | None:
+    """Take a copy out. What one tape of a set alone has, the rest of its collection then misses.
+
+    Return a tape with which its set goes on, if there is one.
+    """
+    of_set = []
+    if copy.span_set:
+        kin = aid.copies(collection_id=copy.collection_id)
+        kin = [other for other in kin if other.id != copy.id and not other.is_emptied]
+        of_set = [other for other in kin if other.span_set == copy.span_set]
+        if heirs := of_set if of_set or copy.is_destroyed else kin:
+            files = (held for held in aid.files_on([copy]) if held.kind == "file")
+            aid.expect(heirs[0], [held for held in files if not held.removed], heirs)
+        aid.give_up([copy.container_id])
     aid.drop_copy(copy)
+    return next(iter(of_set), None)

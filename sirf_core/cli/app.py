@@ -16,18 +16,21 @@ from click.exceptions import NoArgsIsHelpError
 from sirf_core._version import __version__
 from sirf_core.cli import layout
 from sirf_core.cli.output import warn
+from sirf_core.cli.plugged_in import load_command
 from sirf_core.cli.quiet import shows_warning
 from sirf_core.cli.repeats import refuse_repeats
 from sirf_core.cli.suggestions import require_known
 from sirf_core.errors import SirfError, from_os_error
-from sirf_core.plugins import load, plugins
+from sirf_core.plugins import plugins
 
 _BUILT_IN = {
     "storing": ("init", "add", "copy", "catalog"),
     "retrieving": ("ls", "info", "get", "cat", "mount"),
     "exporting": ("export",),
     "checking": ("verify", "repair", "recover", "diff", "gc", "validate"),
-    "keeping": ("log", "retain", "hold", "rm", "reinstate", "finalize", "destroy"),
+    "parity": ("parity",),
+    "history": ("log",),
+    "keeping": ("retain", "hold", "rm", "reinstate", "finalize", "destroy"),
     "finding": ("track", "untrack", "find", "status"),
     "evidence": ("evidence",),
     "tending": ("tend",),
@@ -48,10 +51,7 @@ class _Commands(click.Group):
         if cmd_name in _MODULE_OF:
             command = getattr(import_module(f"sirf_core.cli.{_MODULE_OF[cmd_name]}"), cmd_name)
         elif point := plugins("sirf.commands").get(cmd_name):
-            try:
-                command = load(point)
-            except SirfError as error:
-                command = _broken(cmd_name, error)
+            command = load_command(point)
         if command:
             _keep_summaries_whole(command)
         return command
@@ -72,16 +72,6 @@ def _keep_summaries_whole(command: click.Command) -> None:
     command.short_help = command.get_short_help_str(1000)
     for inner in command.commands.values() if isinstance(command, click.Group) else ():
         _keep_summaries_whole(inner)
-
-
-def _broken(name: str, error: SirfError) -> click.Command:
-    """Stand in for a plug-in that cannot load, so that it does not take ``--help`` with it."""
-
-    def fail() -> None:
-        raise error
-
-    settings = {"ignore_unknown_options": True, "allow_extra_args": True}
-    return click.Command(name, settings, fail, help="(cannot be loaded)")
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})

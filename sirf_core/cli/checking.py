@@ -54,13 +54,16 @@ def verify(
     methods = ", ".join(
         f"{number:,} by {name}" for name, number in result.methods.items() if number
     )
+    what = "encrypted object" if result.ciphertext else "file"
     summary = (
-        f"{count(result.ok, 'file')} ok, {result.damaged:,} damaged, {result.missing:,} missing, "
+        f"{count(result.ok, what)} ok, {result.damaged:,} damaged, {result.missing:,} missing, "
         f"{result.unchecked:,} not checked"
     )
     if result.deferred:
         summary += f", {result.deferred:,} left to later runs"
     summary += f" ({methods or 'no files'}; {format_size(result.bytes_transferred)} transferred)"
+    if result.within_reach or result.beyond_reach:
+        summary += f"; parity can mend {result.within_reach:,} of them"
     if result.digests_added:
         summary += f"; {count(result.digests_added, 'file')} gained a digest"
     return common.conclude(result, as_json, summary, on_stdout=True)
@@ -87,7 +90,7 @@ def verify(
 def repair(
     location: str, sources: tuple[str, ...], more: tuple[str, ...], as_json: bool, **options: Any
 ) -> int:
-    """Replace damaged and missing objects from other copies."""
+    """Replace damaged and missing objects from parity and other copies."""
     rate = options.pop("bwlimit")
     place, *others = (common.limited(each, rate) for each in (location, *sources, *more))
     with progress_bar() as progress:
@@ -97,7 +100,8 @@ def repair(
         head = f"{verb}: {item.name}:"
         tell(f"{head} {item.was}, from {item.source}", head, item.source)
     mended, left = len(result.repaired), len(result.findings)
-    summary = f"{count(result.ok, 'file')} ok; {verb} {mended:,}; {left:,} left"
+    what = "encrypted object" if result.ciphertext else "file"
+    summary = f"{count(result.ok, what)} ok; {verb} {mended:,}; {left:,} left"
     return common.conclude(result, as_json, summary, on_stdout=True)
 
 

@@ -50,7 +50,16 @@ version_option = click.option(
 as_of_option = click.option(
     "--as-of", metavar="TIME", help="The tree as it stood then, such as 2026-03-17, or now."
 )
+parity_option = click.option(
+    "--parity", metavar="SHARE", help="Keep parity, like 5%, so that this copy can mend itself."
+)
 pack_option = click.option("--pack", is_flag=True, help="Put small files into plain tars.")
+encrypt_option = click.option(
+    "--encrypt-to",
+    multiple=True,
+    metavar="RECIPIENT",
+    help="Encrypt a new container to this age key.",
+)
 dry_run_option = click.option("--dry-run", is_flag=True, help="Show the plan and change nothing.")
 yes_option = click.option("--yes", "-y", is_flag=True, help="Do not ask for confirmation.")
 scheduler_option = click.option(

@@ -25,6 +25,7 @@ ENVIRONMENT = {
     "SIRF_AGENT": "Who the log says is acting. The default is your login and host.",
     "SIRF_CONFIG": "The configuration file. The default is ~/.config/sirf-storage/config.toml.",
     "SIRF_HOME": "The folder of the finding aid. The default is ~/.local/share/sirf-storage.",
+    "SIRF_IDENTITY": "The file that holds your private keys, for encrypted containers.",
     "SIRF_CACHE_SIZE": "The room for the indexes of large containers, or 0 for none. The default "
     "is 2G.",
     "SIRF_CHECKPOINT": "The seconds between the commits of a long job. The default is 60, or 900 "

@@ -13,7 +13,7 @@ from sirf_core.cli.output import json_option, say, tell, warn
 from sirf_core.cli.progress_bar import progress_bar
 from sirf_core.cli.quiet import is_quiet, quiet_option
 from sirf_core.errors import Refused
-from sirf_core.units import count
+from sirf_core.units import count, format_size
 
 if TYPE_CHECKING:
     from sirf_core import Metadata
@@ -23,10 +23,11 @@ if TYPE_CHECKING:
 @click.command()
 @common.location_argument
 @click.option("--name", help="What the collection is called, in every copy.")
+@common.encrypt_option
 @json_option
-def init(location: str, name: str | None, as_json: bool) -> int:
+def init(location: str, as_json: bool, **options: Any) -> int:
     """Create an empty container."""
-    result = sirf_core.init(location, name=name)
+    result = sirf_core.init(location, **options)
     lines = [f"container {result.identifier} at {result.location}"]
     return common.conclude(result, as_json, *lines, *_creation(result.created, location))
 
@@ -41,6 +42,11 @@ def _conclude(result: WriteResult, as_json: bool, parts: list[str], creation: li
     for line in creation if is_quiet() and not as_json else ():
         tell(line)
     return common.conclude(result, as_json, "; ".join(parts), *creation)
+
+
+def _parity(result: WriteResult, dry_run: bool) -> list[str]:
+    size = f"{'about ' * dry_run}{format_size(result.parity_bytes)}"
+    return [f"{size} of parity"] if result.parity_bytes else []
 
 
 @click.command()
@@ -60,6 +66,8 @@ def _conclude(result: WriteResult, as_json: bool, parts: list[str], creation: li
 @click.option("--allow-changing", is_flag=True, help="Keep files that change while being read.")
 @click.option("--rehash", is_flag=True, help="Read files even if they look unchanged.")
 @common.pack_option
+@common.parity_option
+@common.encrypt_option
 @click.option("--bag", is_flag=True, help="PATH is a BagIt bag: a folder, zip or tar.")
 @click.option("--composite", is_flag=True, help="Record the folder as one composite object.")
 @click.option(
@@ -95,8 +103,8 @@ def add(location: str, paths: tuple[str, ...], yes: bool, as_json: bool, **optio
     place = common.limited(location, options.pop("bwlimit"))
     with progress_bar() as progress:
         if "-" in paths:
-            name, digests = options.pop("name"), options.pop("digests")
-            defer_catalog = options.pop("defer_catalog")
+            name, digests, parity = (options.pop(key) for key in ("name", "digests", "parity"))
+            defer_catalog, encrypt_to = options.pop("defer_catalog"), options.pop("encrypt_to")
             if len(paths) > 1 or not name:
                 raise Refused("standard input is added alone, and needs --name")
             if other := next((option for option, value in options.items() if value), None):
@@ -108,7 +116,9 @@ def add(location: str, paths: tuple[str, ...], yes: bool, as_json: bool, **optio
                 name,
                 digests=digests,
                 metadata=metadata,
+                parity=parity,
                 defer_catalog=defer_catalog,
+                encrypt_to=encrypt_to,
                 progress=progress,
             )
         else:
@@ -131,6 +141,7 @@ def add(location: str, paths: tuple[str, ...], yes: bool, as_json: bool, **optio
         (result.updated_by_kind, "with new metadata"),
         (result.unchanged_by_kind, "unchanged"),
     )
+    parts += _parity(result, result.dry_run)
     for name in () if as_json else result.unlisted:
         warn(f"not in the checksum list: {name}", name)
     creation = _creation(result.created, location, dry_run=result.dry_run)
@@ -169,6 +180,8 @@ def _pairs(texts: tuple[str, ...], form: str) -> list[tuple[str, str]]:
 @click.argument("source", metavar="SRC", type=common.LOCATION)
 @click.argument("destination", metavar="DST", type=common.LOCATION)
 @common.pack_option
+@common.parity_option
+@common.encrypt_option
 @click.option("--span", is_flag=True, help="Write what fits; go on with the next tape.")
 @click.option("--set", "span_set", metavar="NAME", help="Span a further set of tapes.")
 @click.option("--removals", is_flag=True, help="Remove from DST what was removed from SRC.")
@@ -211,6 +224,7 @@ def copy(
         (result.updated_by_kind, "with new metadata"),
         (result.removed_by_kind, "to remove" if dry_run else "removed"),
     )
+    parts += _parity(result, dry_run)
     if result.cartridges:
         parts.append(f"on {', '.join(result.cartridges)}")
     elif result.span_number:

@@ -20,7 +20,7 @@ from sirf_core.config.values import (
     Unattended,
 )
 from sirf_core.errors import Refused
-from sirf_core.units import count, parse_duration, parse_rate
+from sirf_core.units import count, parse_duration, parse_rate, parse_share
 
 _NAME = re.compile(r"\w[\w.-]{0,79}")
 _SCHEME = re.compile(r"^[\w-]+:(?!//)")
@@ -94,7 +94,7 @@ def _location(listed: Table, name: str, folder: str) -> NamedLocation:
     table = listed.table(name)
     table.allow(
         *("location", "site", "interval", "budget", "pack", "jobs", "bwlimit", "options"),
-        *(*_SHORTHANDS, "variables"),
+        *(*_SHORTHANDS, "variables", "encrypt_to", "parity"),
     )
     if not (location := table.text("location", _check_place)):
         raise table.mistake("location", "it is missing")
@@ -110,10 +110,17 @@ def _location(listed: Table, name: str, folder: str) -> NamedLocation:
         interval=table.text("interval", _check_interval),
         budget=table.text("budget", _check_budget),
         pack=bool(table.get("pack", bool)),
+        encrypt_to=tuple(table.texts("encrypt_to", _check_recipient)),
+        parity=table.text("parity", parse_share),
         jobs=table.number("jobs", 256),
         bwlimit=table.text("bwlimit", parse_rate),
         variables=_variables(table),
     )
+
+
+def _check_recipient(text: str) -> None:
+    if not re.fullmatch("age1[0-9a-z]{58}", text):
+        raise Refused("a recipient is a public key of 62 characters, which begins with age1")
 
 
 def _options(table: Table) -> dict[str, str]:

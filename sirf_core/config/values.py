@@ -45,6 +45,8 @@ class NamedLocation(Struct, frozen=True, kw_only=True):
     interval: str | None = None
     budget: str | None = None
     pack: bool = False
+    parity: str | None = None
+    encrypt_to: tuple[str, ...] = ()
     jobs: int | None = None
     bwlimit: str | None = None
     variables: dict[str, Setting] = {}

@@ -11,6 +11,7 @@ from msgspec import field
 from sirf_core.container.container import Container
 from sirf_core.container.contents import Contents
 from sirf_core.container.objects import with_size
+from sirf_core.container.parity.groups import share_of
 from sirf_core.model.counts import Counts
 from sirf_core.model.entry import Entry
 from sirf_core.results import Result
@@ -18,7 +19,7 @@ from sirf_core.store import Store
 
 _Census = tuple[Counter[str], str | None]
 """Numbers that add up over names, and the time of the oldest check."""
-_FORM = b"2"
+_FORM = b"3"
 """It rises when more is counted, so that a count without it is not taken."""
 
 
@@ -48,6 +49,9 @@ class ContainerInfo(Result, kw_only=True):
     removed_by_kind: Counts = field(default_factory=Counts)
     composites: int = 0
     packs: int = 0
+    parity: float | None = None
+    """The share of parity that this copy keeps, in per cent."""
+    parity_bytes: int = 0
     commits: int = 0
     oldest_check: str | None = None
     created: bool = False
@@ -57,6 +61,8 @@ class ContainerInfo(Result, kw_only=True):
     written_off: int = 0
     catalog_behind: int = 0
     """Commits that the stored catalog lacks."""
+    recipients: list[str] = []
+    """The public keys to which it is encrypted, if it is."""
 
 
 def describe(container: Container) -> ContainerInfo:
@@ -75,6 +81,7 @@ def describe(container: Container) -> ContainerInfo:
         label=medium.label,
         free_bytes=medium.space.free if medium.space else None,
         span_number=description.span_number,
+        recipients=list(container.magic.recipients),
     )
     counts, result.oldest_check = _census(container)
     result.files, result.folders, result.links = counts["file"], counts["folder"], counts["link"]
@@ -82,6 +89,7 @@ def describe(container: Container) -> ContainerInfo:
     result.removed, result.written_off = counts["removed"], counts["written off"]
     result.removed_by_kind = Counts(*(counts[f"removed {k}"] for k in ("file", "folder", "link")))
     result.composites, result.packs = counts["composites"], counts["packs"]
+    result.parity, result.parity_bytes = share_of(container) or None, counts["parity bytes"]
     result.commits = counts["commits"]
     result.damaged = counts["hurt"] or counts["hurt packs"]  # a pack only where no member counts
     result.catalog_behind = 0 if container.faults else len(container.unwritten)
@@ -135,6 +143,7 @@ def _count(store: Store, entries: Iterable[Entry]) -> _Census:
         elif entry.role == "manifest":
             composites.add(entry.name)
         else:
+            counts["parity bytes"] += (entry.size or 0) * (entry.role == "parity")
             counts["packs"] += entry.role == "pack"
             counts["commits"] += entry.role == "log" and entry.key.startswith("log/")
     counts.update(kind for _, kind in kinds.values())

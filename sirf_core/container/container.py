@@ -73,6 +73,8 @@ class Container:
         """The container that the last applied record says it is of."""
         self.news: dict[str, Condition | None] = {}
         """How this command has found objects, until the finding aid is told."""
+        self.asked_parity: float | None = None
+        """The share of parity that this command is to leave it with, if it was given one."""
         self.first_own_commit: int | None = None
         """Checks from this commit on were made by this command, and so on this very copy."""
 

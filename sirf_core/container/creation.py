@@ -14,6 +14,7 @@ from sirf_core.container.indexed import open_indexed
 from sirf_core.container.magic import Magic, is_torn, read_magic, write_magic
 from sirf_core.container.opening import no_container, open_container
 from sirf_core.container.records import Change
+from sirf_core.container.unlocking import encrypting, recipients_of
 from sirf_core.container.writer import Writer, committing, exclusive
 from sirf_core.errors import CatalogError, NotFound, Refused
 from sirf_core.model import names
@@ -40,6 +41,8 @@ def open_writer(
     of ``like``, or starts one called ``name``. ``indexed`` is for work that may leave the catalog
     as it is.
     """
+    if create or not alone:  # a removal brings nothing that a wrong recipient could read
+        store = encrypting(store)
     # Looked at before locking too, so that a place that is refused is not even given a lock file.
     unclaimed = is_unclaimed(store, create)
     if unclaimed:
@@ -47,7 +50,7 @@ def open_writer(
     with ExitStack() as stack:
         stack.enter_context(exclusive(store))
         if unclaimed and is_unclaimed(store, create):
-            write_magic(store, Magic.new(layout.catalog_key(store)))
+            write_magic(store, new_magic(store))
         indexed = indexed and not store.capabilities.sequential
         container = (open_indexed if indexed else open_container)(store)
         stack.callback(container.close)
@@ -61,8 +64,12 @@ def open_writer(
             _initialize(writer, like, name)
         if not container.catalog_size:
             writer.finish()
-            container.catalog_size = store.stat(container.magic.catalog_key).size
+            container.catalog_size = container.store.stat(container.magic.catalog_key).size
         yield writer
+
+
+def new_magic(store: Store) -> Magic:
+    return Magic.new(layout.catalog_key(store)).encrypted_to(recipients_of(store))
 
 
 def is_unclaimed(store: Store, create: bool) -> bool:
@@ -105,6 +112,7 @@ def _initialize(writer: Writer, like: Description | None, name: str | None) -> N
         return  # another writer made it meanwhile
     description = container.description
     description.begin(container_id, container.medium.identifier, container.magic.catalog_key)
+    description.recipients = container.magic.recipients
     description.refer("provenance", entries[1].version_id)
     default = os.path.basename(store.location.partition("?")[0].rstrip("/")).lstrip("@")
     description.storage.collection_name = names.readable(name or default)

@@ -39,6 +39,8 @@ class Description:
     def __init__(self, catalog: Catalog | None = None) -> None:
         self._provenance: dict[str | None, ContainerProvenance] = {}
         self._audit_logs: dict[str | None, ContainerAuditLog] = {}
+        self.recipients: tuple[str, ...] = ()
+        """If it is encrypted. No later description changes them, since anyone can write one."""
         initializing = ContainerInformation(state=ContainerState(*State.INITIALIZING.value))
         self._take(catalog or Catalog(container=initializing))
         self.last_commits = {key for key in self.storage.last_commits if _is_record(key)}
@@ -53,6 +55,7 @@ class Description:
             raise CatalogError("it does not describe the container")
         self.catalog, self.information = catalog, catalog.container
         self.storage = self.information.storage or StorageInformation()
+        self.recipients = self.recipients or tuple(self.storage.recipients)
         provenance = list(self.information.provenance)
         if self.information.provenance_reference:
             provenance.append(ContainerProvenance(self.information.provenance_reference))
@@ -211,6 +214,7 @@ class Description:
             format=str(layout.FORMAT),
             id=self.id,
             collection_id=self.collection_id,
+            recipients=list(self.recipients),
             last_commits=sorted(self.last_commits),
             unlisted_up_to=str(up_to) if up_to else None,
             described_by=self._described_by or None,

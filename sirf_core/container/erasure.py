@@ -7,24 +7,28 @@ stored objects may go. It only reads. What cannot be read, listed or parsed mean
 from __future__ import annotations
 
 from collections.abc import Collection, Iterable, Iterator
+from contextlib import suppress
 from itertools import chain
 
 from msgspec import Struct, field
 from msgspec.structs import replace
 
-from sirf_core.container import audit, layout, locks, objects, packs
+from sirf_core.container import audit, layout, locks, objects, pack_listing
 from sirf_core.container.container import Container
 from sirf_core.container.entry_map import EntryMap
 from sirf_core.container.examining import examine, matches
 from sirf_core.container.indexed import read_from_store
 from sirf_core.container.objects import Place
+from sirf_core.container.parity import guard
+from sirf_core.container.parity.groups import spare_key
 from sirf_core.container.records import is_unapplied
 from sirf_core.container.sharing import other_names
 from sirf_core.container.writer import Writer
 from sirf_core.errors import Damaged, NotFound, Offline, Refused, Unreachable
 from sirf_core.model.entry import Entry, next_reinstatement
+from sirf_core.model.states import State
 from sirf_core.results import Finding
-from sirf_core.store import Leftover, check_key
+from sirf_core.store import Leftover, Store, check_key
 
 NOT_ERASED = (
     "on this medium a removal frees no space and erases nothing: the bytes stay readable until "
@@ -111,11 +115,18 @@ def plan_erasure(
     ``proven`` are entries whose bytes were just read back from where they now are. ``leaving``
     are entries that ``plan_removal`` has let go, and that have no tombstone yet. Packs that
     this writer has just stored or emptied are ``accounted_for``, and may go unread if offline.
+    So is parity that it has just stored, or has just found to be needless.
     """
     read_from_store(container)
     plan, doomed = Erasure(), set(filter(_is_key, keys))
     doomed -= {layout.MAGIC, container.magic.catalog_key}
+    parity: dict[str, Entry | None] = dict.fromkeys(filter(layout.is_parity, doomed))
     for entry in container.contents.find(sorted(doomed)) if doomed else ():
+        if entry.key in parity:
+            parity[entry.key] = entry
+        is_asked = entry.key in doomed and container.state is not State.DESTROYED
+        if is_asked and pack_listing.may_hold_more(container.store, entry):
+            plan.kept[entry.key] = f"{pack_listing.MAY_HOLD_MORE}; run sirf repair"
         if entry.key not in doomed or entry.kind != "file" or entry.version_id in leaving:
             continue
         if entry.has_bytes:
@@ -125,9 +136,14 @@ def plan_erasure(
             plan.protected.put(entry)
     for key, protection in locks.locked(container.store, sorted(doomed - plan.kept.keys())).items():
         plan.kept[key] = f"the store has it {protection}"
-    places = list(_places_in(container, sorted(doomed - plan.kept.keys()), plan, accounted_for))
+    holding_bytes = sorted(doomed - plan.kept.keys() - parity.keys())
+    places = list(_places_in(container, holding_bytes, plan, accounted_for))
     for entry, place, step in _last_good_places(container, places, {*proven, *leaving}):
         plan.kept[place.key] = f"it may hold the last good bytes of {entry.name}; {step}"
+    unjudged = {key: parity[key] for key in parity.keys() - plan.kept.keys() - set(accounted_for)}
+    plan.kept |= guard.needed_parity(container, unjudged, proven, leaving)
+    if going := doomed - plan.kept.keys() - parity.keys():
+        plan.kept |= guard.needed_for_mending(container, going, {*proven, *leaving})
     plan.keys = sorted(doomed - plan.kept.keys())
     return plan
 
@@ -155,7 +171,7 @@ def _places_in(
             yield Place(key, key)
             continue
         try:
-            listing = packs.read_listing(container.store, key)
+            listing = pack_listing.read_listing(container.store, key)
         except NotFound:
             continue
         except Offline:
@@ -219,6 +235,8 @@ def _last_good_places(
 def erase(writer: Writer, plan: Erasure) -> list[Finding]:
     """Carry out a plan. Return the keys that the store would not let go of."""
     refused = []
+    if plan.keys and writer.store.age_layer:
+        writer.store.age_layer.expect_deletion(plan.keys)
     for key in plan.keys:
         writer.note_change()
         try:
@@ -239,6 +257,12 @@ def drop_catalog(writer: Writer) -> None:
     """Erase a damaged catalog that the records replace, where there is no room to keep it."""
     writer.note_change()
     writer.store.delete(writer.container.magic.catalog_key)
+
+
+def drop_spare(store: Store, key: str) -> None:
+    """Erase the spare of an object that was just found good, where no catalog can be read."""
+    with suppress(Refused, Damaged):
+        store.delete(spare_key(key))
 
 
 def plan_sweep(container: Container, before: float) -> tuple[list[Leftover], dict[str, str]]:

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 
 from sirf_core.errors import Damaged, NotFound, Refused
 from sirf_core.model import names
+from sirf_core.model.entry import Entry
 from sirf_core.store import Store
 
 FORMAT = 2
@@ -21,6 +22,8 @@ HISTORY = "history/"
 """The commit records of containers it was copied from."""
 WORK = "work/"
 """Leases of running writers, on stores that cannot lock."""
+SUMS = "sums/"
+"""In an encrypted container, the digests of the ciphertext."""
 CATALOGS = ("catalog.json", "catalog.xml")
 LARGE_CATALOG = 2 << 20
 """From this size a catalog is worth an index, and a check alone does not write it again."""
@@ -29,7 +32,7 @@ RECORD = re.compile(r"log/([0-9]{8,18})-([0-9a-f]{64})\.jsonl")
 
 # Lower case only, because two keys that differ in case are one file on some disks.
 _PORTABLE = re.compile(r"(?!cdmi)[a-z0-9][a-z0-9._-]{0,98}[a-z0-9]")
-_RESERVED = {MAGIC, README.lower(), *CATALOGS, "log", "history", "work", "segments"}
+_RESERVED = {MAGIC, README.lower(), *CATALOGS, "log", "history", "work", "segments", "sums"}
 _LITTER = re.compile(
     r"(?:lost\+found|_ltfs_lostandfound|System Volume Information|\$RECYCLE\.BIN|@eaDir|#recycle"
     r"|\.(?:Trashes|Trash-[0-9]+|TemporaryItems|Spotlight-V100|fseventsd|snapshot|zfs))/"
@@ -44,11 +47,19 @@ def catalog_key(store: Store) -> str:
 
 def key_for(version_id: str) -> str:
     """Return the key for an object brought here: its identifier, wherever that is safe."""
-    if _PORTABLE.fullmatch(version_id) and version_id not in _RESERVED:
+    if (
+        _PORTABLE.fullmatch(version_id)
+        and version_id not in _RESERVED
+        and not is_parity(version_id)
+    ):
         return version_id
     if RECORD.fullmatch(version_id):
         return HISTORY + version_id.removeprefix(LOG)
     return "object-" + hashlib.sha256(names.to_bytes(version_id)).hexdigest()[:40]
+
+
+def is_parity(key: str) -> bool:
+    return key.startswith("parity-") and key.endswith(".par2")
 
 
 def spare_key(version_id: str, moves: int) -> str:
@@ -59,6 +70,13 @@ def spare_key(version_id: str, moves: int) -> str:
 def former_keys(version_id: str, moves: int) -> list[str]:
     """Return the spare keys that an object which has moved so often may have left behind."""
     return [spare_key(version_id, number) for number in range(1, min(moves, 1000))]
+
+
+def vacated_keys(entry: Entry) -> set[str]:
+    """Return all the keys under which mending may have left the damaged bytes of an entry."""
+    if not entry.moves:
+        return set()
+    return {key_for(entry.version_id), *former_keys(entry.version_id, entry.moves)} - {entry.key}
 
 
 def record_key(sequence: int, digest: str) -> str:

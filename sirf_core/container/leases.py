@@ -29,7 +29,7 @@ _held_here: set[str] = set()
 
 class Lease:
     def __init__(self, store: Store, *, alone: bool) -> None:
-        self._store, self._alone = store, alone
+        self._store, self.alone = store, alone
         purpose = "alone" if alone else "write"
         self.key = f"{layout.WORK}{purpose}-{_machine()}-{os.getpid()}-{os.urandom(8).hex()}"
         self._done = threading.Event()
@@ -43,7 +43,7 @@ class Lease:
         while self._has_rival():
             self._store.delete(self.key)
             if time.monotonic() > give_up:
-                other = "another writer" if self._alone else "a removal, clean-up or closing"
+                other = "another writer" if self.alone else "a removal, clean-up or closing"
                 raise Conflict(
                     f"{other} is at work in {self._store.location}; try again when it is done"
                     " (one that died on another machine counts for 15 minutes)"
@@ -72,7 +72,7 @@ class Lease:
 
     def _has_rival(self) -> bool:
         keys = [key for key in self._store.list(layout.WORK) if key != self.key]
-        return any(is_live(self._store, key) for key in keys if self._alone or "/alone-" in key)
+        return any(is_live(self._store, key) for key in keys if self.alone or "/alone-" in key)
 
     def has_company(self) -> bool:
         """Say whether another writer holds a lease, or one that was cut off left its own."""

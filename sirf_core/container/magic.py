@@ -18,7 +18,8 @@ from sirf_core.store import Store, check_key
 from sirf_core.streams import read_up_to
 
 SIZE = 512
-_FORMAT, _SEAL = "sirfStorageFormat", "sirfStorageSeal"
+_FORMAT, _SEAL, _RECIPIENTS = "sirfStorageFormat", "sirfStorageSeal", "sirfStorageAgeRecipients"
+_RECIPIENT = re.compile("age1[0-9a-z]{58}")
 _NAMES = ("containerSpecification", "sirfLevel", "sirfCatalogId", _FORMAT)
 _FORMAT_DIGIT = re.compile(rb'(?<="sirfStorageFormat": ")[0-9](?=")')
 
@@ -46,16 +47,28 @@ class Magic(Struct):
     def is_ours(self) -> bool:
         return _FORMAT in self.members
 
+    @property
+    def recipients(self) -> tuple[str, ...]:
+        """Empty unless the container is encrypted."""
+        return tuple(self.members.get(_RECIPIENTS, ()))
+
+    def encrypted_to(self, recipients: tuple[str, ...]) -> Magic:
+        if recipients == self.recipients:
+            return self
+        members = {name: value for name, value in self.members.items() if name != _RECIPIENTS}
+        return Magic(members | {_RECIPIENTS: list(recipients)}, self.fault)
+
     def in_format(self, format: int | None) -> Magic:
-        members = {name: value for name, value in self.members.items() if name != _FORMAT}
-        return Magic(members if format is None else members | {_FORMAT: str(format)})
+        if format is None:
+            return Magic({name: value for name, value in self.members.items() if name != _FORMAT})
+        return Magic(self.members | {_FORMAT: str(format)})
 
     def to_bytes(self) -> bytes:
         text = json.dumps(self.members)
         if (self.format or 0) > 1:
             text = f'{text[:-1]}, "{_SEAL}": "sha256:'
             text += hashlib.sha256(text.encode()).hexdigest() + '"}'
-        return text.encode().ljust(SIZE - 1) + b"\n"
+        return text.encode().ljust((len(text) // SIZE + 1) * SIZE - 1) + b"\n"
 
     @property
     def proves_itself(self) -> bool:
@@ -94,13 +107,14 @@ def is_torn(store: Store) -> bool:
     """Say whether the magic object is the start of a new one, whose writing was cut off."""
     try:
         with closing(store.open(layout.MAGIC, fresh=True)) as reader:
-            start = read_up_to(reader, SIZE)
+            start = read_up_to(reader, limits.MAGIC)
     except (NotFound, Damaged):
         return False
-    formats = range(1, layout.FORMAT + 1)
-    return any(
-        Magic.new(layout.catalog_key(store), n).to_bytes().startswith(start) for n in formats
-    )
+    new = [Magic.new(layout.catalog_key(store), n) for n in range(1, layout.FORMAT + 1)]
+    encrypted = new[-1].encrypted_to(("?",)).to_bytes().partition(b"?")[0]
+    if encrypted.startswith(start) or (start.startswith(encrypted) and b"\n" not in start):
+        return True
+    return any(magic.to_bytes().startswith(start[:SIZE]) for magic in new)
 
 
 def damaged_magic(why: str) -> Finding:
@@ -162,6 +176,9 @@ def _checked(members: object) -> Magic:
     for name in _NAMES[:3]:
         if not isinstance(members.get(name), str | int | float):
             raise CatalogError(f"it has no {name}")
+    listed = members.get(_RECIPIENTS, [])
+    if not (isinstance(listed, list) and all(_RECIPIENT.fullmatch(str(item)) for item in listed)):
+        raise CatalogError("its recipients are not a list of public keys")
     try:
         check_key(str(members["sirfCatalogId"]))
     except Refused as error:

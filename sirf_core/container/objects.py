@@ -6,7 +6,6 @@ import io
 import logging
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import closing, suppress
-from functools import partial
 from typing import NamedTuple, Self
 
 from msgspec.structs import replace
@@ -15,6 +14,7 @@ from sirf_core import digests
 from sirf_core.container import layout
 from sirf_core.container.cold import Archived, Cold
 from sirf_core.container.rereading import Rereader
+from sirf_core.container.sparing import is_worth_sparing, open_sparingly
 from sirf_core.errors import (
     Damaged,
     NotFound,
@@ -82,8 +82,8 @@ class Fetcher:
                 self.close()
                 fresh = again or (self._fresh and key not in self._under_way)
                 self._under_way.discard(key)
-                if entry.role == "pack" and entry.size and self._store.capabilities.replicas > 1:
-                    self._reader = _InTwoRanges(self._store, key, entry.size - 1, fresh)
+                if is_worth_sparing(self._store, entry):
+                    self._reader = open_sparingly(self._store, key, fresh=fresh)
                 else:
                     self._reader = self._store.open(key, fresh=fresh)
             else:
@@ -99,9 +99,11 @@ class Fetcher:
             raise Damaged("its place in its pack is impossible")
         if key == self._pack and 0 <= offset - self._at <= CHUNK and offset + size <= self._end:
             self._left = offset - self._at
-            drain(self)
+            with suppress(Problem):  # a bad spot on the way says nothing of this member
+                drain(self)
         else:
             self.close()
+        if self._reader is None:
             self._at, self._end = offset, max(offset + size, self._pack_ends.get(key, 0))
             self._reader = self._store.open(
                 key, offset=offset, length=self._end - offset, fresh=self._fresh or again
@@ -152,27 +154,6 @@ class Fetcher:
             reader.close()
 
 
-class _InTwoRanges:
-    """Reads a pack so that the server does not judge it.
-
-    Swift sets aside a replica that it finds bad while sending all of it, good members and all.
-    """
-
-    def __init__(self, store: Store, key: str, split: int, fresh: bool) -> None:
-        self._reader = store.open(key, length=split, fresh=fresh)
-        self._rest = [partial(store.open, key, offset=split, fresh=fresh)]
-
-    def read(self, size: int, /) -> bytes:
-        if not (data := self._reader.read(size)) and self._rest:
-            self._reader.close()
-            self._reader = self._rest.pop()()
-            return self._reader.read(size)
-        return data
-
-    def close(self) -> None:
-        self._reader.close()
-
-
 def with_size(store: Store, entry: Entry) -> Entry:
     """Return an entry with its size, which other software's catalogs do not give."""
     if entry.size is None and entry.has_bytes:
@@ -193,6 +174,9 @@ def matching(entry: Entry) -> Accept:
     """Return the test that bytes are those of an entry."""
 
     def accept(size: int, found: Mapping[str, str]) -> None:
+        # Whoever took these bytes for good would give them a digest, and so pass them for ever.
+        if entry.condition == "damaged" and entry.revision < 0 and not entry.digests:
+            raise Problem("damaged", "it was found damaged when its digest was lost")
         try:
             digests.compare(size, found, entry.size, entry.digests)
         except Damaged as error:
@@ -274,7 +258,7 @@ def checked_bytes(store: Store, entry: Entry, tell: Callable[[Finding], None]) -
         except Problem as problem:
             tell(problem.finding(entry))
             if problem.status != "unchecked":
-                advice = "sirf repair mends it from another copy"
+                advice = "sirf repair mends it from parity or another copy"
                 if store.capabilities.replicas > 1:
                     advice = f"if only one replica is bad, sirf get finds another; {advice}"
                 raise Damaged(f"{entry.name} is {problem.status}: {problem}; {advice}") from problem

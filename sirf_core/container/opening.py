@@ -19,6 +19,7 @@ from sirf_core.container.entry_map import EntryMap
 from sirf_core.container.magic import Magic, damaged_magic, is_torn, read_magic
 from sirf_core.container.records import Record
 from sirf_core.container.rereading import rereads
+from sirf_core.container.unlocking import beneath, can_open, recorded_recipients, unlocked
 from sirf_core.digests import hash_stream
 from sirf_core.errors import CatalogError, Conflict, Damaged, NotFound, Offline, SirfError
 from sirf_core.model.entry import Entry
@@ -28,6 +29,7 @@ from sirf_core.store.retry import retry
 from sirf_core.streams import read_up_to
 
 Location = str | os.PathLike[str] | Store
+_OTHER_RECIPIENTS = damaged_magic("its recipients are not those that the container was made for")
 
 
 @contextmanager
@@ -66,16 +68,36 @@ def open_container(
         raise no_container(store, f" (it has no {layout.MAGIC})")
     if fault and is_torn(store) and not any(map(_is_more_than_magic, store.list())):
         raise no_container(store, " (making one was cut off)")
-    container = (load or load_catalog)(Container(store, medium, magic), fresh)
+    load = load or load_catalog
+    container = load(Container(unlocked(store, magic.recipients), medium, magic), fresh)
+    if (recipients := _true_recipients(container)) != magic.recipients:
+        container.close()
+        magic, fault = magic.encrypted_to(recipients), _OTHER_RECIPIENTS
+        container = load(Container(unlocked(store, recipients), medium, magic), fresh)
     if fault and _is_being_upgraded(container):
         container.magic = Magic.new(magic.catalog_key, 1)
     elif fault := fault or unsealed_magic_fault(container):
         container.faults.insert(0, fault)
+    beneath(container.store).has_parity = container.description.storage.parity not in (None, "0")
     if container.faults:
         from sirf_core.container.cache import CacheFolder
 
         CacheFolder(store, medium).clear()  # or else its index would hide what is now known
     return container
+
+
+def _true_recipients(container: Container) -> tuple[str, ...]:
+    """Whoever can write to the store can add a recipient to the magic object, which is clear."""
+    stated = container.magic.recipients
+    if container.faults:
+        return recorded_recipients(container.store, stated)
+    return stated and (container.description.recipients or stated)
+
+
+def opened(store: Store) -> Store:
+    """Return the store through which the container there, if there is one, is read."""
+    magic, fault = find_magic(store)
+    return store if fault and not magic.recipients else unlocked(store, magic.recipients)
 
 
 def require_same(container: Container) -> None:
@@ -94,8 +116,22 @@ def _is_more_than_magic(key: str) -> bool:
     return key != layout.MAGIC and layout.is_occupant(key)
 
 
-def find_magic(store: Store) -> tuple[Magic, Finding | None]:
-    """Return the magic object, or one to stand in for it and what is wrong."""
+def find_magic(store: Store, *, doubting: bool = False) -> tuple[Magic, Finding | None]:
+    """Return the magic object, or one to stand in for it and what is wrong.
+
+    With ``doubting``, even the recipients of a sound one are held against the records.
+    """
+    magic, fault = _stored_magic(store)
+    stated = magic.recipients
+    if doubting or fault or magic.fault or (stated and not can_open(stated)):
+        recipients = recorded_recipients(store, stated)
+        if recipients != stated and not (fault or magic.fault):
+            fault = _OTHER_RECIPIENTS
+        magic = magic.encrypted_to(recipients)
+    return magic, fault
+
+
+def _stored_magic(store: Store) -> tuple[Magic, Finding | None]:
     try:
         magic = read_magic(store)
         fault = Finding(layout.MAGIC, None, "missing", "the magic object is missing")

@@ -15,16 +15,18 @@ from sirf_core.model.identifiers import new_identifier
 from sirf_core.store import Store
 
 
-def readme_text(format: int = layout.FORMAT) -> bytes:
+def readme_text(format: int = layout.FORMAT, *, encrypted: bool = False) -> bytes:
     """Containers hold its digest, and repair writes it again, so a change needs a new format."""
     from importlib.resources import files
 
-    return (files("sirf_core.container") / "readme" / f"format-{format}.txt").read_bytes()
+    parts = ["encrypted.txt"] * encrypted + [f"format-{format}.txt"]
+    return b"".join((files("sirf_core.container") / "readme" / p).read_bytes() for p in parts)
 
 
 def known_readme(entry: Entry) -> bytes | None:
     """Return the text of a README, if it is one that this program has."""
-    texts = map(readme_text, range(1, layout.FORMAT + 1)) if entry.role == "readme" else ()
+    formats = range(1, layout.FORMAT + 1) if entry.role == "readme" else ()
+    texts = (readme_text(n, encrypted=so) for n in formats for so in (False, True))
     wanted = entry.digests.get(digests.DEFAULT)
     return next(
         (t for t in texts if digests.new_hash(digests.DEFAULT, t).hexdigest() == wanted), None
@@ -55,8 +57,9 @@ def store_document(
 
 
 def store_readme(store: Store, name: str = layout.README) -> Entry:
+    text = readme_text(encrypted=bool(store.age_layer))
     return store_document(
-        store, readme_text(), role="readme", name=name, media_type="text/plain", version_id=name
+        store, text, role="readme", name=name, media_type="text/plain", version_id=name
     )
 
 

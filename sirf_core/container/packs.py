@@ -8,24 +8,17 @@ from __future__ import annotations
 
 import tarfile
 import time
-from collections.abc import Iterator
-from contextlib import closing
-
-from msgspec import Struct, field
 
 from sirf_core import digests
-from sirf_core.catalog import compact, limits
+from sirf_core.catalog import compact
 from sirf_core.container import layout
-from sirf_core.container.entry_map import EntryMap
-from sirf_core.container.objects import Place
 from sirf_core.container.sinks import metadata_for
-from sirf_core.errors import CatalogError, Damaged
 from sirf_core.model import times
 from sirf_core.model.entry import Entry
 from sirf_core.model.identifiers import new_identifier
 from sirf_core.store import Readable, Store, chunks
 from sirf_core.store.retry import retry
-from sirf_core.streams import CHUNK, read_up_to, scratch_file
+from sirf_core.streams import scratch_file
 
 INDEX = "pack-index.jsonl"
 _BLOCK = tarfile.BLOCKSIZE
@@ -85,56 +78,3 @@ class PackSink:
         self._file.seek(0)
         metadata = metadata_for(self._store, pack)
         self._store.put(self._key, self._file, size=self._size, metadata=metadata)
-
-
-class Listing(Struct):
-    """What a pack says of itself."""
-
-    places: dict[str, Place] = {}
-    """Its members, by name."""
-    entries: EntryMap = field(default_factory=EntryMap)
-    """From its index."""
-    fault: str | None = None
-    """Why members may be missing from both."""
-
-
-def read_listing(store: Store, key: str) -> Listing:
-    """Read a pack as far as it can be read. Raises ``NotFound``."""
-    listing = Listing()
-    try:
-        with closing(store.open(key, fresh=True)) as reader:
-            _walk(key, reader, listing)
-    except Damaged as error:
-        listing.fault = str(error)
-    return listing
-
-
-def _walk(key: str, reader: Readable, listing: Listing) -> None:
-    at = 0
-    while len(block := read_up_to(reader, _BLOCK)) == _BLOCK:
-        at += _BLOCK
-        if at > limits.PACK or len(listing.places) > limits.PACK_MEMBERS:
-            raise CatalogError("it is larger than any pack can be")
-        try:
-            member = tarfile.TarInfo.frombuf(block, "utf-8", "replace")
-        except tarfile.HeaderError:
-            listing.fault = "one of its headers is damaged"  # later ones may still be found
-            continue
-        if member.size < 0 or at + member.size > limits.PACK:
-            raise CatalogError("a header gives an impossible size")
-        if member.name == INDEX:
-            for line in compact.lines_of(_pieces(reader, member.size)):
-                try:
-                    listing.entries.put(compact.within_range(compact.decode_entry(line)))
-                except CatalogError:
-                    listing.fault = "a line of its index is damaged"
-            return
-        listing.places[member.name] = Place(key, member.name, at, member.size)
-        at += sum(map(len, _pieces(reader, member.size + -member.size % _BLOCK)))
-    raise CatalogError("it ends before its index")
-
-
-def _pieces(reader: Readable, size: int) -> Iterator[bytes]:
-    while size and (piece := reader.read(min(size, CHUNK))):
-        size -= len(piece)
-        yield piece

@@ -21,7 +21,7 @@ def rereads(store: Store, size: int | None = None) -> int:
     """Return how often to read an object again before it counts as damaged.
 
     A server that chooses replicas at random sets a bad one aside only after sending all of it. So
-    a few reads settle a whole object, but a pack is read in ranges, and left to chance.
+    a few reads settle a whole object, but what is read sparingly is left to chance.
     """
     abilities = store.capabilities
     if abilities.replicas > 1:

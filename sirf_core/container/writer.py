@@ -19,6 +19,7 @@ from sirf_core.container.leases import Lease, remove_dead
 from sirf_core.container.magic import write_magic
 from sirf_core.container.opening import first_line, no_container
 from sirf_core.container.records import Change, Header, Record, failures
+from sirf_core.container.unlocking import recipients_of
 from sirf_core.digests import HashingReader
 from sirf_core.errors import Conflict, Damaged, Full, NotFound, Offline, Refused, SirfError
 from sirf_core.model import times
@@ -39,6 +40,7 @@ class Writer:
 
     def __init__(self, container: Container, lease: Lease | None = None) -> None:
         self.container, self.store, self.lease = container, container.store, lease
+        assert recipients_of(self.store) == container.magic.recipients  # or clear text would leak
         self.creating = self.created = False
         self.failed = False
         self.deferring = False

@@ -2,20 +2,18 @@
 
 from __future__ import annotations
 
-from bisect import bisect_left, bisect_right
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from datetime import UTC, datetime
-from itertools import accumulate, pairwise
-from operator import itemgetter
+from itertools import pairwise
 
 from sirf_core.container.container import Container
 from sirf_core.container.objects import checked_bytes
 from sirf_core.errors import Damaged
+from sirf_core.evidence.finding import StampIndex, StampList
 from sirf_core.evidence.records import ArchiveTimeStamp, encode_record
 from sirf_core.evidence.stamps import Stamp, is_uuid, key_of
 from sirf_core.fixity.health import known_damage
 from sirf_core.model.entry import Entry
-from sirf_core.model.stamps import Summary, summary_of
 from sirf_core.results import Finding
 
 Series = tuple[Stamp, ...]
@@ -41,73 +39,84 @@ class Proof:
             chains[-1].append(stamp.time_stamp(position))
         return chains
 
-
-class _Spans:
-    """Finds the stamps that may list a UUID. One without a summary may list any."""
-
-    def __init__(self, summaries: Mapping[str, Summary | None]) -> None:
-        self._unknown = [key for key, summary in summaries.items() if summary is None]
-        self._spans = sorted((s.first, s.last, key) for key, s in summaries.items() if s)
-        self._reach = list(accumulate((last for _, last, _ in self._spans), max))
-
-    def around(self, version_id: str) -> list[str]:
-        start = bisect_left(self._reach, version_id)
-        end = bisect_right(self._spans, version_id, key=itemgetter(0))
-        near = self._spans[start:end]
-        return [*self._unknown, *(key for _, last, key in near if last >= version_id)]
+    def record(self) -> bytes:
+        """Return the RFC 4998 record. This uses nothing of the container any more."""
+        return encode_record(self.chains())
 
 
 class Evidence:
     """The stamps that a container has now. Each is read once, and only if it may matter."""
 
-    def __init__(self, container: Container) -> None:
+    def __init__(
+        self, container: Container, index: StampIndex | None = None, earlier: Evidence | None = None
+    ) -> None:
+        """A stamp that ``earlier`` has read is read again, but its tree is not grown again."""
         self._container, self._now = container, datetime.now(UTC)
-        self.entries = {entry.version_id: entry for entry in container.stamps()}
+        self.index = index or StampList(container.stamps())
         self.findings: list[Finding] = []
         """The stamps that were wanted, and are damaged or missing."""
+        self.unreadable: set[str] = set()
+        """Those of them that are of no use."""
         self._read: dict[str, Stamp | None] = {}
-        self._summaries = {key: summary_of(entry) for key, entry in self.entries.items()}
-        self._spans = _Spans(self._summaries)
+        self._grown = earlier._read if earlier else {}
         self._starts: dict[bytes, Series] | None = None
-        self._renewals: dict[bytes, list[Stamp]] | None = None
+        self._renewals: list[Stamp] | None = None
         self._onward: dict[str, list[Series]] = {}
 
     def stamp(self, version_id: str) -> Stamp | None:
         """Return a stamp unless it is absent or hurt. One that cannot be reached raises."""
-        if version_id not in self._read:
-            entry = self.entries.get(version_id)
-            is_there = entry is not None and entry.has_bytes and not entry.is_lost
-            self._read[version_id] = self._fetch(entry) if entry and is_there else None
-        return self._read[version_id]
+        if version_id not in self._read and (entry := self.index.named(version_id)):
+            return self._stamp_of(entry)
+        return self._read.get(version_id)
+
+    def _stamp_of(self, entry: Entry) -> Stamp | None:
+        if entry.version_id not in self._read:
+            is_there = entry.has_bytes and not entry.is_lost
+            self._read[entry.version_id] = self._fetch(entry) if is_there else None
+        return self._read[entry.version_id]
 
     def _fetch(self, entry: Entry) -> Stamp | None:
         told: list[Finding] = []
         try:
             data = b"".join(checked_bytes(self._container.store, entry, told.append))
-            stamp = Stamp.decode(entry.version_id, data)
+            stamp = self._grown.get(entry.version_id)
+            if stamp is None or stamp.encode() != data:
+                stamp = Stamp.decode(entry.version_id, data)
         except Damaged as error:
             self.findings += told or [Finding(entry.name, entry.version_id, "failed", str(error))]
+            self.unreadable.add(entry.version_id)
             return None
-        finally:
-            self._container.notice(told)
+        finally:  # telling of known damage again would cost a commit, or a visit to the aid
+            self._container.notice(f for f in told if f.condition != entry.damage)
         if entry.damage:
             self.findings.append(known_damage(entry))
         return stamp
 
-    def _wanted(self, kinds: Sequence[str], version_id: str = "") -> Iterator[Stamp]:
-        for key in self._spans.around(version_id) if is_uuid(version_id) else self.entries:
-            summary = self._summaries[key]
-            is_wanted = summary is None or summary.kind in kinds
-            if is_wanted and (stamp := self.stamp(key)) and stamp.kind in kinds:
-                yield stamp
+    def try_damaged(self, given_up: Collection[str]) -> None:
+        """Make a finding of every stamp with known damage. Those ``given_up`` are not read."""
+        for entry in self.index.damaged():
+            if entry.version_id in given_up and entry.version_id not in self._read:
+                self._read[entry.version_id] = None
+                self.findings.append(known_damage(entry))
+                self.unreadable.add(entry.version_id)
+            self._stamp_of(entry)
 
-    def renewals(self) -> Iterator[Stamp]:
-        return self._wanted(("renewal",))
+    def _readable(self, entries: Iterable[Entry]) -> Iterator[Stamp]:
+        return filter(None, map(self._stamp_of, entries))
+
+    def _beginning_chains(self, around: str | None = None) -> Iterator[Stamp]:
+        return (s for s in self._readable(self.index.starts(around)) if s.kind != "renewal")
+
+    def renewals(self) -> list[Stamp]:
+        if self._renewals is None:
+            found = self._readable(self.index.renewals())
+            self._renewals = [stamp for stamp in found if stamp.kind == "renewal"]
+        return self._renewals
 
     def expect_many(self) -> None:
         """Read every stamp now, so that a question no longer costs a look at each."""
         self._starts = {}
-        for stamp in self._wanted(("initial", "rehash")):
+        for stamp in self._beginning_chains():
             alone = (stamp,)
             for key in stamp.keys():  # noqa: SIM118
                 earlier = self._starts.get(key)
@@ -117,7 +126,7 @@ class Evidence:
         key = key_of(version_id)
         if self._starts is not None:
             return self._starts.get(key, ())
-        found = self._wanted(("initial", "rehash"), version_id)
+        found = self._beginning_chains(version_id if is_uuid(version_id) else None)
         return tuple(stamp for stamp in found if stamp.position(key) is not None)
 
     def covers(self, version_id: str) -> bool:
@@ -127,16 +136,12 @@ class Evidence:
     def onward(self, start: Stamp) -> list[Series]:
         """Return the best way from a stamp to each that renews it, however indirectly."""
         if start.version_id not in self._onward:
-            if self._renewals is None:
-                self._renewals = {}
-                for renewal in self.renewals():
-                    for key in renewal.keys():  # noqa: SIM118
-                        self._renewals.setdefault(key, []).append(renewal)
             best: dict[Stamp, Series] = {start: (start,)}
             waiting = [start]
             while waiting:
                 way = best[waiting.pop()]
-                for later in self._renewals.get(key_of(way[-1].version_id), ()):
+                key = key_of(way[-1].version_id)
+                for later in (s for s in self.renewals() if s.position(key) is not None):
                     longer = (*way, later)
                     if later not in best or _is_unbroken(longer) > _is_unbroken(best[later]):
                         best[later] = longer
@@ -185,8 +190,8 @@ class Evidence:
             entry = known.get(entry.parent_id, entry)
         return ids
 
-    def record_of(self, entry: Entry) -> bytes | None:
-        """Return a version's RFC 4998 record, or None if it has not been stamped.
+    def proof_to_give(self, entry: Entry) -> Proof | None:
+        """Like ``proof_of``, but None surely means that the version has not been stamped.
 
         Raises ``Damaged`` if its evidence may be in a stamp that is hurt, and there is no other.
         """
@@ -195,9 +200,9 @@ class Evidence:
             first = self.findings[0]
             raise Damaged(
                 f"the evidence for {entry.name} may be in {first.name}, which is {first.status}; "
-                "sirf repair mends that from another copy"
+                "sirf repair mends that from parity or another copy"
             )
-        return None if proof is None else encode_record(proof.chains())
+        return proof
 
 
 def _is_unbroken(series: Series) -> bool:

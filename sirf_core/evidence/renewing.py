@@ -21,7 +21,7 @@ from sirf_core.units import count
 
 def _last_stamps(container: Container, evidence: Evidence) -> list[Stamp]:
     """Return the stamps that need renewing. A renewal that proves hurt relieves none."""
-    list(evidence.renewals())
+    evidence.renewals()
     return list(filter(None, (evidence.stamp(e.version_id) for e in unrenewed(container.stamps()))))
 
 

@@ -16,23 +16,29 @@ from sirf_core.container.records import Change, Record
 from sirf_core.container.writer import Writer
 from sirf_core.errors import Damaged, NotFound, Offline, SirfError
 from sirf_core.evidence.assembling import Evidence
+from sirf_core.evidence.finding import StampIndex
 from sirf_core.evidence.hashing import digests_of
 from sirf_core.evidence.stamps import Leaves, Stamp
 from sirf_core.execution.progress import OnProgress
 from sirf_core.model.entry import HISTORY, Entry, Relation, union
 from sirf_core.model.events import Agent, Event, new_event
 from sirf_core.model.stamps import RENEWED_BY, summary_of
+from sirf_core.model.states import State
 from sirf_core.results import Finding
 from sirf_core.store.retry import retry
 from sirf_core.units import count
 
 COVERED = ("content", "manifest", *HISTORY)
+STAMPABLE = (State.ACTIVE, State.FINALIZED)
+"""Evidence changes no content, and would lapse if finalizing put an end to its renewal."""
 _EVENT = "digital signature generation"
 _UP_TO = "stampedUpTo"
 """In an event: the records up to which, with all that they brought, everything is covered."""
+_WITHOUT = "stampedWithout"
+"""Beside it: the stamps that could not be read, and on which that does not rest."""
 _FURTHEST = 5000
 """Beyond this many records, going through the catalog is likely to be quicker."""
-_FEW = 200
+_MANY = 20_000
 
 
 class Signed(NamedTuple):
@@ -42,6 +48,7 @@ class Signed(NamedTuple):
     detail: str
     renews: Sequence[Stamp] = ()
     up_to: Sequence[str] = ()
+    without: Sequence[str] = ()
 
 
 class Draft:
@@ -50,6 +57,7 @@ class Draft:
     def __init__(self, container: Container) -> None:
         self._leaves = Leaves("initial", "sha256")
         self.up_to = sorted(container.description.last_commits)
+        self.without: list[str] = []
         self.files = 0
         self.has_content = False
         """It has more than the log and provenance."""
@@ -64,44 +72,60 @@ class Draft:
 
     def signed(self, tsa: str) -> Signed:
         detail = f"time-stamped {count(self.files, 'file')} and the log"
-        return Signed(self._leaves.stamped(tsa), detail, up_to=self.up_to)
+        return Signed(self._leaves.stamped(tsa), detail, up_to=self.up_to, without=self.without)
 
 
 def gather(
     container: Container,
     findings: list[Finding] | None = None,
     *,
+    index: StampIndex | None = None,
     log_alone: bool = False,
     progress: OnProgress | None = None,
 ) -> Draft | None:
     """Return what is not covered yet, if a file is among it or the ``log_alone`` is worth a token.
 
-    A file is read only if its entry lacks a SHA-256. Whatever a hurt stamp covered is covered anew.
+    A file is read only if its entry lacks a SHA-256. Whatever a hurt stamp covered is covered anew,
+    for which all entries are looked at once. Otherwise only what is new since the last stamp is.
     """
-    evidence, draft, unhashed = Evidence(container), Draft(container), EntryMap()
-    findings = [] if findings is None else findings
-    recent = _since_last_stamp(container, evidence)
-    if recent is None or len(recent.entries) > _FEW * 100:
-        evidence.expect_many()
-    for entry in container.contents if recent is None else recent.entries:
-        if entry.role in COVERED and entry.kind == "file" and not evidence.covers(entry.version_id):
-            if _is_sha256(sha256 := entry.digests.get("sha256", "")):
-                draft.add(entry, sha256)
-            elif entry.has_bytes:
-                unhashed.put(entry)
+    evidence, findings = Evidence(container, index), [] if findings is None else findings
+    recent = None if evidence.index.is_empty() else _since_last_stamp(container)
+    evidence.try_damaged(given_up=(recent and recent.without) or ())
+    draft, unhashed = _uncovered(container, evidence, recent)
+    if recent is not None and not recent.stands_without(evidence.unreadable):
+        recent = None
+        draft, unhashed = _uncovered(container, evidence, None)
     if recent is not None:
-        for entry in recent.records:
-            draft.add(entry, entry.digests["sha256"])
         unhashed = EntryMap(container.contents.named(unhashed.ids))  # they may have moved since
     readable = EntryMap(entry for entry in unhashed if entry.has_bytes and not entry.is_lost)
     before = len(draft)
     for entry, found in digests_of(container, readable, ["sha256"], findings, progress):
         draft.add(entry, found["sha256"])
-    if len(draft) - before < len(readable) or (recent is not None and evidence.findings):
+    if len(draft) - before < len(readable):
         draft.up_to = []  # so that the next stamp looks at the rest again
+    draft.without = sorted(evidence.unreadable)
     findings += evidence.findings
     has_news = bool(draft) and (recent is None or recent.is_eventful)
     return draft if draft.has_content or (log_alone and has_news) else None
+
+
+def _uncovered(
+    container: Container, evidence: Evidence, recent: _Recent | None
+) -> tuple[Draft, EntryMap]:
+    """Return a draft of the versions that have a SHA-256, and the others."""
+    draft, unhashed = Draft(container), EntryMap()
+    if recent is None or len(recent.entries) > _MANY:
+        evidence.expect_many()
+    for entry in container.contents if recent is None else recent.entries:
+        if entry.role not in COVERED or entry.kind != "file":
+            continue
+        # Any stamp may list a key that is no UUID. To cover it twice costs less than to read all.
+        if (recent is not None and entry.role in HISTORY) or not evidence.covers(entry.version_id):
+            if _is_sha256(sha256 := entry.digests.get("sha256", "")):
+                draft.add(entry, sha256)
+            elif entry.has_bytes:
+                unhashed.put(entry)
+    return draft, unhashed
 
 
 def _is_sha256(text: str) -> bool:
@@ -111,23 +135,27 @@ def _is_sha256(text: str) -> bool:
 
 class _Recent:
     def __init__(self) -> None:
-        self.entries, self.records = EntryMap(), list[Entry]()
+        self.entries, self.records = EntryMap(), 0
+        """The records are among the entries too."""
         self.is_eventful = False
         """The records tell of more than stamping."""
+        self.without: set[str] | None = None
+        """The stamps on which nothing earlier rests, or None if there is nothing earlier."""
+
+    def stands_without(self, stamps: set[str]) -> bool:
+        return self.without is None or stamps <= self.without
 
 
-def _since_last_stamp(container: Container, evidence: Evidence) -> _Recent | None:
+def _since_last_stamp(container: Container) -> _Recent | None:
     """Return what has been committed since everything was last covered, if the log can tell."""
-    if container.unsealed or not evidence.entries:
-        return None
-    if any(entry.damage for entry in evidence.entries.values()):
+    if container.unsealed:
         return None
     recent, waiting, settled = _Recent(), set(container.description.last_commits), set[str]()
     while waiting := waiting - settled:
         settled.add(key := max(waiting, key=layout.record_order))
         try:
             with closing(Record.fetch(container.store, key)) as record:
-                if len(recent.records) > _FURTHEST or not _take(record, recent, settled):
+                if recent.records > _FURTHEST or not _take(record, recent, settled):
                     return None
                 waiting.update(record.header.previous)
         except (NotFound, Damaged, Offline):
@@ -138,7 +166,8 @@ def _since_last_stamp(container: Container, evidence: Evidence) -> _Recent | Non
 def _take(record: Record, recent: _Recent, settled: set[str]) -> bool:
     """Say whether the stamps from before this record still stand."""
     event = None
-    recent.records.append(record.entry())
+    recent.records += 1
+    recent.entries.put(record.entry())
     for item in record.items():
         if isinstance(item, Event):
             event = item
@@ -151,6 +180,9 @@ def _take(record: Record, recent: _Recent, settled: set[str]) -> bool:
             return False
         elif event and event.type == _EVENT and event.extra.get("stamp") == item.version_id:
             settled.update(event.extra.get(_UP_TO, ()))
+            if _UP_TO in event.extra:
+                without = set(event.extra.get(_WITHOUT, ()))
+                recent.without = without if recent.without is None else recent.without & without
     return True
 
 
@@ -187,6 +219,8 @@ def _change(container: Container, signed: Signed, entry: Entry) -> Change:
     event.agents.append(Agent(signed.stamp.token.signer, "software", "authorizer"))
     if signed.up_to:
         event.extra[_UP_TO] = list(signed.up_to)
+        if signed.without:
+            event.extra[_WITHOUT] = list(signed.without)
     entries, renewed = EntryMap([entry]), {stamp.version_id: stamp for stamp in signed.renews}
     successor = (Relation(RENEWED_BY, entry.version_id, "internal"),)
     for earlier in container.stamps() if renewed else ():

@@ -92,7 +92,8 @@ class Leaves:
         )
         stamp = Stamp(f"evidence-{new_identifier()}.bin", head, bytes(rows))
         del rows
-        head.token = request_token(tsa, self.algorithm, stamp.grow_tree().root).der
+        stamp.token = request_token(tsa, self.algorithm, stamp.grow_tree().root)
+        head.token = stamp.token.der
         stamp.span = _as_span(self._first, self._last) if self._last else ("", "")
         return stamp
 

@@ -9,15 +9,11 @@ from sirf_core.container.opening import Location, store_at
 from sirf_core.errors import Conflict, Refused
 from sirf_core.evidence.authority import public_url
 from sirf_core.evidence.outcome import EvidenceResult, TimeStamp
-from sirf_core.evidence.stamping import Signed, record
+from sirf_core.evidence.stamping import STAMPABLE, Signed, record
 from sirf_core.evidence.tokens import require_extra
 from sirf_core.fixity.visits import reading, writing
 from sirf_core.model import times
 from sirf_core.model.stamps import WARNING_DAYS, in_days
-from sirf_core.model.states import State
-
-# Evidence changes no content, and would lapse if finalizing put an end to its renewal.
-_STATES = (State.ACTIVE, State.FINALIZED)
 
 
 def add_stamps(
@@ -33,14 +29,14 @@ def add_stamps(
         with reading(store, indexed=True) as container:
             container.require_sound()
             container.require_catalog()
-            container.require_state(_STATES)
+            container.require_state(STAMPABLE)
             container.require_bytes()
             if why := container.medium.read_only:
                 raise Refused(f"{container.name} cannot be written: {why}")
             identity, stamps = container.description.id, prepare(container)
         if not stamps:
             return
-        with writing(store, states=_STATES) as writer:
+        with writing(store, states=STAMPABLE) as writer:
             if writer.container.description.id != identity and not writer.container.unsealed:
                 raise Conflict(f"another container has taken the place of {container.name}")
             record(writer, stamps)

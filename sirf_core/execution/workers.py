@@ -72,6 +72,7 @@ class Workers:
         self._landmarks = [(c.store, c.landmark) for c in containers] if executor else []
         named = (container.store.named for container in containers)
         jobs = jobs or min((place.jobs for place in named if place and place.jobs), default=None)
+        self._encrypted = [c.store for c in containers if c.store.age_layer]
         abilities = [container.store.capabilities for container in containers]
         remote = [ability.streams for ability in abilities if not ability.local]
         self.width = jobs or min(remote or [ability.streams for ability in abilities] or [1])
@@ -127,6 +128,7 @@ class Workers:
         assert self._executor is not None
         waiting, mine = iter(batches), dict[Any, int]()
         task = partial(_if_same_containers, self._landmarks, work) if self._landmarks else work
+        noting = partial(_with_notes, self._encrypted if self._elsewhere else [], task)
 
         def has_room() -> bool:
             return len(mine) <= 2 * self.width and sum(mine.values()) < _ENTRIES_UNDER_WAY
@@ -134,7 +136,7 @@ class Workers:
         while True:
             while has_room() and (batch := next(waiting, None)):
                 with self._losing_workers():
-                    future = self._executor.submit(task, batch, meter)
+                    future = self._executor.submit(noting, batch, meter)
                 self._running[future] = batch
                 mine[future] = entries(batch)
             if not mine:
@@ -142,7 +144,10 @@ class Workers:
             for future in wait(mine, return_when=FIRST_COMPLETED).done:
                 del mine[future]
                 with self._losing_workers():
-                    result = future.result()
+                    result, notes = future.result()
+                for store, its_notes in zip(self._encrypted, notes, strict=False):
+                    assert store.age_layer
+                    store.age_layer.add_notes(its_notes)
                 yield self._running.pop(future), result
 
     @contextmanager
@@ -187,6 +192,13 @@ def require_shareable(stores: Iterable[Store]) -> None:
             raise Refused(f"{store.location} takes one stream at a time; drop --scheduler")
         if not store.capabilities.travels:
             raise Refused("a bandwidth limit does not reach other machines; drop --scheduler")
+
+
+def _with_notes(
+    stores: list[Store], work: Callable[[list[T], Meter], R], batch: list[T], meter: Meter
+) -> tuple[R, list[Sequence[Any]]]:
+    """Only the process that encrypts an object knows the digest of its ciphertext."""
+    return work(batch, meter), [s.age_layer.take_notes() for s in stores if s.age_layer]
 
 
 def _if_same_containers(

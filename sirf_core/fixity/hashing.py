@@ -10,13 +10,13 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from sirf_core import digests
-from sirf_core.container import objects
+from sirf_core.container import objects, pack_listing
 from sirf_core.container.cold import Archived
 from sirf_core.container.rereading import Rereader
 from sirf_core.errors import Damaged, NotFound, Offline, Refused, Unreachable, Unsupported
 from sirf_core.execution.progress import Meter
 from sirf_core.execution.workers import Outcome
-from sirf_core.model.entry import Entry
+from sirf_core.model.entry import BULK, Entry
 from sirf_core.results import Problem
 from sirf_core.store import Store
 
@@ -44,7 +44,7 @@ class Method(Struct, frozen=True, kw_only=True):
         return (
             time.time() <= (self.deadline or float("inf"))
             or entry.version_id == self.first
-            or entry.role not in ("content", "pack")
+            or entry.role not in BULK
         )
 
 
@@ -162,6 +162,8 @@ class _Checker:
 
         try:
             self._rereader.insist(entry, read)
+            if entry.role == "pack":
+                _require_clear(entry)
             if not digests.usable(entry.digests):
                 now = "; it has one now" if algorithms else ""
                 raise Problem("unchecked", f"it had no digest to check against{now}")
@@ -214,3 +216,13 @@ class _Checker:
         self._advance(answer.size)
         accept(answer.size, {name: answer.digests[name] for name in asked})
         return True
+
+
+def _require_clear(pack: Entry) -> None:
+    """Raise what ``recover`` has left in doubt about a pack, and no digest can settle."""
+    stays_damaged = pack.damage and not pack.digests
+    if pack_listing.is_unread(pack):
+        detail = f"{pack_listing.MAY_HOLD_MORE}; {pack_listing.WAY_OUT}"
+        raise Problem("damaged" if stays_damaged else "unchecked", detail)
+    if stays_damaged:
+        raise Problem("damaged", "it was found damaged when its digest was lost")

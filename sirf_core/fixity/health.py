@@ -8,12 +8,12 @@ to the container. ``consult_aid`` brings it back, so ``Entry.condition`` is alwa
 from __future__ import annotations
 
 import logging
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING
 
-from sirf_core.aid.home import aid_exists
-from sirf_core.aid.rows import place_of
+from sirf_core.aid.home import aid_exists, make_private
+from sirf_core.aid.rows import Copy, place_of
 from sirf_core.container import layout
 from sirf_core.container.checks import Sighting
 from sirf_core.container.container import Container
@@ -29,6 +29,8 @@ if TYPE_CHECKING:
     from sirf_core.aid.database import FindingAid
 
 _log = logging.getLogger("sirf")
+_CIPHERTEXT = "ciphertext"
+"""Stands for the container's identifier in the sightings of a check that had no key."""
 
 
 def known_damage(entry: Entry) -> Finding:
@@ -64,6 +66,50 @@ def recall(aid: FindingAid, container: Container) -> None:
             container.contents.sightings[entry.version_id] = sighting
     if not container.faults:
         aid.drop_sightings(*where, outdated)
+    if container.store.age_layer:
+        _recall_ciphertext(aid, container)
+
+
+def _recall_ciphertext(aid: FindingAid, container: Container) -> None:
+    """A check without the key knows objects only by their keys in the store."""
+    known = aid.sightings(place_of(container), _CIPHERTEXT)
+    hurt = {key: seen for key, seen in known.items() if seen.condition}
+    for entry in list(container.contents.find(sorted(hurt))) if hurt else ():
+        seen = hurt.get(entry.key) if entry.has_bytes and entry.offset is None else None
+        if seen and seen.applies_to(entry) and entry.condition != seen.condition:
+            container.notice([Finding(entry.name, entry.version_id, seen.condition or "", "")])
+
+
+def ciphertext_sightings(place: bytes) -> dict[str, Sighting]:
+    """Return, by key, what checks without the key have found."""
+    if aid_exists():
+        from sirf_core.aid.database import open_aid
+
+        with trouble_is_a_warning(), open_aid() as aid:
+            return aid.sightings(place, _CIPHERTEXT)
+    return {}
+
+
+def last_seen(place: bytes) -> Copy | None:
+    """Return what the finding aid has of a tracked container."""
+    if aid_exists():
+        from sirf_core.aid.database import open_aid
+
+        with trouble_is_a_warning(), open_aid() as aid:
+            return aid.copy_at(place)
+    return None
+
+
+def tell_of_ciphertext(place: bytes, news: Mapping[str, Sighting], settled: Iterable[str]) -> bool:
+    """Say whether the finding aid took it."""
+    from sirf_core.aid.database import open_aid
+
+    with trouble_is_a_warning():
+        with open_aid(create=bool(news)) as aid:
+            aid.drop_sightings(place, _CIPHERTEXT, settled)
+            aid.put_sightings(place, _CIPHERTEXT, news)
+        return True
+    return False
 
 
 def share(
@@ -87,6 +133,10 @@ def share(
     kept = {key: how for key, how in news.items() if how or key in unrecorded}
     aid.put_sightings(*where, {key: Sighting(last_commit, how) for key, how in kept.items()})
     aid.drop_sightings(*where, news.keys() - kept.keys())
+    if container.store.age_layer:
+        make_private()
+        good = container.contents.named([key for key, how in news.items() if not how])
+        aid.drop_sightings(where[0], _CIPHERTEXT, [e.key for e in good if e.offset is None])
     if copy:
         alert = tracking.update(aid, copy, container)
         advice = (

@@ -18,7 +18,7 @@ from sirf_core.fixity.hashing import Unit
 from sirf_core.fixity.health import turns_in_aid
 from sirf_core.model import names as naming
 from sirf_core.model.counts import is_own
-from sirf_core.model.entry import Entry
+from sirf_core.model.entry import BULK, Entry
 from sirf_core.spill import Keys, Marks, numbers, ordered
 
 _FEW_OWN, _FEW_OWN_BYTES = 256, 1 << 20
@@ -82,7 +82,7 @@ class CheckPlan:
                 self.members[entry.key].append(number)
             elif entry.moved_from and not singly:
                 self._later_names.append(number)
-            elif entry.role in ("content", "pack"):
+            elif entry.role in BULK:
                 self.waiting.append(number)
             else:
                 self.own.append(number)

@@ -28,7 +28,7 @@ from sirf_core.fixity.hashing import Checked, Method, Unit, check_batch, entries
 from sirf_core.fixity.plan import CheckPlan
 from sirf_core.fixity.recording import check_changes, commit_checks
 from sirf_core.model.counts import with_own_objects
-from sirf_core.model.entry import Condition, Entry
+from sirf_core.model.entry import BULK, Condition, Entry
 from sirf_core.model.events import new_event
 from sirf_core.results import Finding, ObjectCheck, VerifyResult
 from sirf_core.spill import Marks, numbers
@@ -270,7 +270,7 @@ class Verification:
             if gave_up or not self._method.deadline:
                 for part in map(self.entries.at, parts):
                     self.problems.append(Finding(part.name, part.version_id, "unchecked", detail))
-            elif self.entries.at(number).role in ("content", "pack"):
+            elif self.entries.at(number).role in BULK:
                 self._defer([number])
 
     def _forgive_concurrent_removals(self) -> None:

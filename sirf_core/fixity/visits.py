@@ -3,21 +3,21 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import closing, contextmanager, suppress
 from typing import TYPE_CHECKING, Any
 
 from msgspec.structs import replace
 
 from sirf_core.aid.home import aid_exists
-from sirf_core.container import layout
+from sirf_core.aid.rows import place_of
 from sirf_core.container.cold import Restorer
 from sirf_core.container.container import Container, name_of
 from sirf_core.container.indexed import open_indexed, read_from_store
-from sirf_core.container.magic import Magic
 from sirf_core.container.opening import Location, open_container, store_at
+from sirf_core.container.unlocking import doubt_about_recipients, encrypting
 from sirf_core.errors import CatalogError, NotFound, Offline, Refused, SirfError
-from sirf_core.fixity.health import consult_aid, tell_aid, tell_of_reading
+from sirf_core.fixity.health import consult_aid, last_seen, tell_aid, tell_of_reading
 from sirf_core.fixity.media import open_as_plain, watching
 from sirf_core.fixity.named_tapes import require_its_tape
 from sirf_core.model.states import State
@@ -54,6 +54,8 @@ def reading(
         if container.catalog_is_offline and not fresh:
             message = "%s: its catalog is offline, so this is what the commit records hold"
             _log.warning(message, container.name)
+        if doubt := doubt_about_recipients(container.store):
+            _log.warning("%s", doubt)
         cartridge = container.medium.cartridge
         if not cartridge or cartridge.is_present:  # a saved index may be years old
             consult_aid(container)
@@ -77,20 +79,29 @@ def reading(
 
 
 @contextmanager
-def writing(location: Location, *, create: bool = False, **options: Any) -> Iterator[Writer]:
+def writing(
+    location: Location,
+    *,
+    create: bool = False,
+    encrypt_to: Iterable[str] | str = (),
+    **options: Any,
+) -> Iterator[Writer]:
     """Open a container for writing. ``options`` are those of ``open_writer``."""
     from sirf_core.container.creation import open_writer
 
     with store_at(location) as store, watching(store), _telling_of_faults(store):
         if create:
             refuse_to_replace(store)
-        with open_writer(store, create=create, **options) as writer:
+        with open_writer(
+            encrypting(store, encrypt_to) if encrypt_to else store, create=create, **options
+        ) as writer:
             container = writer.container
             require_its_tape(store, container)
             consult_aid(container)
             if container.index and any(container.contents.hurt()):  # mending may follow
                 read_from_store(container)
             if container.alert:
+                _require_its_recipients(container)
                 _log.warning("%s: %s", container.name, container.alert)
             try:
                 yield writer
@@ -102,6 +113,16 @@ def writing(location: Location, *, create: bool = False, **options: Any) -> Iter
                     tell_aid(container)
                 raise
             tell_aid(container)
+
+
+def _require_its_recipients(container: Container) -> None:
+    """Someone may have put a container that they can read in the place of an encrypted one."""
+    copy, now = last_seen(place_of(container)), " ".join(container.magic.recipients)
+    if copy and not copy.is_emptied and copy.recipients not in ("", now):
+        raise Refused(
+            f"{container.name} is not encrypted as the tracked container there was, so nothing is "
+            f"written to it: {container.alert}"
+        )
 
 
 @contextmanager
@@ -134,8 +155,9 @@ def visiting(
 @contextmanager
 def looking_ahead(store: Store) -> Iterator[Container]:
     """Open a destination without writing. One that has yet to be made is empty."""
-    from sirf_core.container.creation import is_unclaimed
+    from sirf_core.container.creation import is_unclaimed, new_magic
 
+    store = encrypting(store)
     with watching(store):
         refuse_to_replace(store)
         try:
@@ -146,7 +168,7 @@ def looking_ahead(store: Store) -> Iterator[Container]:
                 is_unclaimed(store, create=True)  # which refuses a place that holds other things
             except NotFound:
                 medium = Medium(kind="")
-            container = Container(store, medium, Magic.new(layout.catalog_key(store)))
+            container = Container(store, medium, new_magic(store))
         with closing(container):
             container.require_sound()
             if container.catalog_size:

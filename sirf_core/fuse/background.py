@@ -18,19 +18,27 @@ from sirf_core import errors
 _log = logging.getLogger("sirf")
 
 
-def serve_in_background(serve: Callable[..., None], *arguments: object) -> int:
+def serve_in_background(
+    serve: Callable[..., None], *arguments: object, piped: tuple[str, str] | None = None
+) -> int:
     """Call ``serve(*arguments, ready)`` in a new process, and return its id once it is ready.
 
     The arguments must be JSON values. Its errors and warnings until then come out here.
+    ``piped`` is an environment variable, and the text of the file that it is to name there.
     """
     call = json.dumps([serve.__module__, serve.__name__, arguments])
     with subprocess.Popen(
         [sys.executable, "-P", "-m", "sirf_core.fuse.background", call],
-        stdin=subprocess.DEVNULL,
+        env=os.environ | {piped[0]: "/dev/stdin"} if piped else None,
+        stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,
         stderr=subprocess.STDOUT,
     ) as starter:
-        lines = starter.communicate()[0].decode(errors="replace").splitlines()
+        lines = (
+            starter.communicate(piped[1].encode() if piped else b"")[0]
+            .decode(errors="replace")
+            .splitlines()
+        )
     said = [line for line in lines if not line.startswith('["')]
     for kind, value in (json.loads(line) for line in lines if line.startswith('["')):
         if kind == "ready":

@@ -6,6 +6,7 @@ import threading
 from collections import deque
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from datetime import UTC, datetime
 from typing import TYPE_CHECKING, Any
 
 from sirf_core.container.changes import checked_text
@@ -20,7 +21,6 @@ from sirf_core.intake.kept.events import EventIndex
 from sirf_core.intake.kept.state import KeptState
 from sirf_core.intake.kept.turns import Turns
 from sirf_core.model.entry import Entry
-from sirf_core.model.states import State
 from sirf_core.results import Finding, RemoveResult
 from sirf_core.store import Store
 
@@ -28,7 +28,6 @@ if TYPE_CHECKING:
     from sirf_core.evidence.assembling import Evidence
 
 _REUSES = 100
-_STAMPABLE = (State.ACTIVE, State.FINALIZED)
 
 
 class OpenContainer:
@@ -127,11 +126,14 @@ class OpenContainer:
 
         with self._stamping:
             with self._current() as container:
-                if (draft := stamping.gather(container, findings)) is None:
+                met: list[Finding] = []
+                draft = stamping.gather(container, met, index=self._state.contents.stamps)
+                self._pass_on(met, findings)
+                if draft is None:
                     return 0
-                container.require_state(_STAMPABLE)  # before a token is paid for
+                container.require_state(stamping.STAMPABLE)  # before a token is paid for
             signed = draft.signed(tsa)
-            with self._turns.writing(states=_STAMPABLE) as writer, self._state.guard:
+            with self._turns.writing(states=stamping.STAMPABLE) as writer, self._state.guard:
                 stamping.record(writer, [signed])
                 self._has_committed = True
             return draft.files
@@ -149,15 +151,25 @@ class OpenContainer:
             seen, stamps, uses = self._stamps or (None, None, 0)
             now = container, container.mark  # opening it again may leave the mark as it was
             if stamps is None or stamps.findings or seen != now or uses > _REUSES:
-                stamps, uses = Evidence(container), 0
-            self._stamps = now, stamps, uses + 1
+                stamps, uses = Evidence(container, self._state.contents.stamps, stamps), 0
             try:
-                return stamps.record_of(entry)
+                proof = stamps.proof_to_give(entry)
+                # It chooses by the time at which it was made, so another may be better by now.
+                if uses and proof and proof.series[-1].token.expires <= datetime.now(UTC):
+                    stamps, uses = Evidence(container, self._state.contents.stamps, stamps), 0
+                    proof = stamps.proof_to_give(entry)
             finally:
-                for finding in stamps.findings:
-                    self._state.notice(finding)
-                if findings is not None:
-                    findings += stamps.findings
+                self._stamps = now, stamps, uses + 1
+                self._pass_on(stamps.findings, findings)
+        return proof.record() if proof else None  # a large tree takes long, and needs no guard
+
+    def _pass_on(self, met: list[Finding], findings: list[Finding] | None) -> None:
+        """Give findings to the caller, and any that are news to the finding aid."""
+        for finding in met:
+            if finding.version_id in self._state.container.news:
+                self._state.notice(finding)
+        if findings is not None:
+            findings += met
 
     def free_space(self) -> int | None:
         """Return how many more bytes the medium takes, if it tells."""

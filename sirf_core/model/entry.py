@@ -16,12 +16,16 @@ PROVISIONAL = -(1 << 30)
 """The revision of an entry that ``recover`` pieced together. A recorded one overrules it."""
 
 Kind = Literal["file", "folder", "link"]
-Role = Literal["content", "manifest", "provenance", "log", "pack", "readme", "salvage", "evidence"]
+Role = Literal[
+    "content", "manifest", "provenance", "log", "pack", "readme", "salvage", "evidence", "parity"
+]
 Condition = Literal["damaged", "missing"]
 
 OWN_ROLES: tuple[Role, ...] = get_args(Role)[1:]
 """The roles of the objects that a container keeps about itself."""
 HISTORY: tuple[Role, ...] = ("provenance", "log")
+BULK: tuple[Role, ...] = ("content", "pack", "parity")
+"""The roles of the objects that grow with what is preserved, and so count against a budget."""
 
 
 class Identifier(Struct, frozen=True, order=True):

@@ -9,8 +9,8 @@ from collections.abc import Iterator
 from itertools import count
 
 GENERATED = re.compile(
-    r"(?:provenance-|pack-|salvage-|evidence-)?"
-    r"[0-9a-f]{8}-[0-9a-f]{4}-7[0-9a-f]{3}-[0-9a-f]{4}-[0-9a-f]{12}(?:\.json|\.tar|\.bin)?"
+    r"(?:provenance-|pack-|salvage-|evidence-|parity-)?"
+    r"[0-9a-f]{8}-[0-9a-f]{4}-7[0-9a-f]{3}-[0-9a-f]{4}-[0-9a-f]{12}(?:\.json|\.tar|\.bin|\.par2)?"
     r"|object-[0-9a-f]{40}|history/[0-9]{8,18}-[0-9a-f]{64}\.jsonl"
 )
 """The keys of objects that this product names."""

@@ -144,6 +144,9 @@ class StorageInformation(Node):
     collection_id: str | None = _one("collectionId")
     collection_name: str | None = _one("collectionName")
     span: SpanInformation | None = _one("span")
+    recipients: list[str] = _many("recipient")
+    parity: str | None = _one("parity")
+    """The share of parity that this copy keeps, in per cent. It is 0 once that was dropped."""
     last_commits: list[str] = _many("lastCommit")
     unlisted_up_to: str | None = _one("unlistedUpTo")
     described_by: str | None = _one("describedBy")

@@ -14,6 +14,7 @@ from sirf_core.container.container import Container
 from sirf_core.container.entry_map import EntryMap
 from sirf_core.container.opening import Location, store_at
 from sirf_core.container.records import Change
+from sirf_core.container.unlocking import encrypting
 from sirf_core.container.writer import Writer
 from sirf_core.digests import DEFAULT, parse_algorithms
 from sirf_core.errors import Refused
@@ -35,6 +36,7 @@ from sirf_core.model import times
 from sirf_core.model.events import new_event
 from sirf_core.model.states import State
 from sirf_core.store import Readable
+from sirf_core.transfer.parity.asking import ask_for, asked_share, estimate, keep_up
 from sirf_core.units import some_of
 
 PathName = str | os.PathLike[str]
@@ -49,6 +51,7 @@ def add(
     exclude: Sequence[str] = (),
     metadata: Metadata | None = None,
     pack: bool = False,
+    parity: str | None = None,
     identify: bool = False,
     follow_links: bool = False,
     allow_changing: bool = False,
@@ -61,6 +64,7 @@ def add(
     exclude_from: PathName | Iterable[PathName] | None = None,
     files_from: PathName | Iterable[PathName] | None = None,
     defer_catalog: bool = False,
+    encrypt_to: Iterable[str] | str = (),
     dry_run: bool = False,
     itemize: bool = False,
     confirm: Confirm | None = None,
@@ -76,7 +80,9 @@ def add(
     the rest is stored, except that ``bag``, ``composite`` and ``checksums`` commit all or nothing.
     ``confirm`` is asked about a retention of over 25 years, and about a folder that has next to
     nothing in common with the stored one of its name. ``defer_catalog`` leaves the catalog for
-    ``update_catalog`` or a later command to write.
+    ``update_catalog`` or a later command to write. ``encrypt_to`` is as for ``init``.
+
+    ``parity`` is a share like ``5%``, which this copy then keeps for all that it holds.
 
     Nothing is ever removed: what has left a folder is only noted. ``itemize`` lists that and all
     other ``changes``. So does ``dry_run``, which writes nothing.
@@ -107,7 +113,8 @@ def add(
             follow_links=follow_links,
             allow_changing=allow_changing,
         )
-    with closing(source):
+    with closing(source), store_at(location) as store:
+        share = asked_share(parity, store)
         if lists:
             from sirf_core.intake.matching import supplied_by_lists
 
@@ -129,23 +136,24 @@ def add(
             return result
 
         def plan_for(container: Container) -> AddPlan:
+            ask_for(container, share)
             named = container.store.named
             chosen = replace(settings, pack=True) if named and named.pack else settings
             passes = Passes(container, source, chosen, result, jobs, progress)
             return AddPlan(passes, describer, result, itemize=itemize or dry_run)
 
         if dry_run:
-            with store_at(location) as store, looking_ahead(store) as container:
+            with looking_ahead(encrypting(store, encrypt_to)) as container:
                 result.created = not container.catalog_size
                 return _preview(plan_for(container), supplied)
-        with writing(location, create=True, indexed=defer_catalog) as writer:
+        with writing(store, create=True, encrypt_to=encrypt_to, indexed=defer_catalog) as writer:
             writer.deferring, result.created = defer_catalog and not writer.created, writer.created
             plan = plan_for(writer.container)
             if not (supplied or composite):
-                return _add_what_works(writer, plan, confirm)
+                return _add_what_works(writer, plan, confirm, progress)
             plan.parts = EntryMap() if bag or composite else None
             message = (metadata and metadata.message) or None
-            return _add_all_or_nothing(writer, plan, supplied, message, confirm)
+            return _add_all_or_nothing(writer, plan, supplied, message, confirm, progress)
 
 
 def add_stream(
@@ -155,17 +163,23 @@ def add_stream(
     *,
     digests: Iterable[str] | str = DEFAULT,
     metadata: Metadata | None = None,
+    parity: str | None = None,
     defer_catalog: bool = False,
+    encrypt_to: Iterable[str] | str = (),
     progress: OnProgress | None = None,
 ) -> AddResult:
     """Store what a binary stream holds as the file ``name``."""
     source: Source = StreamSource(stream, checked_name(name))
     settings, describer = _settings(digests), Describer(metadata, source.tops)
     result = AddResult()
-    with writing(location, create=True, indexed=defer_catalog) as writer:
-        writer.deferring, result.created = defer_catalog and not writer.created, writer.created
-        passes = Passes(writer.container, source, settings, result, 1, progress)
-        return _add_what_works(writer, AddPlan(passes, describer, result, itemize=False), None)
+    with store_at(location) as store:
+        share = asked_share(parity, store)
+        with writing(store, create=True, encrypt_to=encrypt_to, indexed=defer_catalog) as writer:
+            writer.deferring, result.created = defer_catalog and not writer.created, writer.created
+            ask_for(writer.container, share)
+            passes = Passes(writer.container, source, settings, result, 1, progress)
+            plan = AddPlan(passes, describer, result, itemize=False)
+            return _add_what_works(writer, plan, None, progress)
 
 
 def _settings(digests: Iterable[str] | str, **flags: bool) -> Settings:
@@ -182,6 +196,8 @@ def _preview(plan: AddPlan, supplied: Supplied | None) -> AddResult:
     plan.compare()
     Added(chain(plan.bare, plan.jobs)).count_in(plan)
     plan.result.mended = len(plan.originals)
+    size, files = plan.result.bytes_stored, plan.result.files
+    plan.result.parity_bytes = estimate(plan.passes.container, size, files)
     if supplied:
         plan.result.notes.append("a dry run does not hold new files against their checksums")
     return _concluded(plan)
@@ -209,7 +225,9 @@ def _concluded(plan: AddPlan) -> AddResult:
     return result
 
 
-def _add_what_works(writer: Writer, plan: AddPlan, confirm: Confirm | None) -> AddResult:
+def _add_what_works(
+    writer: Writer, plan: AddPlan, confirm: Confirm | None, progress: OnProgress | None
+) -> AddResult:
     ingest = Ingest(writer, plan)
     plan.walk()
     plan.compare(ingest.commit)
@@ -217,6 +235,7 @@ def _add_what_works(writer: Writer, plan: AddPlan, confirm: Confirm | None) -> A
     ingest.transfer(whole=False)
     ingest.commit()
     ingest.mend()
+    plan.result.parity_bytes = keep_up(writer, plan.result, progress)
     return _concluded(plan)
 
 
@@ -226,6 +245,7 @@ def _add_all_or_nothing(
     supplied: Supplied | None,
     message: str | None,
     confirm: Confirm | None,
+    progress: OnProgress | None,
 ) -> AddResult:
     ingest, result, parts = Ingest(writer, plan), plan.result, plan.parts
 
@@ -256,4 +276,5 @@ def _add_all_or_nothing(
         )
     ingest.commit_whole(changes)
     ingest.mend()
+    result.parity_bytes = keep_up(writer, result, progress)
     return _concluded(plan)

@@ -6,6 +6,7 @@ from msgspec.structs import replace
 
 from sirf_core.container.changes import Confirm, ask, checked_text, summary
 from sirf_core.container.entry_map import EntryMap
+from sirf_core.container.leftovers import note_leftovers
 from sirf_core.container.opening import Location
 from sirf_core.container.removal import plan_removal
 from sirf_core.fixity.visits import writing
@@ -31,7 +32,7 @@ def destroy(
         location, states=(State.ACTIVE, State.FINALIZED, State.DESTROYED), alone=True
     ) as writer:
         container = writer.container
-        roles = ("content", "manifest", "pack", "salvage")
+        roles = ("content", "manifest", "pack", "salvage", "parity")
         everything = EntryMap(entry for entry in container.contents if entry.role in roles)
         removal = plan_removal(container, everything)
         require_allowed(container, everything, removal)
@@ -48,4 +49,5 @@ def destroy(
         earlier = EntryMap(entry for entry in everything if entry.removed)
         detail = f"destroyed the container, with {result.changed_by_kind}: {reason}"
         dispose(writer, stones, detail, result, earlier=earlier, state=state)
+        note_leftovers(container, result)
     return result

@@ -46,9 +46,9 @@ def export_evidence(
         advice = "each file has a record of its own"
         entry = one_file(container, name, version, advice=advice, removed=True)
         evidence = Evidence(container)
-        record, proof = evidence.record_of(entry), evidence.proof_of(entry)
-        if record is None or proof is None:
+        if (proof := evidence.proof_to_give(entry)) is None:
             raise NotFound(f"{entry.name} {_WHY_NOT.get(entry.role, _NEVER)}")
+    record = proof.record()
     result.findings += evidence.findings
     result.time_stamps = [TimeStamp.of(stamp) for stamp in proof.series]
     if entry.removed:

@@ -13,6 +13,7 @@ from sirf_core.model.events import new_event
 from sirf_core.model.states import State
 from sirf_core.results import ChangeResult
 from sirf_core.store import Store
+from sirf_core.transfer.parity.asking import keep_up
 
 
 def finalize(
@@ -37,6 +38,7 @@ def finalize(
                 effect = "Its contents, retentions and holds are then fixed."
                 effect += " The lock also stops repair, and may never come off." if lock else ""
                 ask(confirm, f"Finalize {container.name}? {effect}")
+                keep_up(writer, result)
                 event = new_event("modification", "finalized the container")
                 writer.commit(Change(event, EntryMap()), state=container.state.to(State.FINALIZED))
         if lock:

@@ -12,12 +12,15 @@ from sirf_core.container.container import Health
 from sirf_core.container.entry_map import EntryMap
 from sirf_core.container.leftovers import Leftover, find_leftovers
 from sirf_core.container.opening import Location
+from sirf_core.container.parity.groups import has_parity
 from sirf_core.container.records import Change
+from sirf_core.container.writer import Writer
 from sirf_core.errors import Refused
 from sirf_core.fixity.visits import visiting
 from sirf_core.model.events import new_event
 from sirf_core.model.states import State
 from sirf_core.results import Result
+from sirf_core.transfer.parity.upkeep import Upkeep
 from sirf_core.units import count, parse_duration
 
 
@@ -56,6 +59,8 @@ def gc(
             (erasure.require_borne_out if old else erasure.require_certain)(container)
             if writer and restorer.is_wanted:
                 restorer.bring_if_offline(container.store, erasure.packs_to_read(container, old))
+            if writer and has_parity(container):
+                _erase_outdated_parity(writer, result)
             plan = erasure.plan_erasure(container, old)
         except Refused as refusal:
             if delete:
@@ -92,3 +97,10 @@ def gc(
                 result.notes.append(erasure.NOT_ERASED)
     result.restoring = restorer.conclude(result)
     return result
+
+
+def _erase_outdated_parity(writer: Writer, result: GcResult) -> None:
+    """A removal that was cut off has left parity that could bring its leftovers back."""
+    upkeep = Upkeep(writer)
+    upkeep.erase_what_is_removed()
+    upkeep.report(result, erasing=True)

@@ -7,6 +7,7 @@ import os
 from collections.abc import Callable
 from importlib.util import find_spec
 
+from sirf_core.container.encryption import keys
 from sirf_core.container.opening import Location, store_at
 from sirf_core.container.past import as_it_stood
 from sirf_core.errors import missing_extra
@@ -36,7 +37,9 @@ def mount(
         if foreground:
             serve(store, os.path.realpath(at), moment, lambda: None)
             return None
-        return serve_in_background(serve, store.location, os.path.realpath(at), moment)
+        return serve_in_background(
+            serve, store.location, os.path.realpath(at), moment, piped=keys.piped()
+        )
 
 
 def serve(location: Location, at: str, moment: str | None, ready: Callable[[], None]) -> None:

@@ -9,7 +9,7 @@ from sirf_core.aid.home import aid_exists
 from sirf_core.aid.rows import place_of
 from sirf_core.container.opening import Location, store_at
 from sirf_core.container.recovery.apply import apply
-from sirf_core.container.recovery.diagnosis import Diagnosis, require_traces
+from sirf_core.container.recovery.diagnosis import CatalogState, Diagnosis, require_traces
 from sirf_core.container.recovery.plan import Plan, Planner, RecoverResult
 from sirf_core.container.versions import as_list
 from sirf_core.container.writer import exclusive
@@ -18,6 +18,7 @@ from sirf_core.fixity import health
 from sirf_core.fixity.visits import reading
 from sirf_core.results import Finding
 from sirf_core.store import Store
+from sirf_core.transfer.parity.unclaimed import Unclaimed
 
 
 def recover(
@@ -29,7 +30,8 @@ def recover(
     dry_run: bool = False,
 ) -> RecoverResult:
     """Rebuild what is lost or damaged of the catalog and magic object. No object is removed, and
-    no retention, hold or finalizing is weakened.
+    no retention, hold or finalizing is weakened. An object whose entry is lost is first mended from
+    parity, if it has any and needs that.
 
     ``adopt`` also enters objects that look like leftovers of interrupted runs. ``write_off``
     accepts the loss of those of the container's own objects that are damaged or missing, and of
@@ -43,12 +45,23 @@ def recover(
             nullcontext() if dry_run else exclusive(store),
             closing(Diagnosis(store, health.recall_damage)) as diagnosis,
         ):
+            unclaimed = _held_against_parity(diagnosis, adopt=adopt, dry_run=dry_run)
             plan = Planner(diagnosis, adopt=adopt, write_off=write_off).plan(as_list(names))
+            if unclaimed:
+                unclaimed.amend(plan)
             plan.result.dry_run = dry_run
             if not dry_run:
                 apply(diagnosis, plan)
         _tell_aid(store, plan)
     return plan.result
+
+
+def _held_against_parity(diagnosis: Diagnosis, *, adopt: bool, dry_run: bool) -> Unclaimed | None:
+    if diagnosis.catalog is CatalogState.SEALED and not (adopt or diagnosis.container.unreadable):
+        return None
+    unclaimed = Unclaimed(diagnosis)
+    unclaimed.mend(dry_run=dry_run)
+    return unclaimed
 
 
 def _tell_aid(store: Store, plan: Plan) -> None:

@@ -15,6 +15,7 @@ from sirf_core.model.entry import next_reinstatement
 from sirf_core.model.events import new_event
 from sirf_core.results import ChangeResult, Finding
 from sirf_core.transfer.mending import Mending, revived
+from sirf_core.transfer.parity.asking import keep_up
 
 
 def reinstate(
@@ -44,6 +45,7 @@ def reinstate(
             back.put(revived(entry, container.next_commit, number))
         if not back:
             result.notes.append("nothing of that has been removed")
+            keep_up(writer, result)  # which a run that was cut off may have left undone
             return result
         mending = Mending(container, EntryMap(entry for entry in back if entry.has_bytes))
         mending.look_in(donor)
@@ -62,4 +64,5 @@ def reinstate(
         result.changed = len(bare) + len(mending.sources)
         arrived = (entry for entry in mending.targets if entry.version_id in mending.sources)
         result.changed_by_kind = Counts.of(chain(bare, arrived))
+        keep_up(writer, result)
     return result

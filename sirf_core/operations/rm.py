@@ -9,6 +9,7 @@ from msgspec.structs import replace
 from sirf_core.container.changes import Confirm, ask, checked_text, every_version, summary
 from sirf_core.container.container import Container
 from sirf_core.container.entry_map import EntryMap
+from sirf_core.container.leftovers import note_leftovers
 from sirf_core.container.manifests import composites_named, read_parts
 from sirf_core.container.opening import Location
 from sirf_core.container.removal import plan_removal
@@ -47,13 +48,16 @@ def rm(
         result.changed, result.removals = len(live), numbered(container, live)
         result.changed_by_kind = counts = Counts.of(live)
         if not live:
-            result.notes.append("it had been removed already")
+            result.notes.append(
+                "it had been removed already, so this only erases what is left of it"
+            )
         if writer:
             if live:
                 ask(confirm, f"Remove {summary(live)} from {container.name}? The bytes are erased.")
             stones = EntryMap(replace(entry, removed=stone) for entry in live)
             earlier = EntryMap(entry for entry in chosen if entry.removed)
             dispose(writer, stones, f"removed {counts}: {reason}", result, earlier=earlier)
+            note_leftovers(container, result)
     return result
 
 

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Sequence
 from contextlib import closing, suppress
 
 from sirf_core.aid import tracking
-from sirf_core.aid.database import open_aid
+from sirf_core.aid.cartridges import loss_by_formatting
+from sirf_core.aid.database import FindingAid, open_aid
+from sirf_core.aid.rows import Copy
 from sirf_core.container import layout
 from sirf_core.container.container import Container
 from sirf_core.container.opening import Location, open_container, store_at
@@ -40,7 +43,8 @@ def track(
 
     Objects that its store does not have are findings. So is a container that was swapped or
     rolled back, until ``accept`` takes it as it now is, without whatever it has lost. That
-    also forgets what drives have said of a cartridge before.
+    also forgets what drives have said of a cartridge before, and lets a tape's set go on without
+    the earlier tapes that are not tracked.
     """
     if interval is not None and parse_duration(interval) <= 0:
         raise Refused("the interval between checks must be longer than nothing")
@@ -71,14 +75,16 @@ def track(
             health.share(aid, container)
             given_up, wiped = [], []
             if accept:
-                here = {held.version_id for held in aid.missed([copy])}
+                here = {held.version_id for held in aid.missed([copy]) if held.vanished}
                 tapes = aid.copies(span_set=copy.span_set) if copy.span_set else [copy]
                 given_up = [
                     names.from_bytes(f.name) for f in aid.missed(tapes) if f.version_id in here
                 ]
-                wiped = [tape.label for tape in tapes if tape.reformatted and tape.id != copy.id]
                 aid.change_copy(copy, health="")
                 aid.drop_holdings(copy, only_vanished=True)
+                if span := container.description.storage.span:
+                    aid.give_up(span.previous)
+                    wiped = [tape.label for tape in _still_missed(aid, tapes)]
             copy = tracking.enter(aid, container)
             result = TrackResult(
                 findings=absent,
@@ -96,8 +102,8 @@ def track(
         )
     if wiped:
         result.notes.append(
-            f"what {some_of(wiped)} held before being formatted again is still missed; to give "
-            "that up, untrack those first"
+            f"what {some_of(wiped)} held before being formatted again or destroyed is still "
+            "missed; to give that up, untrack those first"
         )
     if copy.twin:
         result.notes.append(
@@ -105,6 +111,17 @@ def track(
             "counts as a copy only as far as sirf verify has checked it"
         )
     return result
+
+
+def _still_missed(aid: FindingAid, tapes: Sequence[Copy]) -> Iterator[Copy]:
+    """Yield the erased and destroyed tapes of a set whose files are not all on its others."""
+    missed = {held.version_id for held in aid.missed(tapes)}
+    for tape in tapes:
+        if tape.reformatted:
+            if loss_by_formatting(aid, tape):
+                yield tape
+        elif tape.is_destroyed and any(f.version_id in missed for f in aid.files_on([tape])):
+            yield tape
 
 
 def _open(store: Store) -> Container:

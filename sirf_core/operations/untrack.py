@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import os
 from contextlib import suppress
 
@@ -20,7 +21,8 @@ from sirf_core.store.registry import is_name
 def untrack(which: str | os.PathLike[str]) -> None:
     """Take the container with this label or location out of the finding aid. It may be absent.
 
-    From then on ``tend`` may make a copy anew in its place.
+    From then on ``tend`` may make a copy anew in its place, and a tape's set goes on without it.
+    A configured name stands for all the tapes of a set, if every one has been erased or destroyed.
     """
     text, name, places = os.fspath(which), None, []
     if isinstance(which, str) and is_name(which):
@@ -52,8 +54,15 @@ def untrack(which: str | os.PathLike[str]) -> None:
             raise Refused(
                 f"{text} fits {len(found)} containers; give the identifier of one: {some}"
             )
-        tended.forget(place=names.from_bytes(found[0].place), name=name)
-        tracking.drop(aid, found[0])
+        if found[0].span_set and found[0].place in places:
+            tapes = aid.copies(span_set=found[0].span_set)
+            found = tapes if all(tape.is_emptied for tape in tapes) else found
+        for copy in found:
+            heir = tracking.drop(aid, copy)
+            place = names.from_bytes(heir.place) if heir else None
+            tended.forget(place=names.from_bytes(copy.place), name=name, heir=place)
+    if name and (tapes_gone := [copy.label for copy in found if copy.span_set]):
+        logging.getLogger("sirf").warning("untracked the tape %s", ", ".join(tapes_gone))
 
 
 def _places_of(named: NamedLocation) -> list[bytes]:

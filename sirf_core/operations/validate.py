@@ -7,8 +7,9 @@ import os
 from contextlib import suppress
 
 from sirf_core.container.conformance import Inspection
-from sirf_core.container.opening import Location, no_container, store_at
-from sirf_core.errors import NotFound, SirfError, from_os_error
+from sirf_core.container.opening import Location, no_container, opened, store_at
+from sirf_core.container.unlocking import AGE
+from sirf_core.errors import NoKey, NotFound, SirfError, from_os_error
 from sirf_core.fixity import health
 from sirf_core.fixity.visits import reading
 from sirf_core.results import Result
@@ -44,7 +45,7 @@ def validate(location: Location) -> ValidateResult:
                 store.describe()
             except NotFound as error:
                 raise no_container(store) from error
-            inspection.store(store)
+            inspection.store(opened(store))
             if any(violation.code in _DAMAGE for violation in inspection.violations):
                 _keep_damage_known(store)
     statuses = [violation.status for violation in inspection.violations]
@@ -64,6 +65,8 @@ def _keep_damage_known(store: Store) -> None:
 def _inspect_file(path: str, inspection: Inspection) -> None:
     try:
         with open(path, "rb") as file:
+            if file.peek().startswith(AGE):
+                raise NoKey(f"{path} is encrypted; validate its container, or decrypt it with age")
             inspection.catalog(file)
     except OSError as error:
         if error.errno != errno.EIO:

@@ -4,19 +4,22 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from typing import TYPE_CHECKING
 
 from msgspec.structs import replace
 
-from sirf_core.aid.rows import place_at
+from sirf_core.aid.rows import place_at, place_of
 from sirf_core.budget import Budget
 from sirf_core.container.cold import DAYS, Restorer
-from sirf_core.container.container import name_of
+from sirf_core.container.container import Container, name_of
+from sirf_core.container.encryption import keys
 from sirf_core.container.opening import Location, store_at
+from sirf_core.container.parity.groups import share_of
+from sirf_core.container.unlocking import beneath
 from sirf_core.container.versions import as_list
 from sirf_core.digests import DEFAULT, parse_algorithms
-from sirf_core.errors import Refused, SirfError, Unreachable
+from sirf_core.errors import NoKey, Refused, SirfError, Unreachable
 from sirf_core.execution.progress import OnProgress
 from sirf_core.fixity import health, recording
 from sirf_core.fixity.hashing import READ, Method, Where
@@ -24,6 +27,7 @@ from sirf_core.fixity.verification import Verification
 from sirf_core.fixity.visits import reading
 from sirf_core.results import Finding, VerifyResult
 from sirf_core.store import Store
+from sirf_core.units import count
 
 if TYPE_CHECKING:
     from concurrent.futures import Executor
@@ -54,6 +58,9 @@ def verify(
     An interrupted job keeps what it has done. Damage that is known already is a finding too,
     whether or not the budget reaches it. ``restore``, ``restore_days`` and ``wait`` are as for
     ``get``.
+
+    An encrypted container is checked by its ciphertext alone if no key is given, or if ``where``
+    is ``server``. The result then says so.
     """
     if where not in ("auto", "server", "client"):
         raise Refused(f"'{where}' is not one of auto, server and client")
@@ -64,12 +71,24 @@ def verify(
     if limit and limit.seconds is not None and (restore or wait):
         raise Refused("a budget of time sets no limit to a restore; give it as a size or a share")
     with store_at(location) as store, ExitStack() as stack:
+        container = None
         with _remembering_silence(store):
             indexed = bool(names or limit) and not method.add
             visit = reading(
                 store, result.findings, fresh=True, indexed=indexed, plain=True, restorer=restorer
             )
-            container = stack.enter_context(visit)
+            with nullcontext() if keys.is_given() else suppress(NoKey):
+                container = stack.enter_context(visit)
+            if container is None or (container.store.age_layer and where == "server"):
+                from sirf_core.fixity.ciphertext import Audit
+                from sirf_core.fixity.reach import tell_reach_of_ciphertext
+
+                _refuse_what_needs_the_key(store, names, method.add, record, report, where)
+                audit = Audit(raw := beneath(store), result, method, restorer)
+                audit.run(limit, jobs, executor, progress)
+                tell_reach_of_ciphertext(raw, audit.entries, result)
+                result.restoring = restorer.conclude(result)
+                return result
         container.require_bytes()
         if report is not None:
             from sirf_core.reports.page import require_writable
@@ -86,6 +105,14 @@ def verify(
             container, result, method, as_list(names), recording=not why_not, restorer=restorer
         )
         job.run(limit, jobs, executor, progress)
+        if container.store.age_layer and not (names or limit or container.faults):
+            _check_sums(container, result)
+        if result.findings:
+            from sirf_core.fixity.reach import tell_reach
+
+            tell_reach(container, job.entries, result)
+        if not (names or limit):
+            _note_what_lacks_parity(container, result)
         result.restoring = restorer.conclude(result)
         if why_not and record is None:
             result.notes.append(f"the result is not recorded in the container: {why_not}")
@@ -96,6 +123,47 @@ def verify(
                 report, container, job.entries, job.good, result, job.hurt_elsewhere, _tracked()
             )
     return result
+
+
+def _note_what_lacks_parity(container: Container, result: VerifyResult) -> None:
+    if share := share_of(container):
+        from sirf_core.transfer.parity.plan import ParityPlan
+
+        plan = ParityPlan(container, share, None)
+        if plan.must_go:
+            result.notes.append(
+                f"warning: {count(len(plan.must_go), 'parity object')} could still bring back "
+                "bytes that were removed or replaced; sirf parity sees to that"
+            )
+        if waiting := len(plan.wanted):
+            result.notes.append(
+                f"new parity is due for {count(waiting, 'stored object')}; sirf parity makes it"
+            )
+
+
+def _check_sums(container: Container, result: VerifyResult) -> None:
+    from sirf_core.container.settling import Shortcomings
+
+    found = Shortcomings(container).findings()
+    if found and container.catch_up():  # a removal may have come between
+        found = Shortcomings(container).findings()
+    for finding in found:
+        result.findings.append(finding)
+        setattr(result, finding.status, getattr(result, finding.status) + 1)
+    health.tell_verdict(place_of(container), found, replace=False)
+
+
+def _refuse_what_needs_the_key(
+    store: Store, names: object, add: object, record: object, report: object, where: Where
+) -> None:
+    asked = {"a name": names, "--add-digest": add, "--record": record, "--report": report}
+    if what := next((what for what, given in asked.items() if given), None):
+        raise NoKey(
+            f"{name_of(store)} is encrypted, so {what} needs a check that decrypts: with its key "
+            "in SIRF_IDENTITY, and without --where server"
+        )
+    if where == "server" and beneath(store).capabilities.remote_hash_from is None:
+        raise Unreachable(f"{name_of(store)} cannot hash objects where they are stored")
 
 
 @contextmanager

@@ -18,7 +18,7 @@ from sirf_core.units import count, format_size
 _ACTIONS = {
     "damaged": (
         "Damaged",
-        "These no longer have the bytes that were stored. Mend them from another copy with sirf "
+        "These no longer have the bytes that were stored. Mend them with sirf "
         "repair, or as the detail says, and have the medium examined.",
     ),
     "missing": (

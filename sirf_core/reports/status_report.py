@@ -14,8 +14,8 @@ _ACTIONS = {
         "Copies that are not what they were",
         "Find out who replaced, changed or formatted the copy. Until then it is not counted.",
     ),
-    "damaged": ("Copies with damaged files", "Mend each from another copy with sirf repair."),
-    "missing": ("Copies that have lost files", "Restore each from another copy with sirf repair."),
+    "damaged": ("Copies with damaged files", "Mend each with sirf repair."),
+    "missing": ("Copies that have lost files", "Restore each with sirf repair."),
     "replace": (
         "Cartridges to replace",
         "Copy each to a new cartridge, verify that, and take the old one out with sirf untrack.",

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, closing, nullcontext
 from typing import IO, TYPE_CHECKING, Any, Self
 
@@ -138,6 +138,35 @@ class Protection(Struct, frozen=True, kw_only=True):
         return " and ".join(retention + holds)
 
 
+class Encryption(ABC):
+    """What the layer that encrypts a container offers beside being a store. No back end has one."""
+
+    raw: Store
+    """The store beneath, which has the ciphertext."""
+    recipients: tuple[str, ...]
+    pinned: bool
+    """The user named the recipients, so a container with others is refused."""
+
+    @abstractmethod
+    def expect_deletion(self, keys: Collection[str]) -> None:
+        """Put on record that these objects may go, so that a check does not miss them."""
+
+    @abstractmethod
+    def expect_change(self, keys: Collection[str]) -> None:
+        """Put on record that these objects may be written again, and so get other ciphertext."""
+
+    @abstractmethod
+    def make_sums_whole(self) -> None:
+        """Put on record, with the next sync, that nothing is lacking for lost sums any more."""
+
+    @abstractmethod
+    def take_notes(self) -> Sequence[Any]:
+        """In a worker, return what it has stored, for the ``add_notes`` of the one who commits."""
+
+    @abstractmethod
+    def add_notes(self, notes: Iterable[Any]) -> None: ...
+
+
 class Store(ABC):
     """A flat or shallow space of named byte streams.
 
@@ -157,6 +186,10 @@ class Store(ABC):
     it sets any, they are the constructor's second argument, and no other login may be used."""
     named: NamedLocation | None = None
     """What the configuration says of it, if it was opened as ``@NAME``."""
+    age_layer: Encryption | None = None
+    """Set only by that layer. The name leaves ``encryption`` free for a back end's own option."""
+    has_parity = False
+    """Set by the container, whose parity needs whatever is left of a damaged object."""
 
     def __init__(self, location: str) -> None:
         """``location`` is ``SCHEME:ADDRESS``, holds no secret, and reopens this store."""
@@ -326,7 +359,7 @@ class Store(ABC):
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Travel as a location, so that a worker connects with credentials of its own."""
-        return worker_store, (self.location,)
+        return worker_store, (self.location,), {"has_parity": True} if self.has_parity else None
 
 
 def check_key(key: str) -> str:

@@ -4,22 +4,18 @@ from __future__ import annotations
 
 import threading
 import time
-from collections.abc import Collection, Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from msgspec.structs import replace
 
 from sirf_core.errors import Refused
 from sirf_core.store.cartridges import Cartridge, PlainFile, PlainFiles
+from sirf_core.store.forwarding import ForwardingStore
 from sirf_core.store.interface import (
     Capabilities,
-    Leftover,
-    Medium,
-    Protection,
     Reader,
     RemoteHash,
-    Stat,
     Store,
 )
 from sirf_core.streams import Readable
@@ -82,23 +78,16 @@ class _LimitedFiles(PlainFiles):
         return _PacedReader(self._inner.open(name, **options), self._pace)
 
 
-class LimitedStore(Store):
+class LimitedStore(ForwardingStore):
     """``read_ahead`` is not passed on, because it reads as fast as the medium can."""
 
     def __init__(self, inner: Store, pace: Pace) -> None:
-        super().__init__(inner.location)
-        self._inner, self._pace, self.local_path = inner, pace, inner.local_path
-        self.named = inner.named
+        super().__init__(inner)
+        self._pace = pace
 
     @property
     def capabilities(self) -> Capabilities:  # type: ignore[override]
         return replace(self._inner.capabilities, travels=False)
-
-    def describe(self) -> Medium:
-        return self._inner.describe()
-
-    def create(self) -> None:
-        self._inner.create()
 
     def put(self, key: str, source: bytes | Readable, **options: Any) -> None:
         if isinstance(source, bytes):
@@ -110,46 +99,10 @@ class LimitedStore(Store):
     def open(self, key: str, **options: Any) -> Reader:
         return _PacedReader(self._inner.open(key, **options), self._pace)
 
-    def stat(self, key: str) -> Stat:
-        return self._inner.stat(key)
-
-    def list(self, folder: str = "") -> Iterator[str]:
-        return self._inner.list(folder)
-
-    def list_from(self, folder: str, start: str) -> Iterator[str]:
-        return self._inner.list_from(folder, start)
-
-    def delete(self, key: str) -> None:
-        self._inner.delete(key)
-
-    def get_metadata(self, key: str | None) -> dict[str, str]:
-        return self._inner.get_metadata(key)
-
-    def set_metadata(self, key: str | None, metadata: Mapping[str, str]) -> None:
-        self._inner.set_metadata(key, metadata)
-
-    def sync(self) -> None:
-        self._inner.sync()
-
-    def lock(self) -> AbstractContextManager[object]:
-        return self._inner.lock()
-
     def hash(self, key: str, algorithms: Sequence[str]) -> RemoteHash:
         answer = self._inner.hash(key, algorithms)
         self._pace.spend(answer.transferred)
         return answer
-
-    def restore(self, key: str, *, tier: str, days: int) -> None:
-        self._inner.restore(key, tier=tier, days=days)
-
-    def protection(self, key: str) -> Protection:
-        return self._inner.protection(key)
-
-    def protect(self, key: str, wanted: Protection) -> Protection:
-        return self._inner.protect(key, wanted)
-
-    def lift_holds(self, key: str) -> None:
-        self._inner.lift_holds(key)
 
     def plain_files(self) -> PlainFiles | None:
         files = self._inner.plain_files()
@@ -158,18 +111,6 @@ class LimitedStore(Store):
     def cartridges(self) -> Mapping[str, Store]:
         found = self._inner.cartridges()
         return {name: LimitedStore(store, self._pace) for name, store in found.items()}
-
-    def lock_volume(self) -> None:
-        self._inner.lock_volume()
-
-    def sweep(self, before: float, *, remove: bool) -> Iterator[Leftover]:
-        return self._inner.sweep(before, remove=remove)
-
-    def sweep_except(self, before: float, keys: Collection[str]) -> Iterator[Leftover]:
-        return self._inner.sweep_except(before, keys)
-
-    def close(self) -> None:
-        self._inner.close()
 
     def __reduce__(self) -> tuple[Any, ...]:
         raise Refused("a bandwidth limit cannot be shared with another process")

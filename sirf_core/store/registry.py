@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import os
 import re
+from collections.abc import Iterable
 from contextlib import suppress
 from functools import cache
 from typing import TYPE_CHECKING, Any
 
-from sirf_core.errors import NotFound, Refused
+from sirf_core.errors import NotFound, Refused, SirfError
 from sirf_core.plugins import load, plugins
 
 if TYPE_CHECKING:
@@ -121,6 +122,29 @@ def _from_its_folder(place: NamedLocation) -> str:
         if store.local_path:
             return whole
     return place.location
+
+
+def configured_recipients(store: Any) -> tuple[str, ...]:
+    """Return the ``encrypt_to`` of a location, also if it was spelled out and not named."""
+    if store.named:
+        return tuple(store.named.encrypt_to)
+    from sirf_core.config.reading import read_config
+
+    def place(of: Any) -> str:
+        return (
+            str(os.path.realpath(of.local_path))
+            if of.local_path
+            else str(of.location.partition("?")[0].rstrip("/"))
+        )
+
+    places: Iterable[NamedLocation] = ()
+    with suppress(Refused):  # a command that names no location does not depend on the file
+        places = read_config().locations.values()
+    for named in (each for each in places if each.encrypt_to):
+        with suppress(SirfError), connect_named(named) as other:
+            if place(other) == place(store):
+                return named.encrypt_to
+    return ()
 
 
 def has_scheme(text: str) -> bool:

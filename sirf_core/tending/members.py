@@ -50,11 +50,18 @@ class Member:
         """Why nothing can be added to it."""
         self.faults: list[Finding] = []
         """What is wrong with its catalog."""
-        self.catalog_lags = self.is_full = self.read_only = False
+        self.catalog_lags = self.read_only = False
+        self._is_full = bool(seen and seen.is_full)
         self.address = ""
         self.stray: str | None = None
         """The label of a loaded tape that has the collection, and that nothing keeps track of."""
         self._cartridge: str | None = None
+
+    def note_room(self, *, is_full: bool) -> None:
+        """Only copying to it can tell, so this stays as it is through any run that does not."""
+        self._is_full = is_full
+        if self.seen:
+            self.seen.is_full = is_full
 
     @property
     def advice_when_destroyed(self) -> str:
@@ -77,11 +84,12 @@ class Member:
             return aid.copy_at(names.to_bytes(self.seen.place)) if self.seen else None
 
     def tapes(self) -> list[Copy]:
-        """Return its cartridge, or all those of its set."""
+        """Return its cartridge, or those of its set. Destroyed ones count only if all are so."""
         row = self.row()
         with open_aid() as aid:
             found = aid.copies(span_set=row.span_set) if row and row.span_set else [row]
-        return [copy for copy in found if copy and not copy.reformatted]
+        tapes = [copy for copy in found if copy and not copy.reformatted]
+        return [tape for tape in tapes if not tape.is_destroyed] or tapes
 
     def look(self, collection_id: str | None, taken: Taken, *, is_source: bool) -> None:
         """``collection_id`` is that of the source.
@@ -125,11 +133,14 @@ class Member:
         if container.state is State.INITIALIZING and not self.seen:
             self.presence = Presence.NEW  # making it was cut off
             return
-        self.seen = Seen(self.address, place)
+        self.seen = Seen(self.address, place, self._is_full)
         if container.alert:
             raise Problem("suspect", container.alert)
         if container.state is State.DESTROYED:
-            raise Refused(self.advice_when_destroyed)
+            if all(tape.is_destroyed or tape.place == place_of(container) for tape in self.tapes()):
+                raise Refused(self.advice_when_destroyed)
+            self.presence = Presence.SHELVED  # as the rest of its set is
+            return
         span = description.storage.span
         self.collection_id, self.span_set = description.collection_id, span.set_id if span else None
         self.faults, self.catalog_lags = faults, any(container.unwritten.values())
@@ -204,9 +215,11 @@ def _cartridge_in(store: Store) -> str | None:
 
 
 def _collection_on(store: Store) -> str | None:
-    """Whatever tape is loaded is only looked at, so no fault of it matters."""
+    """Whatever tape is loaded is only looked at, so no fault of it matters. A destroyed one has
+    nothing of any collection."""
     with suppress(SirfError), closing(open_container(store)) as container:
-        return container.description.collection_id or None
+        if container.description.state is not State.DESTROYED:
+            return container.description.collection_id or None
     return None
 
 

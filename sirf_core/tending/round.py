@@ -78,8 +78,6 @@ class Round:
                 self._copy(member)
         for member in self._here():
             self._update_catalog(member)
-            if member.seen:
-                member.seen.is_full = member.is_full
         return self._conclude()
 
     def _here(self) -> list[Member]:
@@ -206,7 +204,7 @@ class Round:
             left = count(remaining, "object")
             detail = standing.when_full(self._collection, member, left, member.span_set)
             findings.append(Finding("", None, "short", detail))
-        member.is_full = bool(remaining)
+        member.note_room(is_full=bool(remaining))
         self._found(member, "copy", findings)
         self._note(member, result.notes)
         if not (self._dry_run or member.closed):

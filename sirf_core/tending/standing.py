@@ -7,12 +7,11 @@ from datetime import datetime, timedelta
 
 from sirf_core.aid.cartridges import loss_by_formatting
 from sirf_core.aid.database import FindingAid, open_aid
-from sirf_core.aid.rows import Copy
+from sirf_core.aid.rows import Copy, span_options
 from sirf_core.aid.status import CollectionStatus, survey
 from sirf_core.config.values import Collection
 from sirf_core.model import names
 from sirf_core.model.counts import Counts
-from sirf_core.model.states import State
 from sirf_core.results import VerifyResult
 from sirf_core.tending.members import Member, Presence
 from sirf_core.tending.outcome import Trouble
@@ -84,8 +83,7 @@ def _removals(collection: Collection, rows: Rows, short: set[str]) -> Iterator[T
     (source, at_source), *copies = rows.items()
     origin, elsewhere = f"@{source.name}", [row for _, tapes in copies for row in tapes]
     for member, tapes in copies:
-        is_in_use = any(tape.state != State.DESTROYED.name for tape in tapes)
-        if is_in_use and (gone := _removed(tapes, at_source)):
+        if gone := _removed([tape for tape in tapes if not tape.is_emptied], at_source):
             here = f"@{member.name}"
             detail = (
                 f"{count(len(gone), 'file')} removed here, but not from {origin} "
@@ -125,7 +123,7 @@ def _full_on_the_shelf(collection: Collection, rows: Rows) -> Iterator[Trouble]:
 def when_full(collection: Collection, member: Member, left: str, span_set: str | None) -> str:
     advice = "make room for them"
     if member.is_tape:
-        span = f"sirf copy @{collection.source.name} @{member.name} --span"
+        span = f"sirf copy @{collection.source.name} @{member.name} {span_options(span_set)}"
         advice = f"load a blank tape, and run {span}"
         if not span_set:
             advice = (
@@ -141,7 +139,9 @@ def outsiders(members: Sequence[Member]) -> Iterator[str]:
     with open_aid() as aid:
         every = aid.copies(collection_id=own[0].collection_id, reformatted=0) if own else []
     for copy in every:
-        if copy.id not in (row.id for row in own):
+        if not any(
+            copy.id == row.id or (row.span_set and row.span_set == copy.span_set) for row in own
+        ):
             which = copy.label if copy.volume else names.from_bytes(copy.location)
             yield (
                 f"{which} is not in the configuration, so it is neither tended nor counted; enter "
@@ -152,11 +152,12 @@ def outsiders(members: Sequence[Member]) -> Iterator[str]:
 def _why_wanted(member: Member, tapes: Sequence[Copy]) -> Iterator[tuple[str, str]]:
     """Yield a status and a request for each shelved tape that should be fetched."""
     if member.stray:
-        yield (
-            "suspect",
-            f"the tape {member.stray} is in its drive and has this collection, but is not its "
-            f"tape. If it should be, run sirf untrack @{member.name}; if not, unload or track it",
-        )
+        what = f"the tape {member.stray} is in its drive and has this collection, but is not"
+        if tapes and tapes[0].span_set:
+            yield "suspect", f"{what} known to be of its set; track it, or unload it"
+        else:
+            advice = f"run sirf untrack @{member.name}; if not, unload or track it"
+            yield "suspect", f"{what} its tape. If it should be, {advice}"
     if not tapes:
         what = "its tape is not loaded, and no longer counts as a copy; load it, or if it is gone"
         if (row := member.row()) and row.reformatted:
@@ -174,7 +175,7 @@ def _why_wanted(member: Member, tapes: Sequence[Copy]) -> Iterator[tuple[str, st
             totals, verdict = aid.totals(tape), aid.verdict(tape.place)
         kept = f" from {tape.site}" if tape.site else ""
         request = f"fetch the tape {tape.label}{kept} and load it"
-        if tape.state == State.DESTROYED.name:
+        if tape.is_destroyed:
             yield "failed", member.advice_when_destroyed
         elif tape.alert:
             yield "suspect", f"{request}, since {tape.alert}"

@@ -28,6 +28,8 @@ from sirf_core.results import Finding
 from sirf_core.store import Store
 from sirf_core.transfer.disposal import dispose
 from sirf_core.transfer.mending import Mending
+from sirf_core.transfer.parity.asking import ask_for, estimate
+from sirf_core.transfer.parity.upkeep import Upkeep, record_share
 from sirf_core.transfer.plan import CopyPlan, CopyResult
 from sirf_core.transfer.shipment import Shipment, content_among, named, size_of_all
 from sirf_core.transfer.spanning import Spanning, settle, stand_in
@@ -50,11 +52,14 @@ class Copying:
         pack: bool,
         removals: bool,
         merge: bool,
+        parity: float | None = None,
     ) -> None:
+        self._parity = parity
         self._origin, self._spanning, self._restorer = origin, spanning, restorer
         self._pack, self._removals, self._merge = pack, removals, merge
 
     def _plan(self, destination: Container) -> CopyPlan:
+        ask_for(destination, self._parity, erasing=self._removals)
         plan = CopyPlan(self._origin, destination, removals=self._removals)
         plan.look_at_names(destination, merging=self._merge)
         return plan
@@ -78,6 +83,7 @@ class Copying:
             share = plan.fit(Room.of(destination), self._spanning, pack=self._pack)
             counts, result.bytes_stored = content_among(chain(share.objects, share.bare))
             result.files, result.folders, result.links = counts.files, counts.folders, counts.links
+            result.parity_bytes = estimate(destination, result.bytes_stored, result.files)
             result.updated_by_kind = Counts.of(share.updates)
             result.updated, result.moved = result.updated_by_kind.total, len(share.moved)
             result.stamps = sum(entry.role == "evidence" for entry in share.objects)
@@ -132,6 +138,7 @@ class Copying:
                     self._ask_about_removals(plan, destination, confirm)
             if not plan.is_only_history:
                 read_from_store(destination)
+            record_share(writer)
             arrived = self._transfer(writer, plan, jobs, executor, progress)
             mending = Mending(destination, self._room_to_mend(plan, destination))
             mending.look_in(origin)
@@ -139,11 +146,14 @@ class Copying:
             mending.apply(writer)
             _count_mended(mending, result)
             stones = self._removal(plan, destination, [arrived, mending.sources])
-            earlier = plan.unfinished(destination)
+            earlier, upkeep = plan.unfinished(destination), Upkeep(writer, progress, self._restorer)
             if stones or earlier:
                 erasure.require_certain(destination)
                 detail = f"removed {result.removed_by_kind}, following {named(origin)}"
-                dispose(writer, stones, detail, result, earlier=earlier)
+                dispose(writer, stones, detail, result, earlier=earlier, parity=upkeep)
+            upkeep.run(whole=True)
+            upkeep.report(result, erasing=bool(stones or earlier))
+            result.parity_bytes = upkeep.bytes_stored
             settle(writer, result)
             writer.deferring = destination.lag_is_harmless()
         return result
@@ -168,6 +178,7 @@ class Copying:
     def _without_a_new_tape(self, store: Store, spanning: Spanning) -> CopyResult | None:
         """Return the result if a blank tape is not needed or takes nothing, so it stays blank."""
         with looking_ahead(store) as blank:
+            ask_for(blank, self._parity, erasing=self._removals)
             spanning.survey(blank)
         if spanning.complete:
             return CopyResult(notes=[_NOT_NEEDED])

@@ -16,7 +16,7 @@ from sirf_core.transfer.plan import CopyResult
 
 _ADDED_UP = (
     *("files", "moved", "updated", "mended", "removed", "removals", "forks", "bytes_stored"),
-    *("bytes_read_back", "findings", "notes", "updated_by_kind", "removed_by_kind"),
+    *("bytes_read_back", "parity_bytes", "findings", "notes", "updated_by_kind", "removed_by_kind"),
 )
 
 

@@ -12,11 +12,12 @@ from collections.abc import Collection, Iterable
 from msgspec import Struct
 from msgspec.structs import replace
 
-from sirf_core.container import erasure, layout, locks, objects, own_objects
+from sirf_core.container import erasure, layout, locks, objects, own_objects, pack_listing
 from sirf_core.container.cold import Cold, Restorer
 from sirf_core.container.container import Container
 from sirf_core.container.entry_map import EntryMap
 from sirf_core.container.examining import examine
+from sirf_core.container.parity.groups import is_coverable, share_of
 from sirf_core.container.reading_order import in_reading_order
 from sirf_core.container.records import Change, is_own_record, successes
 from sirf_core.container.writer import Writer
@@ -59,6 +60,7 @@ class Mending:
         """The targets for which no source has been found so far."""
         self._supplies: list[_Supply] = []
         self._cold: list[_ColdOffer] = []
+        self._vacated: set[str] = set()
         self._texts = {e.version_id: t for e in targets if (t := own_objects.known_readme(e))}
         self.wanted -= self._texts.keys()
         self.sources = dict.fromkeys(self._texts, "this program")
@@ -71,6 +73,17 @@ class Mending:
         self.notes: list[str] = []
         self.findings: list[Finding] = []
         """Further trouble that was met on the way."""
+        self._wait_for_indexes()
+
+    def _wait_for_indexes(self) -> None:
+        """A pack's own index may show that a digest which recovery took is of rotten bytes."""
+        members = [e for e in self.targets if e.revision < 0 and e.offset is not None]
+        packs = self._container.contents.named({entry.key for entry in members})
+        store = self._container.store
+        readable = {pack.key for pack in packs if pack_listing.can_be_read(store, pack)}
+        for entry in (entry for entry in members if entry.key in readable):
+            self.wanted.discard(entry.version_id)
+            self._fail(entry.version_id, "the index of its pack can be read now; run sirf repair")
 
     def look_in(
         self, donor: Container, entries: Iterable[Entry] | None = None, origin: str | None = None
@@ -198,7 +211,8 @@ class Mending:
             return
         writer.commit(*changes)
         container.news |= dict.fromkeys(good)
-        plan = erasure.plan_erasure(container, spent.ids, proven=good, accounted_for=spent.ids)
+        keys = {*spent.ids, *self._vacated}
+        plan = erasure.plan_erasure(container, keys, proven=good, accounted_for=spent.ids)
         self.findings += erasure.erase(writer, plan)
 
     def _put_text(self, writer: Writer, key: str, text: bytes) -> bool:
@@ -247,7 +261,14 @@ class Mending:
         # Replacing a locked object would leave it unlocked if we died before locking it again.
         movable = [(a, b) for a, b in loose if not is_own_record(b)]
         taken: set[str | None] = {b.version_id for _, b in movable if b.version_id in earlier}
+        if store.age_layer and share_of(self._container):
+            # Encrypted again they are other bytes, and a new key shows parity that it is outdated.
+            covered = [b for _, b in movable if is_coverable(b, store)]
+            taken.update(b.version_id for b in covered)
+            self._vacated.update(b.key for b in covered)
         in_place = [(a, b) for a, b in loose if b.version_id not in taken]
+        if in_place and store.age_layer:
+            store.age_layer.expect_change([entry.key for _, entry in in_place])
         try:
             taken |= move(in_place, pack=False)
         except (Damaged, Refused) as error:
@@ -275,7 +296,9 @@ class Mending:
     def _staying(self, left: EntryMap) -> set[str]:
         """A pack that must stay for a member that nobody has need not lose its good ones."""
         members = (entry for entry in left if entry.offset is not None)
-        return {e.key for e in members if e.version_id in self.targets.ids or e.condition}
+        hurt = {e.key for e in members if e.version_id in self.targets.ids or e.condition}
+        store = self._container.store
+        return hurt | {entry.key for entry in left if pack_listing.may_hold_more(store, entry)}
 
     def _leaving(self, left: EntryMap) -> list[Entry]:
         stay = self._staying(left)

@@ -42,7 +42,7 @@ def move_batch(source: Store, store: Store, pack: bool, batch: list[Move], meter
 
         def send(sink: Sink, move: Move) -> None:
             theirs, entry = move
-            compare = objects.matching(entry)
+            compare = objects.matching(entry if entry.digests else theirs)
             # An object that came without a digest gets one, so that the copy can be checked.
             algorithms = digests.usable(entry.digests) or [digests.DEFAULT]
 

@@ -9,7 +9,7 @@ from msgspec import Struct, field
 from msgspec.structs import replace
 
 from sirf_core import digests
-from sirf_core.container import layout
+from sirf_core.container import layout, pack_listing
 from sirf_core.container.container import Container, Health
 from sirf_core.container.entry_map import EntryMap
 from sirf_core.container.objects import unplaced, with_size
@@ -23,6 +23,7 @@ from sirf_core.execution.batches import packable
 from sirf_core.model.counts import Counts
 from sirf_core.model.entry import HISTORY, Entry, same_object
 from sirf_core.model.events import Event
+from sirf_core.model.identifiers import GENERATED
 from sirf_core.model.merging import learn, merge
 from sirf_core.results import Finding, Named, WriteResult
 from sirf_core.spill import Keys, ordered
@@ -116,6 +117,10 @@ class CopyPlan:
         """The two are of one collection, or one has been copied to the other before."""
         self.is_empty = not any(entry.role == "content" for entry in held)
         for theirs in origin.contents:
+            if pack_listing.is_unread(theirs) and theirs.has_bytes and not theirs.is_lost:
+                self.result.notes.append(
+                    f"warning: the source has {theirs.key}, and {pack_listing.MAY_HOLD_MORE}"
+                )
             # A record that one copy has written off is not gone from the others.
             if theirs.role not in _TRAVELS or (theirs.removed and theirs.role in HISTORY):
                 continue
@@ -130,7 +135,7 @@ class CopyPlan:
                     self._moved_files.add(theirs.logical_id)
                     if (was := held.get(theirs.parent_id or "")) and was.removed:
                         returning.append(theirs.name)
-                if not digests.usable(theirs.digests):
+                if not (digests.usable(theirs.digests) or theirs.condition):
                     undigested.add(theirs)
             else:
                 self.lacking.bare.put(theirs)
@@ -145,7 +150,8 @@ class CopyPlan:
         ):
             self.lacking.objects = EntryMap()
         for entry in held:
-            if entry.condition and entry.has_bytes and entry.version_id not in self.doomed.ids:
+            is_hurt = entry.condition and entry.has_bytes and entry.role != "parity"
+            if is_hurt and not any(entry.version_id in e.ids for e in (self.doomed, self.hurt)):
                 self.hurt.put(entry)
         for counts, note in (
             (self._kept, "removed from the source, but kept here; --removals removes them too"),
@@ -175,11 +181,9 @@ class CopyPlan:
         )
 
     def _compare(self, mine: Entry, theirs: Entry) -> None:
-        if not same_object(mine, theirs):
-            self._conflict(
-                theirs, "the destination has other bytes under the same version identifier"
-            )
-        elif theirs.role in HISTORY:
+        if not same_object(mine, theirs) and not self._is_explained(mine, theirs):
+            return
+        if theirs.role in HISTORY:
             pass
         elif mine.removed:
             self._compare_removed(mine, theirs)
@@ -193,6 +197,22 @@ class CopyPlan:
                 self._follow(current, theirs)
             elif theirs.removed and self._follow_removals:
                 self._reinstated.add(mine)
+
+    def _is_explained(self, mine: Entry, theirs: Entry) -> bool:
+        """Deal with other bytes under one identifier. Say whether they can be compared as usual."""
+        if _is_pieced_together(mine, theirs):
+            if mine.removed or theirs.removed:
+                return True
+            self.hurt.put(replace(learn(mine, theirs), condition=mine.condition or "damaged"))
+        elif not _is_pieced_together(theirs, mine):
+            why = "the destination has other bytes under the same version identifier"
+            self._conflict(theirs, why)
+        elif mine.removed:
+            return True
+        else:
+            why = f"the source has recovered it from damaged bytes, and here it is {mine.name}"
+            self._conflict(theirs, f"{why}; copy the other way to mend the source")
+        return False
 
     def _compare_removed(self, mine: Entry, theirs: Entry) -> None:
         if theirs.removed:
@@ -364,3 +384,10 @@ def _renumbering(before: Versions, after: Versions, name: str) -> str:
         if entry.version != numbers[entry.version_id]
     ]
     return f" (here, {some_of(moved)})" if moved else ""
+
+
+def _is_pieced_together(entry: Entry, recorded: Entry) -> bool:
+    """Say whether recovery has described a file by its bytes, of which the true entry is known."""
+    # Other software's identifiers may collide, and ours do not.
+    is_ours = entry.role == "content" and GENERATED.fullmatch(entry.version_id)
+    return bool(is_ours) and entry.revision < 0 <= recorded.revision

@@ -17,6 +17,7 @@ from sirf_core.container.cold import Cold, Restorer
 from sirf_core.container.container import Container
 from sirf_core.container.entry_map import EntryMap
 from sirf_core.container.reading_order import in_reading_order
+from sirf_core.container.remains import remains
 from sirf_core.container.rereading import Rereader, note_bad_replicas
 from sirf_core.errors import (
     Refused,
@@ -33,8 +34,7 @@ from sirf_core.model.entry import Entry
 from sirf_core.results import Problem, Pull, Result
 from sirf_core.store import Readable, Store
 from sirf_core.streams import Gaps, PieceReader
-from sirf_core.transfer.remains import remains
-from sirf_core.transfer.stamping import Stamper
+from sirf_core.transfer.attributes import Attributes
 from sirf_core.transfer.target_folder import TargetFolder
 from sirf_core.units import some_of
 
@@ -75,7 +75,7 @@ class _Restored(Outcome, kw_only=True):
     files: int = 0
     already_there: int = 0
     size: int = 0
-    stamper: Stamper
+    attributes: Attributes
 
 
 def write_out(
@@ -110,7 +110,7 @@ def write_out(
                 meter, wanted = Meter(progress, "restoring", size, len(files)), files
                 while wanted:
                     offline = _write_files(
-                        container, wanted, settings, workers, meter, target.stamper, result
+                        container, wanted, settings, workers, meter, target.attributes, result
                     )
                     back = restorer.settle(store, offline, result.findings)
                     wanted = EntryMap(map(files.__getitem__, back))
@@ -122,7 +122,7 @@ def write_out(
             for key in reversed(ours):
                 _noting(result, folders[key], target.finish_folder)
             target.sync()
-            result.notes += target.stamper.notes(os.fspath(to))
+            result.notes += target.attributes.notes(os.fspath(to))
     except OSError as error:
         raise from_os_error(error, os.fspath(to)) from error
     conclude(container, files, restorer, result)
@@ -151,17 +151,14 @@ def _write_files(
     settings: _Settings,
     workers: Workers,
     meter: Meter,
-    stamper: Stamper,
+    attributes: Attributes,
     result: GetResult,
 ) -> dict[str, Cold]:
     """Return those that are offline."""
     store, offline, bad_replicas = container.store, dict[str, Cold](), []
-    batches = workers.batches(map(files.at, in_reading_order(store, files)), size_of)
-    for _, done in workers.map(partial(_restore_batch, store, settings), batches, meter, size_of):
-        container.notice([*done.findings, *done.bad_replicas])
-        bad_replicas += done.bad_replicas
-        offline |= done.offline
-        stamper.take(done.stamper)
+
+    def take(done: _Restored) -> None:
+        attributes.take(done.attributes)
         result.findings += done.findings
         result.files += done.files
         result.already_there += done.already_there
@@ -169,7 +166,27 @@ def _write_files(
         result.bytes_restored += done.size
         if done.error:
             raise done.error
+
+    hurt: list[Entry] = []
+    batches = workers.batches(map(files.at, in_reading_order(store, files)), size_of)
+    for _, done in workers.map(partial(_restore_batch, store, settings), batches, meter, size_of):
+        container.notice([*done.findings, *done.bad_replicas])
+        bad_replicas += done.bad_replicas
+        offline |= done.offline
+        hurt += (files[f.version_id] for f in done.findings if f.condition and f.version_id)
+        take(done)
     note_bad_replicas(result, container.name, bad_replicas)
+    if hurt:
+        from sirf_core.transfer.parity.rescue import note_rescue, rebuilt_from_parity
+
+        rescued: dict[str, str] = {}
+        for good, entries in rebuilt_from_parity(container, hurt):
+            rescued |= (some := {entry.version_id: entry.name for entry in entries})
+            result.findings = [f for f in result.findings if f.version_id not in some]
+            take(_restore_batch(good, settings, entries, Meter()))
+        note_rescue(result, container, rescued.values())
+        for key in rescued:  # so that it is not told of twice
+            files.put(replace(files[key], condition=None))
     return offline
 
 
@@ -229,7 +246,7 @@ def _restore_batch(
 ) -> _Restored:
     rereader = Rereader(store)
     with settings.target() as target, closing(objects.Fetcher(store, batch)) as fetcher:
-        done = _Restored(bad_replicas=rereader.bad_replicas, stamper=target.stamper)
+        done = _Restored(bad_replicas=rereader.bad_replicas, attributes=target.attributes)
 
         def fetch(entry: Entry, again: bool) -> bytes | Readable:
             algorithms, accept = digests.usable(entry.digests), objects.matching(entry)

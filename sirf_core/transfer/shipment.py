@@ -63,6 +63,8 @@ class Shipment:
         self._cold: dict[str, Cold] = {}
         self._cold_findings: list[Finding] = []
         self._bad_replicas: list[Finding] = []
+        self._hurt: dict[str, Finding] = {}
+        """What is damaged in the source, until its parity has been tried."""
         self._has_provenance = False
         self.arrived = Keys()
 
@@ -131,6 +133,25 @@ class Shipment:
             lambda move: move[0].size,
         )
         batches.run(store, workers, (done for _, done in outcomes), self._take, self._commit)
+        if self._hurt:
+            self._rescue(wanted, commit, pack)
+
+    def _rescue(self, wanted: EntryMap, commit: int, pack: bool) -> None:
+        from sirf_core.transfer.parity.rescue import note_rescue, rebuilt_from_parity
+
+        hurt, self._hurt, names = self._hurt, {}, []
+        for good, entries in rebuilt_from_parity(self._origin, map(wanted.__getitem__, hurt)):
+            moves = [(theirs, unplaced(theirs, commit)) for theirs in entries]
+            is_packed = pack and all(map(batches.packable, entries))
+            outcome = move_batch(good, self._writer.store, is_packed, moves, Meter())
+            for entry in outcome.entries:
+                self._written.put(entry)
+                names += [entry.name] if hurt.pop(entry.version_id, None) else []
+            if outcome.error:
+                break
+        note_rescue(self._result, self._origin, names)
+        for finding in hurt.values():
+            self._fail(replace(finding, detail=f"it was not copied: {finding.detail}"))
 
     def _take(self, outcome: Outcome) -> None:
         self._origin.notice([*outcome.findings, *outcome.bad_replicas])
@@ -140,6 +161,9 @@ class Shipment:
             if (key := finding.version_id or "") in outcome.offline:
                 self._tried[key] = True
                 self._cold_findings.append(finding)
+            elif finding.condition and key in self._share.objects.ids:
+                self._tried[key] = True
+                self._hurt[key] = finding
             else:
                 self._fail(replace(finding, detail=f"it was not copied: {finding.detail}"))
         for entry in outcome.entries:

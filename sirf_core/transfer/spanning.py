@@ -10,7 +10,7 @@ from collections.abc import Iterable
 
 from msgspec.structs import replace
 
-from sirf_core.aid.rows import place_of, protected_until
+from sirf_core.aid.rows import Copy, place_of, protected_until
 from sirf_core.container.container import Container
 from sirf_core.container.entry_map import EntryMap
 from sirf_core.container.history import heard_of
@@ -42,6 +42,7 @@ class Spanning:
         self.set_id = set_id(origin, name)
         self._members: dict[int, str] = {}
         self._held: set[str] = set()
+        self._accounted_for: set[str] = set()
         self.findings: list[Finding] = []
         """The files that no tape can be given, because they are damaged in the source."""
         self.notes: list[str] = []
@@ -65,15 +66,17 @@ class Spanning:
         self._ask_aid(destination)
         # A tape that was copied to another cartridge is stood for by one with its number.
         has_all = self._members.keys() >= set(range(1, destination.description.span_number or 0))
-        if unknown := span and not has_all and set(span.previous) - set(self._members.values()):
+        if unknown := span and not has_all and set(span.previous) - self._accounted_for:
             raise Refused(
                 f"{destination.name} follows {count(len(unknown), 'tape')} that the finding aid "
-                "does not know, so it would repeat their files; track them, or use a new tape"
+                "does not know, so it would repeat their files; track them, or if they are gone "
+                f"for good, run sirf track --accept {destination.name}"
             )
         here = set(destination.contents.version_ids())
         space, sharing = destination.medium.space, Versions()
         room = Room.of(destination)
-        empty = Room(space and replace(space, free=space.capacity), None, xml=room.xml)
+        blank = space and replace(space, free=space.capacity)
+        empty = Room(blank, None, xml=room.xml, parity=room.parity)
         self.findings = []
         for entry in self._origin.contents:
             if entry.role in _SHARED_OUT and entry.has_bytes and not entry.is_lost:
@@ -107,7 +110,10 @@ class Spanning:
             others = [
                 c for c in aid.copies(span_set=self.set_id) if c.place != place_of(destination)
             ]
+            if not (destination.catalog_size or destination.store.age_layer):
+                _require_clear(others)
             self._members = {copy.span_number or 0: copy.container_id for copy in others}
+            self._accounted_for = aid.given_up() | {copy.container_id for copy in others}
             guarded = {
                 names.readable(entry.version_id): protected_until(entry)
                 for entry in self._origin.contents
@@ -165,6 +171,15 @@ class Spanning:
                 "this starts a new set; the finding aid knows no earlier tape of it"
             )
         return new
+
+
+def _require_clear(tapes: Iterable[Copy]) -> None:
+    if tape := next((tape for tape in tapes if tape.recipients and not tape.is_emptied), None):
+        again = " ".join(f"--encrypt-to {recipient}" for recipient in tape.recipients.split())
+        raise Refused(
+            f"{tape.label} of this set is encrypted; give {again} for this tape too, or start a "
+            "clear set with --set NAME"
+        )
 
 
 def stand_in(origin: Container, destination: Container) -> None:

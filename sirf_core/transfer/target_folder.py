@@ -23,7 +23,7 @@ from sirf_core.model.entry import Entry
 from sirf_core.results import Problem
 from sirf_core.store import Readable, chunks
 from sirf_core.streams import PieceReader
-from sirf_core.transfer.stamping import Stamper
+from sirf_core.transfer.attributes import Attributes
 from sirf_core.transfer.whole_file import link_new
 
 Fetch = Callable[[], bytes | Readable]
@@ -38,7 +38,7 @@ class TargetFolder:
         self._overwrite, self._sync_each = overwrite, sync_each
         self._root = os.open(path, os.O_RDONLY | os.O_DIRECTORY)
         self._held: tuple[str, int] | None = None
-        self.stamper = Stamper()
+        self.attributes = Attributes()
 
     @contextmanager
     def _at(self, name: str) -> Iterator[tuple[int, bytes]]:
@@ -110,7 +110,7 @@ class TargetFolder:
         with self._at(entry.name) as (parent, last):
             fd = os.open(last, _FOLDER, dir_fd=parent)
             try:
-                self.stamper.stamp(fd, entry, 0o7777)
+                self.attributes.set_on(fd, entry, 0o7777)
                 self._synced(fd)
             finally:
                 os.close(fd)
@@ -127,7 +127,7 @@ class TargetFolder:
                 self._require_replaceable(seen)
                 os.unlink(last, dir_fd=fd)
             os.symlink(target, last, dir_fd=fd)
-            self.stamper.stamp_link(fd, last, entry)
+            self.attributes.set_on_link(fd, last, entry)
             return True
 
     def write_file(self, entry: Entry, fetch: Fetch, *, twin: bool = False) -> bool:
@@ -160,7 +160,7 @@ class TargetFolder:
         try:
             durability.write_sparse(fd, chunks(data))
             # Owners are not restored, so set-user-ID would lend out the rights of whoever restores.
-            self.stamper.stamp(fd, entry, 0o1777)
+            self.attributes.set_on(fd, entry, 0o1777)
             self._synced(fd)
         finally:
             os.close(fd)

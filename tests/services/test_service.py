@@ -21,11 +21,12 @@ import trustme
 from click.testing import CliRunner
 from cryptography.hazmat.primitives import serialization
 from starlette.applications import Starlette
-from starlette.responses import PlainTextResponse, StreamingResponse
+from starlette.responses import JSONResponse, PlainTextResponse, StreamingResponse
 from starlette.routing import Route
 
 from sirf_core.errors import NotFound, Refused, SirfError
 from sirf_service import logins, passwords
+from sirf_service.manners import Manners
 from sirf_service.options import serving_options
 from sirf_service.serving import running
 from sirf_service.settings import Address, Limits, Settings
@@ -75,13 +76,14 @@ class Service:
         self.stack, self.tls = stack, None
         add_user(self.users, *ANNA.split(":"))
 
-    def start(self, limits=None, **more):
+    def start(self, limits=None, manners=None, **more):
         limits = Limits(**limits or {})
-        settings = Settings(
-            listen=ANY_PORT, users=self.users, access_log=self.log, limits=limits, **more
-        )
+        more.setdefault("access_log", self.log)
+        settings = Settings(listen=ANY_PORT, users=self.users, limits=limits, **more)
         server = self.stack.enter_context(ExitStack())
-        app = running(application(self.events), settings, open_paths=["/open"])
+        app = running(
+            application(self.events), settings, open_paths=["/open"], manners=manners or Manners()
+        )
         self.url, self.stop = server.enter_context(app), server.close
 
     def connect(self, source="127.0.0.1"):
@@ -369,6 +371,37 @@ def test_a_stop_waits_for_requests_but_not_for_idle_clients(service, certificate
             assert answer(busy).text == "hello anna 0"
     assert service.events == ["started", "reading", "read", "stopped"]
     assert time.monotonic() - began < 5
+
+
+def test_a_service_may_word_the_refusals(service):
+    def in_json(status, reason, headers):
+        return JSONResponse({"why": reason}, status, headers)
+
+    service.start({"max_body": 10}, Manners(refusals=in_json))
+    stranger, too_large = service.ask(login=None), answer(service.post("Content-Length: 11"))
+    assert stranger.status == 401 and "password" in json.loads(stranger.text)["why"]
+    assert stranger.headers["WWW-Authenticate"].startswith("Basic")
+    assert (too_large.status, too_large.headers["Content-Type"]) == (413, "application/json")
+    assert json.loads(too_large.text) == {"why": "The request is larger than 10 bytes."}
+
+
+def test_a_service_may_ask_for_a_log_with_the_queries_of_its_users(service):
+    service.start(manners=Manners(access_log=service.log, log_queries=True), access_log=None)
+    service.ask("/a?q=title%3Ax")
+    service.ask("/b?password=secret", None)
+    service.stop()
+    assert [(line["path"], line["query"]) for line in service.lines()] == [
+        ("/a", "q=title%3Ax"),
+        ("/b", None),
+    ]
+
+
+def test_the_operators_log_goes_before_the_services(service, tmp_path):
+    service.start(manners=Manners(access_log=tmp_path / "other.log"))
+    service.ask("/a?q=x")
+    service.stop()
+    (line,) = service.lines()
+    assert "query" not in line and not (tmp_path / "other.log").exists()
 
 
 def test_a_stop_waits_only_so_long(service, caplog):

@@ -16,8 +16,7 @@ from pyhanko.pdf_utils.incremental_writer import IncrementalPdfFileWriter
 from pyhanko.sign.fields import MDPPerm
 
 from sirf_core.errors import NotFound, Refused
-from sirf_etsi import signatures_pades
-from sirf_etsi.signatures import SignatureValidator, recognise
+from sirf_etsi.signatures.validator import SignatureValidator, recognise
 from tests.services.signing import (
     CertificateAuthority,
     cades,
@@ -382,7 +381,7 @@ def test_large_input_takes_little_memory(ca, alice):
 
 
 def test_a_pdf_that_is_too_large_to_examine_is_undecided(ca, alice, monkeypatch):
-    monkeypatch.setattr(signatures_pades, "_MOST_PARSED", 4 << 20)
+    monkeypatch.setattr("sirf_etsi.signatures.pades._MOST_PARSED", 4 << 20)
     signed = pades(alice, pdf(b"x" * (5 << 20)))
     assert verdict(ca, signed) == PASSED
     assert verdict(ca, pades(alice, signed, field="Second")) == ("indeterminate", "GENERIC")

@@ -20,6 +20,7 @@ from tests import cloud
 from tests.core.container.faults import decode_each_line_once
 from tests.sharing import has_its_turn
 from tests.whole.cloud_story import CloudStory
+from tests.whole.encrypted_story import EncryptedStory
 from tests.whole.stamped_story import StampedStory
 from tests.whole.story import WEIGHTS, Story
 
@@ -55,8 +56,12 @@ def test_a_story_in_the_clouds(seed, in_memory, monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.timeout(0)
-@pytest.mark.parametrize(("kind", "at_least"), [(Story, 16), (CloudStory, 8), (StampedStory, 1)])
-def test_more_stories(kind, at_least, in_memory, monkeypatch, tsa):
+@pytest.mark.parametrize(
+    ("kind", "at_least"), [(Story, 16), (CloudStory, 8), (StampedStory, 1), (EncryptedStory, 8)]
+)
+def test_more_stories(kind, at_least, in_memory, monkeypatch, tsa, request):
+    if kind is EncryptedStory:
+        request.getfixturevalue("all_encrypted")
     monkeypatch.setattr(StampedStory, "tsa", tsa)
     end = time.monotonic() + 60 * float(os.environ.get("SIRF_MODEL_MINUTES", 0))
     first = int(os.environ.get("SIRF_MODEL_SEED", 6))

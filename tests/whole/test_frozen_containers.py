@@ -59,6 +59,28 @@ def test_a_frozen_container_opens_whole(version, medium, tmp_path, source):
     check()
 
 
+@pytest.mark.parametrize("name", ["parity", "encrypted"])
+def test_frozen_parity_mends_and_frozen_ciphertext_opens(name, tmp_path, source, monkeypatch):
+    shutil.unpack_archive(ROOT / "fixtures/format-2/protected.tar.gz", tmp_path, filter="data")
+    box, digests = tmp_path / name, json.loads((tmp_path / "digests.json").read_text())
+    with monkeypatch.context() as patch:
+        patch.setenv("SIRF_IDENTITY", str(tmp_path / "key.txt"))
+        key = entry(box, "collection/two chunks.bin").key
+    assert (result := sirf_core.verify(box)).findings == []
+    assert result.ciphertext == (name == "encrypted")
+    replace(box, key, None)
+    assert sirf_core.repair(box).exit_code == 0
+    monkeypatch.setenv("SIRF_IDENTITY", str(tmp_path / "key.txt"))
+    for version_id, digest in digests.items():
+        assert hashlib.sha256(data := content(box, version_id)).hexdigest() == digest
+        sirf_core.export_evidence(box, version_id, to=(record := tmp_path / f"{version_id}.ers"))
+        assert sirf_core.check_evidence(record, [data], trust=tmp_path / "ca.pem").exit_code == 0
+    assert entry(box, "collection/list.csv").moved_from == "collection/inventory.csv"
+    replace(box, "README.txt", b"scribble")
+    assert sirf_core.add(box, source).findings == sirf_core.repair(box).findings == []
+    assert sirf_core.verify(box).findings == []
+
+
 def thaw(medium, folder):
     shutil.unpack_archive(ROOT / f"fixtures/format-1/{medium}.tar.gz", folder, filter="data")
     return folder / medium

@@ -7,15 +7,16 @@ import os
 import re
 import time
 import uuid
-from collections.abc import Iterator
-from contextlib import ExitStack, closing, contextmanager, suppress
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, closing, contextmanager
+from functools import partial
 
 from msgspec import Struct
 
 from sirf_core import durability
-from sirf_core.errors import Conflict, Refused, SirfError
+from sirf_core.errors import Conflict, Refused
 from sirf_core.units import parse_size
-from sirf_ltfs.format import cartridge, directory, locks, text
+from sirf_ltfs.format import cartridge, directory, erasures, locks, text
 from sirf_ltfs.format.appender import Appender
 from sirf_ltfs.format.directory import DirectoryTape
 from sirf_ltfs.format.index import Folder, Head, Index, Location, Rules
@@ -23,7 +24,6 @@ from sirf_ltfs.format.index_writer import Tree
 from sirf_ltfs.format.label import BLOCK_SIZES, CREATOR, Label, write_label, write_vol1
 from sirf_ltfs.format.room import DEFAULT_CAPACITY, megabytes_for
 from sirf_ltfs.format.tape import Capacity, os_errors
-from sirf_ltfs.format.volume import Volume
 from sirf_ltfs.recognise import UNFINISHED, is_image
 
 DEFAULT_BLOCK_SIZE = 512 << 10
@@ -67,8 +67,9 @@ def format_image(
     serial defaults to that volume's, or else a random one, and the name to the serial.
     """
     identity, now = str(uuid.uuid4()), time.time_ns()
-    if serial is None:
-        serial = (_serial_at(path) if overwrite else None) or identity[:6].upper()
+    old_volume, old_serial = erasures.identity_at(path) if overwrite else (None, "")
+    if serial is None:  # it stays with its cartridge, as a barcode does
+        serial = old_serial if _SERIAL.fullmatch(old_serial) else identity[:6].upper()
     if not _SERIAL.fullmatch(serial):
         raise Refused(f"'{serial}' is not a tape serial: give six capitals or digits, like ARC001")
     if block_size not in BLOCK_SIZES:
@@ -93,7 +94,8 @@ def format_image(
     placement = None if rules is None else parse_rules(rules)
     index = Index(head=heads[0], name=name, root=Folder.new(1, now), rules=placement)
     tree = Tree(index, io.BytesIO(), lambda *_: False)
-    with blank_tape(os.path.abspath(path), overwrite=overwrite) as tape:
+    erasing = partial(erasures.announce, old_volume, identity) if overwrite else None
+    with blank_tape(os.path.abspath(path), erasing) as tape:
         for number, head in heads.items():
             letter = head.location.partition
             label = Label(uuid=identity, formatted=now, block_size=block_size, partition=letter)
@@ -111,13 +113,6 @@ def format_image(
     return Formatted(serial=serial, uuid=identity, name=name)
 
 
-def _serial_at(path: str | os.PathLike[str]) -> str | None:
-    """A serial stays with its cartridge, which is how the finding aid learns of an erasure."""
-    with suppress(SirfError), closing(Volume(path, salvage=True)) as volume:
-        return volume.serial if _SERIAL.fullmatch(volume.serial) else None
-    return None
-
-
 @contextmanager
 def recording(tape: DirectoryTape, number: int, block_size: int) -> Iterator[Appender]:
     """Write the whole of an empty partition."""
@@ -130,21 +125,26 @@ def recording(tape: DirectoryTape, number: int, block_size: int) -> Iterator[App
 
 
 @contextmanager
-def blank_tape(path: str, *, overwrite: bool = False) -> Iterator[DirectoryTape]:
-    """Give a tape with nothing on it, which nobody takes for an image until the block ends."""
+def blank_tape(path: str, erasing: Callable[[], None] | None = None) -> Iterator[DirectoryTape]:
+    """Give a tape with nothing on it, which nobody takes for an image until the block ends.
+
+    An image that is there is erased only with ``erasing``, which is called just before.
+    """
     marker = f"{path}/{UNFINISHED}"
     if os.path.lexists(path) and not os.path.isdir(path):
         raise Refused(f"{path} is a file; a new tape image needs a new or empty folder")
     with os_errors(path), ExitStack() as stack:
         durability.make_folders(path)
-        if overwrite and is_image(path):
+        if erasing and is_image(path):
             stack.enter_context(locks.writing(path, wait=False))
         stack.enter_context(locks.layout(path, exclusive=True))
         names = set(os.listdir(path)) - {"lost+found"}
         if names and not is_image(path):
             raise Refused(f"{path} holds other things; a tape image needs a new or empty folder")
         if UNFINISHED not in names:
-            if names and not overwrite:
+            if erasing:
+                erasing()
+            elif names:
                 raise Conflict(f"{path} is a tape image already; --force erases all that it holds")
             open(marker, "xb").close()
             durability.sync_folder(path)

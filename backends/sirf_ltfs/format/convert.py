@@ -7,7 +7,7 @@ from contextlib import closing, suppress
 
 from sirf_core import durability
 from sirf_core.errors import Conflict, Damaged, Refused
-from sirf_ltfs.format import cartridge, locks
+from sirf_ltfs.format import cartridge, erasures, locks
 from sirf_ltfs.format.blank import blank_tape, recording
 from sirf_ltfs.format.single_file import single_file
 from sirf_ltfs.format.survey import Survey
@@ -41,6 +41,8 @@ def pack_image(
                 pieces = single_file(tape, items, tape.capacity(survey.label.uuid))
                 durability.write_all(file.fileno(), pieces)
                 os.fsync(file.fileno())
+            if os.path.isfile(target):
+                erasures.announce(erasures.identity_at(target)[0], survey.label.uuid)
             os.replace(scratch, target)
         except Damaged as error:
             raise Damaged(f"{tape.path}: {error}; a damaged image cannot be packed") from error

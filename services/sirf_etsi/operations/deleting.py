@@ -7,9 +7,9 @@ from sirf_core.errors import Conflict, Refused
 from sirf_etsi import trace
 from sirf_etsi.call import Call
 from sirf_etsi.holdings import Holding, Origin, unknown
+from sirf_etsi.logs import log
 from sirf_etsi.protocol.messages import DeletePO, Mode, Reply, Result
 from sirf_etsi.protocol.results import Code, Failure
-from sirf_etsi.vault import log
 
 
 def delete(call: Call, request: DeletePO) -> Reply:

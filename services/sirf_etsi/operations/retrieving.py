@@ -9,12 +9,12 @@ from sirf_core.errors import Offline, SirfError
 from sirf_etsi import asic, digest_lists
 from sirf_etsi.call import NOT_TRACED, Call
 from sirf_etsi.holdings import UNREADABLE, Holding, Listing, Member, Origin
+from sirf_etsi.logs import log
 from sirf_etsi.profiles import ASIC_E, ASIC_ERS, DIGESTS, RECORD, RECORD_SPELLINGS
 from sirf_etsi.protocol.messages import PO, Result, RetrievePO, RetrieveReply, Subject
 from sirf_etsi.protocol.payloads import Blob
 from sirf_etsi.protocol.results import Code, Failure, Major, wrong
 from sirf_etsi.stamper import log_damage
-from sirf_etsi.vault import log
 
 
 def retrieve(call: Call, request: RetrievePO) -> RetrieveReply:

@@ -15,6 +15,7 @@ from sirf_core.errors import NoScratch
 from sirf_etsi.call import Call
 from sirf_etsi.digest_lists import read_list
 from sirf_etsi.holdings import UNREADABLE, Holding
+from sirf_etsi.logs import log
 from sirf_etsi.profiles import (
     ASIC_E,
     ASIC_ERS,
@@ -34,7 +35,6 @@ from sirf_etsi.protocol.messages import (
 )
 from sirf_etsi.protocol.payloads import Blob
 from sirf_etsi.protocol.results import Code, Failure, Major, shown, wrong
-from sirf_etsi.vault import log
 
 if TYPE_CHECKING:
     from sirf_core import EvidenceVerdict

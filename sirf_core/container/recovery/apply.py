@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from itertools import chain
 from typing import IO
 
 from sirf_core import digests
@@ -12,9 +13,11 @@ from sirf_core.container import erasure, layout
 from sirf_core.container.container import Container
 from sirf_core.container.description import Description
 from sirf_core.container.magic import write_magic
+from sirf_core.container.parity.groups import forgotten_share, parity_entries
 from sirf_core.container.records import Change
 from sirf_core.container.recovery.diagnosis import CatalogState, Diagnosis
 from sirf_core.container.recovery.plan import Plan
+from sirf_core.container.settling import settle
 from sirf_core.container.sinks import LooseSink
 from sirf_core.container.writer import Writer, committing
 from sirf_core.errors import Damaged, Full
@@ -51,6 +54,8 @@ def apply(diagnosis: Diagnosis, plan: Plan) -> None:
             if diagnosis.catalog not in (CatalogState.SEALED, CatalogState.FOREIGN):
                 _leave_an_empty_catalog(writer, diagnosis)
             raise
+        if container.store.age_layer:
+            settle(writer)
 
 
 def _commit(writer: Writer, diagnosis: Diagnosis, plan: Plan) -> None:
@@ -102,7 +107,14 @@ def _describe(container: Container, plan: Plan) -> None:
         description.begin(container_id, container.medium.identifier, container.magic.catalog_key)
         if plan.collection:
             description.join_collection(plan.collection)
-    description.state = plan.state
+    description.state, description.recipients = plan.state, container.magic.recipients
+    if description.storage.parity is None:
+        share = forgotten_share(chain(parity_entries(container), plan.entries), plan.seeming_share)
+        description.storage.parity = f"{share:g}" if share else None
+        if share:
+            plan.result.notes.append(
+                f"the share of parity is taken to be {share:g}%; sirf parity sets another"
+            )
 
 
 def _keep_old_catalog(container: Container, file: IO[bytes], plan: Plan) -> Entry | None:

@@ -23,6 +23,7 @@ from sirf_core.container.opening import (
 )
 from sirf_core.container.records import is_own_record
 from sirf_core.container.recovery import salvage
+from sirf_core.container.unlocking import encrypted_witnesses, unlocked
 from sirf_core.errors import CatalogError, Damaged, NotFound, Offline
 from sirf_core.model.identifiers import GENERATED
 from sirf_core.store import Store
@@ -41,7 +42,8 @@ class CatalogState(Enum):
 class Diagnosis:
     def __init__(self, store: Store, consult: Callable[[Container], None]) -> None:
         """``consult`` may add what else is known of the objects."""
-        magic, fault = find_magic(store)
+        magic, fault = find_magic(store, doubting=True)
+        store = unlocked(store, magic.recipients)
         blank = Container(store, store.describe(), magic)
         self.file: IO[bytes] | None = None
         """The stored catalog."""
@@ -118,6 +120,8 @@ def require_traces(store: Store) -> None:
         if read_magic(store):
             return
     if layout.list_records(store) or any(map(GENERATED.fullmatch, store.list())):
+        return
+    if encrypted_witnesses(store):
         return
     probe = Container(store, medium, Magic.new(guess_catalog_key(store)))
     with suppress(NotFound, Damaged), fetch_catalog(probe) as file:

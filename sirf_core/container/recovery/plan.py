@@ -7,14 +7,14 @@ tombstone that this container's own records do not bear out.
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from itertools import chain
 
 from msgspec import Struct, field
 from msgspec.structs import replace
 
 from sirf_core.catalog.binding import from_tree
-from sirf_core.container import audit, erasure, layout
+from sirf_core.container import audit, erasure, layout, pack_listing
 from sirf_core.container.container import Container
 from sirf_core.container.description import Description
 from sirf_core.container.entry_map import EntryMap
@@ -67,6 +67,8 @@ class Plan(Struct):
     description: Description | None = None
     """One to take over, where the records' may be lacking."""
     collection: Description | None = None
+    seeming_share: float | None = None
+    """The share of parity that the stored parity shows."""
     keeps_old_catalog: bool = False
     needs_old_catalog: bool = False
     """The records lack something that it may still show."""
@@ -97,8 +99,11 @@ class Planner:
         is_enlarged = len(plan.entries) > before or moved
         self._keep_protection()
         self._choose_description()
+        recorded = (entry for entry in seen.recorded if entry.role == "pack")
+        readable = [pack.key for pack in recorded if pack_listing.can_be_read(self._store, pack)]
+        result.notes += (f"the index of {key} can be read now; run sirf repair" for key in readable)
         if self._write_off:
-            self._write_off_objects(given_up)
+            self._write_off_objects(given_up, readable)
         has_records = bool(self._container.highest_sequence)
         foreign = seen.catalog is CatalogState.FOREIGN
         is_intact = not has_records if foreign else not self._is_altered
@@ -200,7 +205,12 @@ class Planner:
         seen, result = self._seen, self._result
         witnesses = EntryMap() if seen.is_own else seen.listed
         strays = Strays(
-            self._container, EntryMap(self._everything()), witnesses, result, result.steps
+            self._container,
+            EntryMap(self._everything()),
+            witnesses,
+            result,
+            result.steps,
+            is_catalog_whole=seen.catalog is CatalogState.SEALED,
         )
         moved = list(strays.relocations())
         # Only a catalog of this container says which commit was the last.
@@ -273,23 +283,30 @@ class Planner:
             if not recorded.identifier or (self._lost and is_trusted):
                 self._plan.description = seen.old
 
-    def _write_off_objects(self, given_up: Sequence[str]) -> None:
+    def _write_off_objects(self, given_up: Sequence[str], readable: Collection[str]) -> None:
         plan, result = self._plan, self._result
         chosen, packs, hurt_packs = self._chosen(given_up), EntryMap(), set()
         for entry in self._everything():
             if not entry.has_bytes or entry.is_lost:
                 continue
             if entry.role == "pack":
-                packs.put(entry)
+                if entry.key not in readable:
+                    packs.put(entry)
             elif entry.role != "content" or entry.version_id in chosen:
                 self._write_off_if_bad(entry)
-        bad = {pack.key for pack in packs if self._condition(pack)}
+        bad, waiting = {pack.key for pack in packs if self._condition(pack)}, []
         # A pack's damage stands while that of any member does.
         for entry in self._everything() if bad else ():
             is_settled = entry.is_lost or entry.version_id in plan.written_off.ids
             is_member = entry.key in bad and entry.has_bytes and entry.offset is not None
             if is_member and not is_settled and self._condition(entry):
                 hurt_packs.add(entry.key)
+                waiting.append(entry.name)
+        if waiting:
+            result.notes.append(
+                "a damaged pack is written off only with its damaged files, so name these too: "
+                f"{some_of(sorted(waiting), 20)}"
+            )
         for key in sorted(bad - hurt_packs):
             self._write_off_if_bad(packs[key])
         if chosen and chosen.isdisjoint(plan.written_off.ids):
@@ -327,7 +344,7 @@ class Planner:
         if not (condition := self._condition(entry)):
             return
         self._result.steps.append(f"write off {entry.name}, which is {condition}")
-        if entry.role in ("content", "manifest", "pack", "evidence"):
+        if entry.role in ("content", "manifest", "pack", "evidence", "parity"):
             commit = self._container.next_commit
             entry = replace(entry, condition="lost", checked=times.now(), checked_in=commit)
         else:

@@ -6,6 +6,7 @@ from contextlib import closing, suppress
 from typing import IO
 
 import msgspec
+from msgspec.structs import replace
 
 from sirf_core import digests
 from sirf_core.catalog import limits
@@ -21,7 +22,8 @@ from sirf_core.container.entry_map import EntryMap
 from sirf_core.container.foreign import read_unsealed
 from sirf_core.container.objects import Place
 from sirf_core.container.records import Record
-from sirf_core.errors import CatalogError, Damaged, NotFound, Unsupported
+from sirf_core.container.sparing import open_sparingly
+from sirf_core.errors import CatalogError, Damaged, NotFound, Offline, Refused, Unsupported
 from sirf_core.model import names, times
 from sirf_core.model.entry import PROVISIONAL, Entry, Role
 from sirf_core.model.sirf import Catalog
@@ -36,6 +38,7 @@ _ROLE_BY_PREFIX: dict[str, Role] = {
     "pack-": "pack",
     "salvage-": "salvage",
     "evidence-": "evidence",
+    "parity-": "parity",
 }
 
 
@@ -76,21 +79,34 @@ def copied_history(container: Container, keys: set[str]) -> tuple[EntryMap, Desc
     return EntryMap(theirs.contents), description
 
 
-def entry_from_object(store: Store, key: str) -> Entry:
-    """Describe an object by its own metadata, or failing that by its key and present bytes."""
-    metadata = store.get_metadata(key)
-    text = {name.removeprefix("sirf-"): names.percent_decode(v) for name, v in metadata.items()}
-    role = next(
-        (role for start, role in _ROLE_BY_PREFIX.items() if key.startswith(start)), "content"
+def entry_from_key(key: str) -> Entry:
+    """Describe an object of which nothing can be read."""
+    roles = [role for start, role in _ROLE_BY_PREFIX.items() if key.startswith(start)]
+    role: Role = roles[0] if roles else "content"
+    version_id = key.replace(layout.HISTORY, layout.LOG, 1)
+    return Entry(
+        version_id,
+        version_id,
+        f"{NAMELESS}/{key}" if role == "content" else key,
+        role=role,
+        created=times.now(),
+        revision=PROVISIONAL,
+        stored_as=key if key != version_id else None,
     )
-    version_id = text.get("version-id") or key.replace(layout.HISTORY, layout.LOG, 1)
+
+
+def entry_from_object(store: Store, key: str) -> Entry:
+    """Describe an object by its own metadata, or failing that by its key. No byte is read."""
+    metadata, bare = store.get_metadata(key), entry_from_key(key)
+    text = {name.removeprefix("sirf-"): names.percent_decode(v) for name, v in metadata.items()}
+    version_id = text.get("version-id") or bare.version_id
     stat = store.stat(key)
     fields = {
         "version_id": version_id,
         "logical_id": text.get("logical-id") or version_id,
         "parent_id": text.get("parent-id"),
-        "name": text.get("name") or (f"{NAMELESS}/{key}" if role == "content" else key),
-        "role": role,
+        "name": text.get("name") or bare.name,
+        "role": bare.role,
         "created": times.from_nanoseconds(int(stat.modified) * 10**9)
         if stat.modified
         else times.now(),
@@ -110,16 +126,27 @@ def entry_from_object(store: Store, key: str) -> Entry:
         }
         mode = {"mode": int(text["mode"], 8)} if "mode" in text else {}
         entry = msgspec.convert(fields | more | mode, Entry, strict=False)
-    if not entry.digests:
-        with closing(store.open(key)) as reader:
-            entry.digests = digests.hash_stream(reader).digests
     return entry
 
 
-def entry_from_member(store: Store, place: Place) -> Entry:
-    """Describe a member of a pack by its tar header and present bytes alone."""
-    entry = Entry(place.name, place.name, f"{NAMELESS}/{place.name}", size=place.size)
-    entry.created, entry.revision = times.now(), PROVISIONAL
-    with closing(store.open(place.key, offset=place.offset or 0, length=place.size)) as reader:
-        entry.digests = digests.hash_stream(reader).digests
-    return place.holding(entry)
+def entry_from_member(place: Place) -> Entry:
+    """Describe a member of a pack by its tar header alone."""
+    return place.holding(replace(entry_from_key(place.name), size=place.size))
+
+
+def with_digest(store: Store, entry: Entry) -> Entry:
+    """Give an entry that lacks a digest that of its present bytes, if they can be read."""
+    if entry.digests:
+        return entry
+    length = None if entry.offset is None else entry.size
+    try:
+        reader = open_sparingly(store, entry.key, offset=entry.offset or 0, length=length)
+        with closing(reader):
+            hashed = digests.hash_stream(reader)
+    except Damaged:
+        return replace(entry, condition="damaged")
+    except (Refused, Offline):
+        return entry
+    if entry.offset is not None and hashed.size != entry.size:  # its pack is cut off
+        return replace(entry, condition="damaged")
+    return replace(entry, size=hashed.size, digests=hashed.digests)

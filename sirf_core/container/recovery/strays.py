@@ -9,7 +9,7 @@ from itertools import chain
 
 from msgspec.structs import replace
 
-from sirf_core.container import layout, objects, packs
+from sirf_core.container import layout, objects, pack_listing
 from sirf_core.container.container import Container
 from sirf_core.container.description import Description
 from sirf_core.container.entry_map import EntryMap
@@ -21,6 +21,8 @@ from sirf_core.model.identifiers import GENERATED
 from sirf_core.model.merging import learn, merge
 from sirf_core.results import Finding, Result
 
+_FEW_MOVES = 8
+
 
 class Strays:
     def __init__(
@@ -30,10 +32,13 @@ class Strays:
         witnesses: EntryMap,
         result: Result,
         steps: list[str],
+        *,
+        is_catalog_whole: bool = False,
     ) -> None:
         """``witnesses`` are another container's entries, which may name what is stored here."""
         self._container, self._store = container, container.store
         self._known, self._witnesses = known, witnesses
+        self._is_catalog_whole = is_catalog_whole
         self._findings, self._steps = result.findings, steps
         self._present = set(layout.stored_keys(self._store)) - {container.magic.catalog_key}
         # A member may be known from a later record, though the one that brought its pack is lost.
@@ -77,7 +82,7 @@ class Strays:
                 objects.unplaced(entry, self._container.next_commit, entry.moves + 1)
             )
             if place.offset is not None and place.key in self._keys and place.key not in self._used:
-                yield salvage.entry_from_object(self._store, place.key)
+                yield self._in(place.key)[0]
             self._used.add(place.key)
 
     def _spare_places(self) -> Iterator[objects.Place]:
@@ -88,7 +93,7 @@ class Strays:
                 yield objects.Place(key, key)
                 continue
             with suppress(NotFound, Refused, Offline):
-                yield from packs.read_listing(self._store, key).places.values()
+                yield from pack_listing.read_listing(self._store, key).places.values()
 
     def entries(self, *, certain: bool) -> Iterator[Entry]:
         """Yield entries for the strays.
@@ -100,16 +105,20 @@ class Strays:
         if not keys and not certain:
             return
         entered = set(self._known.ids)
-        told = {layout.key_for(entry.version_id): entry.version_id for entry in self._history}
-        for key in sorted(keys, key=lambda key: (key.startswith("pack-"), key)):
+        told = dict(self._told_of(keys))
+        # An object that was mended under another key comes before what it left behind.
+        for key in sorted(keys, key=lambda k: (k.startswith("pack-"), -told.get(k, ("", 0))[1], k)):
             try:
-                found = [self._as_here(self._history[told[key]])] if key in told else self._in(key)
+                found = [self._as_told(key, *told[key])] if key in told else self._in(key)
             except (NotFound, Damaged, Refused, Offline) as error:
                 status = "unchecked" if isinstance(error, Offline) else "failed"
                 self._findings.append(Finding(key, None, status, f"it cannot be read: {error}"))
-                continue
+                if isinstance(error, NotFound) or not GENERATED.fullmatch(key):
+                    continue
+                found = [_unread(key, error)]  # or else it would pass for a leftover
             new = [e for e in found if e.version_id not in entered and (certain or self._is_new(e))]
-            if found[1:] and all(entry.role == "pack" for entry in new):
+            is_spent = all(e.role == "pack" and not pack_listing.is_unread(e) for e in new)
+            if found[1:] and is_spent:
                 continue  # a pack whose members are all accounted for
             for entry in new:
                 is_the_object = entry.role == "pack" or self._is_nameless(entry)
@@ -118,7 +127,7 @@ class Strays:
                     self._report(entry)
                     yield entry
         for member in self._members_of_known_packs() if certain else ():
-            if member.version_id not in entered:
+            if member.version_id not in entered or member.role == "pack":
                 entered.add(member.version_id)
                 self._report(member)
                 yield member
@@ -126,14 +135,31 @@ class Strays:
             if theirs.kind != "file" and not theirs.removed and theirs.version_id not in entered:
                 yield self._as_here(theirs)
 
-    def _members_of_known_packs(self) -> Iterator[Entry]:
-        """A pack's entry may have outlived those of some members."""
-        for pack in self._known:
-            if pack.role == "pack" and pack.has_bytes:
-                with suppress(NotFound, Damaged, Refused, Offline):
-                    yield from self._members(packs.read_listing(self._store, pack.key), pack.key)
+    def _told_of(self, keys: set[str]) -> Iterator[tuple[str, tuple[str, int]]]:
+        """Yield those keys that the history of other copies explains, with version and moves."""
+        moves = range(1, _FEW_MOVES) if any(key.startswith("object-") for key in keys) else ()
+        for version_id in self._history.ids:
+            places = [layout.key_for(version_id), *(layout.spare_key(version_id, n) for n in moves)]
+            yield from ((key, (version_id, n)) for n, key in enumerate(places) if key in keys)
 
-    def _members(self, listing: packs.Listing, key: str) -> Iterator[Entry]:
+    def _as_told(self, key: str, version_id: str, moves: int) -> Entry:
+        entry = self._as_here(self._history[version_id])
+        return replace(entry, stored_as=key, moves=moves) if moves else entry
+
+    def _members_of_known_packs(self) -> Iterator[Entry]:
+        """A pack's entry may have outlived those of some members, unless its record has too."""
+        recorded = {entry.key for entry in self._container.contents if entry.role == "pack"}
+        for pack in self._known:
+            # One that is marked as unread is left to ``repair``.
+            if pack.role == "pack" and pack.has_bytes and not pack_listing.is_unread(pack):
+                listing = pack_listing.Listing()
+                with suppress(NotFound, Refused, Offline):
+                    listing = pack_listing.read_listing(self._store, pack.key)
+                yield from self._members(listing, pack.key)
+                if not (listing.has_index or pack.key in recorded or self._is_catalog_whole):
+                    yield pack_listing.marked(pack, unread=True)
+
+    def _members(self, listing: pack_listing.Listing, key: str) -> Iterator[Entry]:
         for member in (member for member in listing.entries if member.key == key):
             theirs = self._history.get(member.version_id)
             yield learn(member, theirs) if theirs else member
@@ -146,14 +172,14 @@ class Strays:
     def _unlisted(self, place: objects.Place) -> Entry:
         if theirs := self._history.get(place.name):
             return place.holding(self._as_here(theirs))
-        return self._unless_damaged(salvage.entry_from_member(self._store, place))
+        return self._with_digest(salvage.entry_from_member(place))
 
-    def _unless_damaged(self, entry: Entry) -> Entry:
+    def _with_digest(self, entry: Entry) -> Entry:
         """A digest that is taken of damaged bytes would pass them as good for ever."""
         seen = self._container.contents.sightings.get(entry.version_id)
         if seen and seen.condition == "damaged" and self._is_nameless(entry):
             return replace(entry, digests={}, condition="damaged")
-        return entry
+        return salvage.with_digest(self._store, entry)
 
     @cached_property
     def _history(self) -> EntryMap:
@@ -173,12 +199,12 @@ class Strays:
         """Return an object's own entry, and those of its members."""
         entry = salvage.entry_from_object(self._store, key)
         if entry.role != "pack":
-            return [self._unless_damaged(entry)]
-        listing = packs.read_listing(self._store, key)
-        if listing.fault:
-            self._findings.append(
-                Finding(key, None, "failed", f"members may be lost: {listing.fault}")
-            )
+            return [self._with_digest(entry)]
+        listing = pack_listing.read_listing(self._store, key)
+        if listing.has_index:
+            entry = salvage.with_digest(self._store, entry)
+        else:
+            entry = replace(pack_listing.marked(entry, unread=True), condition="damaged")
         return [entry, *self._members(listing, key)]
 
     @cached_property
@@ -198,10 +224,21 @@ class Strays:
         theirs = self._history.get(entry.version_id)
         if self._is_nameless(entry):
             detail = "its name is lost, and its digest is of the bytes as they are now"
-            if entry.condition:
-                detail = "its name and digest are lost, and it was found damaged earlier"
+            if not entry.digests:
+                state = "is damaged" if entry.condition else "cannot be read now"
+                detail = f"its name and digest are lost, and it {state}"
             self._findings.append(Finding(entry.name, entry.version_id, "failed", detail))
+        elif pack_listing.is_unread(entry):
+            detail = f"{pack_listing.MAY_HOLD_MORE}; {pack_listing.WAY_OUT}"
+            self._findings.append(Finding(entry.name, None, "failed", detail))
         elif theirs and theirs.removed:
             self._steps.append(
                 f"keep {entry.name}: another copy removed it, and its bytes are here"
             )
+
+
+def _unread(key: str, error: Exception) -> Entry:
+    entry = salvage.entry_from_key(key)
+    if entry.role == "pack":
+        entry = pack_listing.marked(entry, unread=True)
+    return replace(entry, condition="damaged") if isinstance(error, Damaged) else entry

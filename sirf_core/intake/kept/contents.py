@@ -11,6 +11,7 @@ from itertools import islice
 
 from sirf_core.catalog import compact
 from sirf_core.container.contents import Contents
+from sirf_core.intake.kept import stamp_index
 from sirf_core.intake.kept.scratch_db import ScratchDb, as_key
 from sirf_core.model.entry import Entry, terms
 from sirf_core.model.merging import merge
@@ -31,7 +32,8 @@ class KeptContents(Contents):
     def __init__(self, stored: Contents) -> None:
         """Take a copy of all that ``stored`` holds. The caller still closes that."""
         super().__init__()
-        self._db, self._size = ScratchDb(_SCHEMA), 0
+        self._db, self._size = ScratchDb(f"{_SCHEMA}; {stamp_index.SCHEMA}"), 0
+        self.stamps = stamp_index.KeptStamps(self._db, self, self._settle)
         self._unwritten: dict[str, Entry] = {}
         self.sightings, stored.sightings = stored.sightings, {}
         rest = iter(stored)
@@ -69,6 +71,7 @@ class KeptContents(Contents):
     def _write(self, numbered: Sequence[tuple[int, Entry]]) -> None:
         rows = [(n, as_key(entry.version_id), compact.encode(entry)) for n, entry in numbered]
         self._db.insert("OR REPLACE INTO entries", rows)
+        self.stamps.note(numbered)
         # A term that an entry no longer has may stay, since a search may find too much.
         pointers = [
             (as_key(term), number)

@@ -55,7 +55,9 @@ def forget_the_shelf():
 
 @either_ltfs
 @pytest.mark.slow
-def test_a_set_with_a_reformatted_cartridge_is_short_until_it_is_spanned_again(ltfs, tmp_path):
+def test_a_set_with_a_reformatted_cartridge_is_short_until_it_is_spanned_again(
+    ltfs, tmp_path, monkeypatch
+):
     box, source = (
         tmp_path / "box",
         write(tmp_path / "in", {f"{n:02}": noise(ltfs.FILE, n) for n in range(30)}),
@@ -74,7 +76,10 @@ def test_a_set_with_a_reformatted_cartridge_is_short_until_it_is_spanned_again(l
     assert len(images) == 3
     sirf("status", "--copies", 2)
     lost = names(images[1])
-    with ltfs.mount(ltfs.format(images[1], "DUP001", ltfs.SMALL)) as drive:
+    with monkeypatch.context() as elsewhere:  # formatting on this machine would tell the aid
+        elsewhere.setenv("SIRF_HOME", str(tmp_path / "another machine"))
+        ltfs.format(images[1], "DUP001", ltfs.SMALL)
+    with ltfs.mount(images[1]) as drive:
         assert "probably reformatted" in sirf("verify", drive, code=2).stderr
     assert f"DUP001: its set is short of {len(lost)} files" in sirf("status", code=1).stdout
     assert [item.name for item in sirf_core.status(copies=2).collections[0].short] == lost

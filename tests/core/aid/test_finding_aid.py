@@ -12,6 +12,7 @@ from sirf_core import Identifier, Metadata
 from sirf_core.aid.home import aid_path
 from tests.boxes import entry, every_store, flip, snapshot, write
 from tests.support import sirf, sirf_json
+from tests.tending import configure
 
 
 def hits(*query, **options):
@@ -149,6 +150,19 @@ def test_trouble_with_the_aid_never_stops_other_work(box, source):
     os.unlink(aid_path())
     sirf_core.track(box)
     assert hits("a.txt") == ["docs/a.txt"]
+
+
+@pytest.mark.parametrize("first", ["track", "tend"])
+def test_a_new_aid_and_its_folder_are_private(box, source, tmp_path, monkeypatch, first):
+    monkeypatch.setenv("SIRF_HOME", str(home := tmp_path / "new/home"))
+    sirf_core.add(box, source)
+    configure(tmp_path, {"box": box})
+    mask = os.umask(0o022)
+    try:
+        sirf_core.track(box) if first == "track" else sirf_core.tend()
+    finally:
+        os.umask(mask)
+    assert [os.stat(path).st_mode & 0o777 for path in (home, aid_path())] == [0o700, 0o600]
 
 
 def test_its_usual_place_is_the_users_data_folder(monkeypatch):

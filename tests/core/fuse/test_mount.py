@@ -102,3 +102,24 @@ def test_a_mount_that_others_have_overtaken_tells_of_real_damage_only(box, sourc
         with pytest.raises(OSError, match="Input/output"):
             (at / "loose/x").read_bytes()
     assert [f.name for f in sirf_core.verify(box, budget="1").findings] == ["loose/x"]
+
+
+def test_an_encrypted_container_is_read_at_any_place(box, source, age_key, tmp_path):
+    data = noise(3 << 20)
+    sirf_core.add(box, write(source, {"large": data}), pack=True, encrypt_to=age_key.recipient)
+    with mounted(box, tmp_path / "mnt") as at:
+        with open(at / "docs/large", "rb") as file:
+            for offset in (2_000_001, 65_530, len(data) - 5):
+                assert os.pread(file.fileno(), 10, offset) == data[offset:][:10]
+        assert tree(at / "docs") == tree(source)
+
+
+def test_a_key_from_a_pipe_reaches_the_process_in_the_background(box, source, age_key, tmp_path):
+    need_fuse()
+    sirf_core.add(box, source, encrypt_to=age_key.recipient)
+    (at := tmp_path / "mnt").mkdir()
+    sirf("mount", box, at, env={"SIRF_IDENTITY": "/dev/stdin"}, input=age_key.path.read_text())
+    try:
+        assert (at / "docs/a.txt").read_text() == "alpha"
+    finally:
+        subprocess.run(["fusermount3", "-u", at], check=True)

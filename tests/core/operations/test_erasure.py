@@ -31,10 +31,10 @@ from tests.support import ROOT, on_a_terminal, sirf, sirf_json
 
 
 def test_only_the_door_deletes():
-    """Leases are no part of a container."""
+    """Leases and sums are no part of a container."""
     sources = (ROOT / "sirf_core").rglob("*.py")
     deleting = {p.name for p in sources if re.search(r"store\.delete\(|remove=True", p.read_text())}
-    assert deleting - {"contract.py"} == {"erasure.py", "leases.py"}
+    assert deleting - {"contract.py"} == {"erasure.py", "leases.py", "sums.py"}
 
 
 @pytest.fixture
@@ -293,3 +293,16 @@ def test_a_removal_makes_room_on_a_full_disk(box, source, command):
         result = sirf_core.rm(box, "docs/large", "r") if command == "rm" else sirf_core.destroy(box)
     assert (result.exit_code, os.path.exists(f"{box}/{key}")) == (0, False)
     assert sirf_core.info(box).removed == (1 if command == "rm" else 6)
+
+
+def test_a_removal_tells_of_leftovers_that_may_have_the_same_bytes(box, tmp_path):
+    def tells(result):
+        return any("sirf gc" in note for note in result.notes)
+
+    docs = write(tmp_path / "d", {"a": "alpha", "b": "bravo"})
+    sirf_core.add(box, docs)
+    assert not tells(sirf_core.rm(box, "d/a", "asked for"))
+    sirf_core.add(other := tmp_path / "other", docs)
+    replace(box, entry(other, "d/b").key, b"bravo")  # as an add that was killed leaves it
+    assert tells(sirf_core.rm(box, "d/b", "asked for"))
+    assert tells(sirf_core.destroy(box, "asked for"))

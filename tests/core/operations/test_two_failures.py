@@ -6,6 +6,7 @@ import sys
 import pytest
 
 import sirf_core
+from sirf_core.errors import Refused
 from tests.boxes import (
     catalog_key,
     content,
@@ -43,6 +44,9 @@ def test_members_that_a_packs_index_no_longer_names_are_entered(box, docs, spoil
     assert sirf_core.recover(box).exit_code == 1
     files = {content(box, name): name for name in names(box)}
     assert files.keys() >= set(FILES.values())
+    with pytest.raises(Refused, match="--write-off"):
+        sirf_core.rm(box, files[b"alpha"], "test")
+    sirf_core.recover(box, write_off=True)
     sirf_core.rm(box, files[b"alpha"], "test")
     assert {content(box, name) for name in names(box)} >= {b"bravo", b"charlie"}
 
@@ -135,3 +139,15 @@ def test_full_scratch_space_is_not_taken_for_a_full_store(box, tmp_path, small):
     )
     assert done.returncode == 3 and "Traceback" not in done.stderr
     assert "set TMPDIR" in done.stdout + done.stderr
+
+
+def test_a_copy_overrules_a_digest_that_recovery_took_of_rotten_bytes(box, docs, tmp_path):
+    sirf_core.add(box, docs)
+    sirf_core.copy(box, tmp_path / "good")
+    flip(box, "d/a")
+    forget(box, 2)
+    sirf_core.recover(box, write_off=True)
+    assert sirf_core.copy(tmp_path / "good", box).findings == sirf_core.verify(box).findings == []
+    assert {name: content(box, name) for name in names(box)} == {
+        f"d/{name}": data for name, data in FILES.items()
+    }

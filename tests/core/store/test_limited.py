@@ -1,8 +1,10 @@
 import pytest
 
 import sirf_core
+from sirf_core.container.encryption.layer import EncryptedStore
 from sirf_core.errors import Refused
 from sirf_core.store import Store, limited
+from sirf_core.store.forwarding import ForwardingStore
 from tests.boxes import content, every_store, noise, write
 from tests.support import sirf
 
@@ -62,7 +64,9 @@ def test_idle_time_buys_no_burst(box, tmp_path, clock):
 
 def test_every_call_of_a_store_is_passed_on_or_goes_through_one_that_is():
     calls = {name for name, value in vars(Store).items() if callable(value) and name[0] != "_"}
-    assert calls - vars(limited.LimitedStore).keys() == {"open_seekable", "read_ahead"}
+    calls -= {*vars(ForwardingStore), "open_seekable"}
+    assert calls - vars(limited.LimitedStore).keys() == {"read_ahead"}
+    assert calls - vars(EncryptedStore).keys() == {"hash"}
 
 
 @pytest.mark.parametrize("rate", ["0", "10", "fast", "-1M", ""])

@@ -11,7 +11,7 @@ from sirf_core.aid import tended
 from sirf_core.aid.home import aid_path
 from sirf_core.errors import Refused, Unreachable
 from sirf_core.tending import round as round_module
-from sirf_ltfs.tape import format_image, generations
+from sirf_ltfs.tape import format_image, generations, pack_image
 from tests.boxes import (
     catalog_key,
     content,
@@ -26,6 +26,7 @@ from tests.boxes import (
 )
 from tests.core.container.faults import MOMENTS, Crash, FaultyStore
 from tests.misfortune import clock_off_by
+from tests.support import sirf
 from tests.tending import configure, statuses, tend_pair
 
 DAY = 86400
@@ -433,6 +434,162 @@ def test_an_erased_tape_of_a_set_is_told_until_its_files_are_written_again(tmp_p
         assert finding.status == "missing" and "short of 2 files" in finding.detail
     assert sirf_core.copy("@box", "@set", span=True).files == 2
     assert is_quiet(sirf_core.tend())
+
+
+@pytest.fixture
+def shelved_set(tmp_path):
+    """The tapes ``one`` and ``two`` are a whole set, and the drive is empty."""
+    files = write(tmp_path / "big", {f"{n}.bin": noise(3 << 20, n) for n in range(3)})
+    sirf_core.add(tmp_path / "box", files)
+    configure(tmp_path, {"box": "box", "set": "ltfs-image:drive"})
+    for shelf in ("one", "two"):
+        format_image(tmp_path / "drive", serial=shelf.upper() * 2, capacity=8 << 20)
+        sirf_core.copy("@box", "@set", span=True)
+        sirf_core.tend()
+        (tmp_path / "drive").rename(tmp_path / shelf)
+    return tmp_path
+
+
+def tend_with(folder, tape):
+    """Run with one tape in the drive, or none."""
+    if tape is None:
+        return sirf_core.tend()
+    (folder / tape).rename(folder / "drive")
+    try:
+        return sirf_core.tend()
+    finally:
+        (folder / "drive").rename(folder / tape)
+
+
+@pytest.mark.parametrize("untracked", [False, True])
+@pytest.mark.parametrize("fate", ["destroyed", "erased", "lost"])
+@pytest.mark.parametrize("gone", ["one", "two"])
+def test_a_set_is_short_of_a_tape_only_until_its_files_are_written_again(
+    shelved_set, gone, fate, untracked
+):
+    left = ["two" if gone == "one" else "one", None]
+    if fate == "destroyed":
+        sirf_core.destroy(shelved_set / gone)
+        left.append(gone)
+    elif fate == "erased":
+        sirf("tape", "format", shelved_set / gone, "--force")
+    if untracked or fate == "lost":
+        sirf_core.info(shelved_set / left[0])  # so that it was last seen outside the drive
+        sirf_core.untrack(gone.upper() * 2)
+    (finding,) = sirf_core.status().findings
+    assert "short of" in finding.detail and "copy --span" in finding.detail
+    (told,) = sirf_core.tend().findings
+    assert finding.detail in told.detail
+    format_image(shelved_set / "drive", capacity=8 << 20)
+    assert sirf_core.copy("@box", "@set", span=True).exit_code == 0
+    (shelved_set / "drive").rename(shelved_set / "new")
+    for tape in (*left, "new"):
+        result = tend_with(shelved_set, tape)
+        assert (result.findings, result.notes) == ([], [])
+    assert sirf_core.status().findings == []
+
+
+def test_an_untracked_tape_of_a_set_is_no_reason_to_untrack_another(shelved_set):
+    sirf_core.untrack("TWOTWO")
+    (stray,) = (f for f in tend_with(shelved_set, "two").findings if f.status == "suspect")
+    assert "track it" in stray.detail and "untrack" not in stray.detail
+    assert "untracked the tape ONEONE" in sirf("untrack", "@set").stderr
+
+
+def test_a_destroyed_tape_that_tend_saw_last_stops_nothing(shelved_set):
+    sirf_core.destroy(shelved_set / "two")
+    (finding,) = tend_with(shelved_set, "two").findings
+    assert "short of 1 file" in finding.detail
+
+
+def test_a_set_goes_on_without_a_tape_that_a_new_finding_aid_never_saw(shelved_set):
+    shutil.rmtree(Path(aid_path()).parent)
+    (shelved_set / "two").rename(drive := shelved_set / "drive")
+    with pytest.raises(Refused, match="run sirf track --accept"):
+        sirf_core.copy("@box", "@set", span=True)
+    sirf_core.track(drive, accept=True)
+    assert sirf_core.copy("@box", "@set", span=True).exit_code == 4
+
+
+def test_the_files_of_a_destroyed_tape_are_wanted_until_they_are_given_up(shelved_set):
+    sirf_core.destroy(shelved_set / "one")
+    assert sirf_core.get(shelved_set / "two", to=shelved_set / "out").exit_code != 0
+    assert "untrack those" in sirf_core.track(shelved_set / "one", accept=True).notes[-1]
+    assert sirf_core.status().exit_code == 1
+    sirf_core.untrack("ONEONE")
+    sirf_core.track(shelved_set / "two", accept=True)
+    assert sirf_core.status().findings == []
+
+
+def test_a_destroyed_copy_hides_no_short_set(shelved_set):
+    sirf_core.copy("@box", disk := shelved_set / "disk")
+    sirf_core.track(disk)
+    sirf_core.destroy(disk)
+    sirf_core.untrack("ONEONE")
+    assert "short of 2 files" in sirf_core.status().findings[0].detail
+
+
+@pytest.mark.parametrize("destroyed", [0, 1, 2])
+def test_one_untrack_gives_up_a_set_of_which_no_tape_is_left(shelved_set, destroyed):
+    tapes = [shelved_set / "one", shelved_set / "two"]
+    for tape in tapes[:destroyed]:
+        sirf_core.destroy(tape)
+    for tape in tapes[destroyed:]:
+        sirf("tape", "format", tape, "--force")
+    assert "sirf untrack @set" in sirf_core.tend().findings[-1].detail
+    sirf_core.untrack("@set")
+    assert sirf_core.status().findings == []
+    assert made(sirf_core.tend()) == ["set"]
+
+
+@pytest.mark.parametrize("serial", [[], ["--serial", "NEW001"]])
+def test_a_tape_that_is_erased_and_shelved_at_once_no_longer_counts(three, serial):
+    (three / "tape").rename(shelf := three / "shelf")
+    assert "no longer counts" in sirf("tape", "format", shelf, "--force", *serial).stderr
+    sirf("tape", "format", shelf, "--force")
+    assert statuses(sirf_core.tend().findings) == [("tape", "missing")]
+    assert [finding.status for finding in sirf_core.status().findings] == ["suspect"]
+    sirf_core.copy("@box", shelf)
+    sirf_core.track(shelf)
+    assert sirf_core.status(copies=3).findings == []
+
+
+def test_packing_over_a_tracked_image_erases_it_too(three):
+    pack_image(three / "tape", file := three / "tape.img")
+    sirf_core.track(file)
+    sirf("tape", "pack", three / "tape", file, "--force")
+    assert sirf_core.status(copies=3).findings == []
+    format_image(three / "blank")
+    sirf("tape", "pack", three / "blank", file, "--force")
+    assert sirf_core.status().exit_code == 1
+
+
+def test_only_an_erasure_that_goes_ahead_is_told_and_a_duplicate_counts_again(three):
+    sirf("tape", "format", three / "tape", "--force", "--serial", "bad", code=2)
+    assert sirf_core.status(copies=3).findings == []
+    sirf("tape", "format", shutil.copytree(three / "tape", three / "duplicate"), "--force")
+    assert sirf_core.status().exit_code == 1
+    assert is_quiet(sirf_core.tend())
+
+
+def test_a_damaged_finding_aid_does_not_stop_formatting(three):
+    Path(aid_path()).write_bytes(noise(5000))
+    assert "may still be counted" in sirf("tape", "format", three / "tape", "--force").stderr
+    assert keys("@tape") == []
+
+
+def test_a_run_that_copies_nothing_does_not_forget_that_a_tape_is_full(tmp_path):
+    files = write(tmp_path / "big", {f"{n}.bin": noise(3 << 20, n) for n in range(3)})
+    sirf_core.add(box := tmp_path / "box", files)
+    configure(tmp_path, {"box": "box", "tape": "ltfs-image:drive"})
+    format_image(tmp_path / "drive", capacity=8 << 20, block_size=4096)
+    sirf_core.tend()
+    box.rename(tmp_path / "away")
+    sirf_core.tend()
+    (tmp_path / "away").rename(box)
+    (tmp_path / "drive").rename(tmp_path / "shelf")
+    (finding,) = sirf_core.tend().findings
+    assert "it is full" in finding.detail
 
 
 def test_the_log_is_never_added_to_another_file(three):

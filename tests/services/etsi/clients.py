@@ -3,7 +3,7 @@
 import base64
 import hashlib
 import json
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, nullcontext
 
 import requests
 
@@ -33,7 +33,8 @@ class Running(ExitStack):
         given = Options(location=str(box), tsa=tsa.url, **options)
         self.service = self.enter_context(closing(Service(given)))
         settings = Settings(listen=Address("127.0.0.1", 0), users=users, limits=limits or Limits())
-        self.url = self.enter_context(running(make_app(self.service), settings))
+        app = make_app(lambda: nullcontext(self.service))
+        self.url = self.enter_context(running(app, settings))
         self.alice, self.bob = (self.enter_context(Client(self.url, n)) for n in ("alice", "bob"))
 
 

@@ -76,8 +76,9 @@ def test_evidence_comes_with_a_warning_while_an_earlier_stamp_is_damaged(
         before = etsi.alice.fetch(poid, "Evidence")
     sirf_core.copy(box, copy := in_memory / "copy")
     (stamp,) = box.rglob("evidence-*")
-    stamp.unlink()
     with Running(box, users, tsa) as etsi:
+        etsi.service._stamper.await_round()  # or else the first might meet the loss
+        stamp.unlink()
         assert etsi.alice.fetch(poid, "POwithDetachedEvidence", PARTLY) == [b"deed"]
         assert etsi.alice.fetch(etsi.alice.preserve(b"new"), "Evidence")  # which stamps both
         assert "too late a time" in caplog.text

@@ -1,6 +1,7 @@
 """What the service does when the authority, the store or the process itself fails."""
 
 import os
+import socket
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -15,6 +16,10 @@ from sirf_etsi import digest_lists, stamper
 from sirf_etsi.holdings import holdings
 from sirf_etsi.profiles import DIGESTS, STORAGE
 from sirf_folder import FolderStore
+from sirf_ltfs.tape import format_image
+from tests.boxes import snapshot
+from tests.encrypting import audit
+from tests.protecting import covered_in
 from tests.servers.etsi_server import EtsiServer
 from tests.servers.tsa import Authority
 from tests.services.etsi.clients import PASSWORD, Client, Running, digest_list, po
@@ -146,8 +151,20 @@ def test_the_container_may_be_on_a_server(box, users, tsa):
 
 
 def test_a_tape_is_refused_at_the_start(tmp_path, users, tsa):
-    with pytest.raises(Refused, match="one stream"):
-        Running(f"ltfs-image:{tmp_path}/tape", users, tsa)
+    format_image(blank := tmp_path / "blank")
+    before = snapshot(blank)
+    for tape in (blank, tmp_path / "absent"):
+        with pytest.raises(Refused, match="one stream"):
+            Running(f"ltfs-image:{tape}", users, tsa)
+    assert snapshot(blank) == before and not (tmp_path / "absent").exists()
+
+
+def test_a_start_that_fails_on_its_port_makes_no_container(tmp_path, users, tsa):
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        server = EtsiServer(tmp_path, tsa, users, port=taken.getsockname()[1])
+        with pytest.raises(RuntimeError, match="the port is in use"):
+            server.start()
+    assert not server.box.exists()
 
 
 @pytest.mark.slow
@@ -209,3 +226,14 @@ def test_options_of_no_use_are_refused_before_a_container_is_made(tmp_path, user
     assert "must be a URL" in sirf(*command, "--tsa", "tsa.example", code=2).stderr
     assert "no certificate" in sirf(*command, "--tsa", tsa.url, "--trust", users, code=2).stderr
     assert not (tmp_path / "box").exists()
+
+
+def test_an_encrypted_container_with_parity_is_served(in_memory, users, tsa, age_key):
+    sirf_core.init(box := in_memory / "box", encrypt_to=age_key.recipient)
+    sirf_core.parity(box, "5%")
+    with Running(box, users, tsa) as etsi:
+        poid = etsi.alice.preserve(b"a secret deed")
+        assert etsi.alice.fetch(poid, "PO") == [b"a secret deed"]
+    assert not any(b"secret" in data or b"alice" in data for data in snapshot(box).values())
+    assert sirf_core.verify(box).findings == audit(box).findings == []
+    assert covered_in(snapshot(box)) >= {entry.key for entry in sirf_core.ls(box) if entry.size}

@@ -1,0 +1,1 @@
+"""The interfaces of the Finnish Digital Preservation Service, in front of a container."""

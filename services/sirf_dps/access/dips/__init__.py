@@ -1,0 +1,1 @@
+"""Dissemination information packages (DIPs): making them, and keeping them for a while."""

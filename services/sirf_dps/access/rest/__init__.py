@@ -1,0 +1,1 @@
+"""The REST interface, version 2.0."""

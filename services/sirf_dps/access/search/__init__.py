@@ -1,0 +1,1 @@
+"""Search over METS documents: Lucene's syntax, answered from SQLite's full-text index."""

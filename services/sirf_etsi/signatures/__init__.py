@@ -1,0 +1,1 @@
+"""Validating CAdES and PAdES signatures, for the goal pds."""

@@ -1,0 +1,1 @@
+"""Making parity, keeping it up, and mending from it."""

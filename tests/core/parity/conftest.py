@@ -1,0 +1,1 @@
+from tests.protecting import quick_par2, small_groups  # noqa: F401
