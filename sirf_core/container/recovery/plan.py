@@ -20,6 +20,7 @@ from sirf_core.container.description import Description
 from sirf_core.container.entry_map import EntryMap
 from sirf_core.container.examining import examine
 from sirf_core.container.records import Header, is_unapplied, lost_record, remains
+from sirf_core.container.recovery import salvage
 from sirf_core.container.recovery.diagnosis import CatalogState, Diagnosis
 from sirf_core.container.recovery.strays import Strays
 from sirf_core.container.versions import Selection
@@ -240,13 +241,30 @@ class Planner:
         for entry in moved:
             self._enter(entry)
         for entry in found:
-            self._enter(entry)
+            self._enter(self._as_found(entry))
             result.from_objects += entry.role == "content"
         self._plan.collection = strays.collection
         if not self._container.description.last_commits and not seen.is_whole:
             detail = "no record is left, so history, retention, holds and empty folders may be lost"
             result.findings.append(Finding(layout.LOG, None, "missing", detail))
         return bool(moved)
+
+    def _as_found(self, entry: Entry) -> Entry:
+        """Keep a stray from being passed by a check that never met it.
+
+        A good check is recorded for a range of identifiers. It can have met an object that no
+        record names only if an earlier record is lost.
+        """
+        container = self._container
+        if entry.damage:
+            return salvage.found_bad(container, entry, entry.damage)
+        if entry.checked_in > container.next_commit:
+            entry = replace(entry, checked_in=0)
+        check = container.contents.checks.last(entry.version_id, entry.checked_in)
+        if not check or check.condition or entry.version_id in self._seen.listed.ids:
+            return entry
+        may_have_met = any(layout.sequence_of(key) <= check.commit for key in self._lost)
+        return entry if may_have_met else replace(entry, checked_in=check.commit + 1)
 
     def _keep_protection(self) -> None:
         """Take retention, holds and finalizing from the catalog and from damaged records."""
@@ -334,6 +352,9 @@ class Planner:
             finding = unreadable or examine(self._container, entry)
             if not finding and entry.damage and not entry.digests:  # so nothing can clear it
                 finding = Finding(entry.name, entry.version_id, entry.damage, "it was found so")
+            is_unread = not finding and pack_listing.is_unread(entry)
+            if is_unread and not pack_listing.can_be_read(self._store, entry):
+                finding = Finding(entry.name, entry.version_id, "damaged", "its index is damaged")
             if not (finding and finding.condition):
                 return None
             damage[entry.version_id] = finding

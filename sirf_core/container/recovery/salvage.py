@@ -25,7 +25,7 @@ from sirf_core.container.records import Record
 from sirf_core.container.sparing import open_sparingly
 from sirf_core.errors import CatalogError, Damaged, NotFound, Offline, Refused, Unsupported
 from sirf_core.model import names, times
-from sirf_core.model.entry import PROVISIONAL, Entry, Role
+from sirf_core.model.entry import PROVISIONAL, Condition, Entry, Role
 from sirf_core.model.sirf import Catalog
 from sirf_core.store import Store
 
@@ -150,3 +150,9 @@ def with_digest(store: Store, entry: Entry) -> Entry:
     if entry.offset is not None and hashed.size != entry.size:  # its pack is cut off
         return replace(entry, condition="damaged")
     return replace(entry, size=hashed.size, digests=hashed.digests)
+
+
+def found_bad(container: Container, entry: Entry, condition: Condition) -> Entry:
+    """Return an entry as recovery has just found it, so that no earlier check overrules that."""
+    commit = container.next_commit
+    return replace(entry, condition=condition, checked=times.now(), checked_in=commit)

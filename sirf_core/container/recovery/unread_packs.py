@@ -48,8 +48,8 @@ def enter_members(writer: Writer) -> list[str]:
 
 
 def _as_listed(container: Container, mine: Entry | None, member: Entry) -> Entry:
-    if mine is None:  # its check is on a log that is lost
-        return replace(member, checked=None, checked_in=0)
+    if mine is None:  # its check is on a log that is lost, and none since can have met it
+        return replace(member, checked=None, checked_in=container.next_commit)
     entry = learn(mine, member)
     # It may have been mended to match a digest that was taken of rotten bytes.
     is_elsewhere = entry.has_bytes and entry.place != member.place

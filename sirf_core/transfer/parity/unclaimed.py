@@ -134,7 +134,8 @@ class Unclaimed:
         for member in members:
             # Without the pack's index, its digest is only of the bytes as they are.
             if member.revision < 0 and member.version_id in plan.entries.ids:
-                plan.entries.put(replace(member, digests={}, condition="damaged"))
+                undigested = replace(member, digests={})
+                plan.entries.put(salvage.found_bad(self._container, undigested, "damaged"))
                 unindexed.add(member.key)
         for key in sorted(left):
             entry = plan.entries.get(key)
@@ -154,7 +155,8 @@ class Unclaimed:
             Prover(store).clear_size(self._sizes[key]),
             {"md5": whole.md5} if whole else {},
         )
-        plan.entries.put(replace(entry, size=size, digests=digests, condition=condition))
+        described = replace(entry, size=size, digests=digests)
+        plan.entries.put(salvage.found_bad(self._container, described, condition))
         detail = (
             f"it is not as its parity has it; {self._reasons.get(key, 'parity cannot mend it')}"
         )

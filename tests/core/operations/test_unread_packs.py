@@ -1,6 +1,7 @@
 """What recovery cannot read is neither passed as good nor erased as a leftover."""
 
 import io
+import shutil
 import tarfile
 from contextlib import suppress
 
@@ -22,6 +23,7 @@ from tests.boxes import (
     stored,
     write,
 )
+from tests.misfortune import YEAR, clock_off_by
 
 FILES = {f"d/f{number:02}": noise(20_000, number) for number in range(30)}
 
@@ -42,6 +44,17 @@ def blank(box, key, start, stop=None):
     data[start:stop] = bytes(len(data[start:stop]))
     replace(box, key, bytes(data))
     return good
+
+
+def refuse_to_open(monkeypatch, key, error):
+    opening = FolderStore.open
+
+    def refuse(store, asked, **options):
+        if asked == key:
+            raise error("not now")
+        return opening(store, asked, **options)
+
+    monkeypatch.setattr(FolderStore, "open", refuse)
 
 
 def files(box):
@@ -237,16 +250,10 @@ def test_what_cannot_be_read_at_the_time_is_no_leftover_later(
     box, tmp_path, monkeypatch, error, pack
 ):
     sirf_core.add(box, write(tmp_path, FILES) / "d", pack=pack)
-    key, opening = entry(box, "d/f00").key, FolderStore.open
+    key = entry(box, "d/f00").key
     forget(box)
-
-    def refuse(store, asked, **options):
-        if asked == key:
-            raise error("not now")
-        return opening(store, asked, **options)
-
     with monkeypatch.context() as patch:
-        patch.setattr(FolderStore, "open", refuse)
+        refuse_to_open(patch, key, error)
         assert sirf_core.recover(box).exit_code
     before = snapshot(box)[key]
     sirf_core.gc(box, delete=True, grace="0")
@@ -254,3 +261,57 @@ def test_what_cannot_be_read_at_the_time_is_no_leftover_later(
     if pack:
         assert sirf_core.repair(box).findings == []
         assert files(box) == FILES
+
+
+def test_one_that_was_offline_and_then_proves_damaged_can_be_written_off(
+    box, tmp_path, monkeypatch
+):
+    sirf_core.add(box, write(tmp_path, FILES) / "d", pack=True)
+    blank(box, key := entry(box, "d/f00").key, 0)
+    forget(box)
+    with monkeypatch.context() as patch:
+        refuse_to_open(patch, key, Offline)
+        sirf_core.recover(box)
+        assert sirf_core.recover(box, write_off=True).written_off == 0
+    assert sirf_core.recover(box, write_off=True).written_off == 1
+    assert sirf_core.verify(box).findings == []
+
+
+@pytest.fixture
+def leftover(box, tmp_path):
+    """Give a pack that no commit names, and that lay here while a check passed all around it."""
+    sirf_core.add(box, write(tmp_path / "before", {"a": "a"}))
+    sirf_core.add(other := tmp_path / "other", write(tmp_path, FILES) / "d", pack=True)
+    key = entry(other, "d/f00").key
+    shutil.copy(other / key, box)
+    sirf_core.add(box, write(tmp_path / "after", {"b": "b"}))
+    with clock_off_by(YEAR):
+        assert sirf_core.verify(box, record=True).findings == []
+    return key
+
+
+def last_checks(box):
+    return {entry(box, name).checked for name in FILES}
+
+
+def test_a_check_that_never_met_a_leftover_does_not_hide_its_damage(box, leftover):
+    blank(box, leftover, 0)
+    sirf_core.recover(box, adopt=True)
+    assert [(f.name, f.status) for f in sirf_core.verify(box).findings] == [(leftover, "damaged")]
+    assert sirf_core.recover(box, write_off=True).written_off == 1
+    assert sirf_core.verify(box).findings == []
+
+
+def test_a_check_that_never_met_a_leftover_does_not_count_for_its_files(box, leftover, tmp_path):
+    sirf_core.recover(box, adopt=True)
+    assert last_checks(box) == last_checks(tmp_path / "other") != {entry(box, "before/a").checked}
+
+
+def test_nor_does_it_count_for_files_that_repair_enters(box, leftover):
+    good = blank(box, leftover, 0)
+    sirf_core.recover(box, adopt=True)
+    replace(box, leftover, good)
+    sirf_core.repair(box)
+    replace(box, catalog_key(box), None)
+    sirf_core.recover(box)
+    assert last_checks(box) == {None}
