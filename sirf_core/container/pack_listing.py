@@ -102,6 +102,23 @@ def members_of(store: Store, key: str) -> set[str]:
     return {*listing.places, *map(layout.key_for, listing.entries.ids)}
 
 
+def read_remains(store: Store, member: Entry) -> bytes:
+    """Return what can be read of a member, with zeros for any bad spot before the last of that."""
+    start = member.offset or 0
+    end, remains = start + (member.size or 0), bytearray()
+    for spot in range(start - start % _BAD_SPOT, end, _BAD_SPOT):
+        first, piece = max(spot, start), b""
+        length = min(spot + _BAD_SPOT, end) - first
+        with (
+            suppress(Damaged),
+            closing(store.open(member.key, offset=first, length=length, fresh=True)) as reader,
+        ):
+            piece = read_up_to(reader, length)
+        if piece:
+            remains += bytes(first - start - len(remains)) + piece
+    return bytes(remains)
+
+
 def _size(store: Store, key: str) -> int:
     with suppress(Damaged):
         return store.stat(key).size

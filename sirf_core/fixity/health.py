@@ -184,7 +184,12 @@ def recall_damage(container: Container) -> None:
         from sirf_core.aid.database import open_aid
 
         with trouble_is_a_warning(), open_aid() as aid:
-            known = aid.sightings(place_of(container), container.description.id)
+            # Its identifier is lost with its last record, but not what was seen in this place.
+            place, ids = place_of(container), {container.description.id}
+            if not container.description.identifier:
+                copy = aid.copy_at(place)
+                ids = {copy.container_id} if copy else {*aid.containers_seen(place)} - {_CIPHERTEXT}
+            known = {k: seen for each in ids for k, seen in aid.sightings(place, each).items()}
             container.contents.sightings = {k: seen for k, seen in known.items() if seen.condition}
 
 

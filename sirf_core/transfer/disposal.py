@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Collection, Iterable, Iterator
-from contextlib import closing, suppress
+from contextlib import suppress
 from itertools import chain
 
 from msgspec.structs import replace
@@ -12,7 +12,7 @@ from sirf_core.catalog import compact
 from sirf_core.container import erasure, layout, pack_listing
 from sirf_core.container.container import Container
 from sirf_core.container.entry_map import EntryMap
-from sirf_core.container.objects import Fetcher, unplaced
+from sirf_core.container.objects import unplaced
 from sirf_core.container.parity.groups import has_parity, spare_key
 from sirf_core.container.records import Change
 from sirf_core.container.removal import Removal
@@ -23,9 +23,8 @@ from sirf_core.errors import Full, NotFound, Offline, Refused
 from sirf_core.model.entry import Entry, tombstone
 from sirf_core.model.events import new_event
 from sirf_core.model.states import State
-from sirf_core.results import Finding, Problem, Result
+from sirf_core.results import Finding, Result
 from sirf_core.spill import Keys
-from sirf_core.streams import read_up_to
 from sirf_core.transfer.moving import move_now
 from sirf_core.transfer.parity.upkeep import Upkeep
 from sirf_core.units import format_size, some_of
@@ -116,7 +115,10 @@ def _also_holding(container: Container, doomed: Iterable[Entry], result: Result)
                 f"the removed bytes may also be in {pack.key}, whose index has not been read; "
                 "see sirf repair"
             )
-        elif pack_listing.is_unread(pack):  # which is written off
+        elif pack_listing.is_unread(pack):
+            result.notes.append(
+                f"{pack.key} was written off unread, and goes too, as it may have the removed bytes"
+            )
             yield pack.key
 
 
@@ -219,8 +221,8 @@ def _move_remains(writer: Writer, member: Entry) -> Entry:
     """Take whatever is left of a lost member out of its pack."""
     commit = writer.container.next_commit
     entry = replace(unplaced(member, commit, member.moves + 1), condition="lost")
-    with suppress(Problem), closing(Fetcher(writer.store)) as fetcher:
-        writer.store.put(entry.key, read_up_to(fetcher.open(member), member.size or 0))
+    with suppress(NotFound):
+        writer.store.put(entry.key, pack_listing.read_remains(writer.store, member))
     return entry
 
 

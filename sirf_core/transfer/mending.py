@@ -294,11 +294,13 @@ class Mending:
         )
 
     def _staying(self, left: EntryMap) -> set[str]:
-        """A pack that must stay for a member that nobody has need not lose its good ones."""
+        """A pack that must stay for a member that nobody has need not lose its good ones.
+
+        An unread pack stays even when it is written off, for what can still be made out in it.
+        """
         members = (entry for entry in left if entry.offset is not None)
         hurt = {e.key for e in members if e.version_id in self.targets.ids or e.condition}
-        store = self._container.store
-        return hurt | {entry.key for entry in left if pack_listing.may_hold_more(store, entry)}
+        return hurt | {entry.key for entry in left if pack_listing.is_unread(entry)}
 
     def _leaving(self, left: EntryMap) -> list[Entry]:
         stay = self._staying(left)

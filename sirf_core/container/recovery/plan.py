@@ -250,12 +250,17 @@ class Planner:
         return bool(moved)
 
     def _as_found(self, entry: Entry) -> Entry:
-        """Keep a stray from being passed by a check that never met it.
+        """Keep known damage of a stray, and keep it from being passed by a check that never met it.
 
         A good check is recorded for a range of identifiers. It can have met an object that no
         record names only if an earlier record is lost.
         """
         container = self._container
+        if entry.digests and (seen := container.contents.sightings.get(entry.version_id)):
+            if finding := examine(container, entry):
+                entry = replace(entry, condition=finding.condition or seen.condition)
+            else:
+                del container.contents.sightings[entry.version_id]
         if entry.damage:
             return salvage.found_bad(container, entry, entry.damage)
         if entry.checked_in > container.next_commit:
@@ -365,6 +370,10 @@ class Planner:
         if not (condition := self._condition(entry)):
             return
         self._result.steps.append(f"write off {entry.name}, which is {condition}")
+        if pack_listing.is_unread(entry):
+            self._result.notes.append(
+                f"what is left of {entry.key} stays until the next removal of any file erases it"
+            )
         if entry.role in ("content", "manifest", "pack", "evidence", "parity"):
             commit = self._container.next_commit
             entry = replace(entry, condition="lost", checked=times.now(), checked_in=commit)

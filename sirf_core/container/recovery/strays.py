@@ -231,6 +231,9 @@ class Strays:
         elif pack_listing.is_unread(entry):
             detail = f"{pack_listing.MAY_HOLD_MORE}; {pack_listing.WAY_OUT}"
             self._findings.append(Finding(entry.name, None, "failed", detail))
+        elif entry.damage:
+            detail = "sirf verify says more, and sirf repair mends what it can"
+            self._findings.append(Finding(entry.name, entry.version_id, entry.damage, detail))
         elif theirs and theirs.removed:
             self._steps.append(
                 f"keep {entry.name}: another copy removed it, and its bytes are here"

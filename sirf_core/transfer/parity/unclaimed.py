@@ -90,6 +90,7 @@ class Unclaimed:
                 fits = member.start is not None or size == member.size
                 if fits and described.is_in(stored_bytes(raw, member)):
                     good.add(member.name)
+                    self._forget_damage(member.name)
                 else:
                     self._bad.setdefault(member.key, {})[member.name] = described
 
@@ -111,9 +112,13 @@ class Unclaimed:
                 if not dry_run and replacer.replace(rebuilt, self._metadata(rebuilt)).is_in_spare:
                     erasure.drop_spare(raw, rebuilt.key)
                 self._mended.append(rebuilt.key)
+                self._forget_damage(rebuilt.key)
             except (Problem, Full) as error:
                 self._reasons[rebuilt.key] = f"it was rebuilt, but could not be stored: {error}"
         self._reasons = rebuilder.reasons | self._reasons
+
+    def _forget_damage(self, key: str) -> None:
+        self._container.contents.sightings.pop(key, None)
 
     def _metadata(self, rebuilt: Rebuilt) -> dict[str, str] | None:
         """What the damaged object carries may be all that is left of its name."""

@@ -342,3 +342,50 @@ def test_a_pack_gives_back_the_member_whose_line_in_the_catalog_has_rotted(box, 
     edit_catalog(box, b'"docs/b.txt"', b"'docs/b.txt", reseal=False)
     sirf_core.recover(box, write_off=True)
     assert content(box, "docs/b.txt") == b"bravo!"
+
+
+def test_a_written_off_file_takes_all_that_can_be_read_out_of_its_pack(box, tmp_path, age_key):
+    good = noise(200_000, 1)
+    source = write(tmp_path / "d", {"a": good, "b": "b"})
+    sirf_core.add(box, source, pack=True, encrypt_to=age_key.recipient)
+    member = entry(box, "d/a")
+    data = bytearray(stored(box, member.key))
+    data[100_000] ^= 1
+    replace(box, member.key, bytes(data))
+    sirf_core.recover(box, "d/a", write_off=True)
+    sirf_core.rm(box, "d/b", "asked for")
+    assert member.key not in keys(box)
+    sirf_core.get(box, "d/a", to=tmp_path / "out", keep_damaged=True)
+    (kept,) = (path for path in (tmp_path / "out").rglob("a*") if path.is_file())
+    start = (64 << 10) - member.offset
+    assert kept.read_bytes() == good[:start] + bytes(64 << 10) + good[start + (64 << 10) :]
+
+
+def lose_catalog_and_log(box):
+    for key in (catalog_key(box), *keys(box, "log/")):
+        replace(box, key, None)
+
+
+@both_stores
+@pytest.mark.parametrize("pack", [False, True])
+@pytest.mark.parametrize("has_parity", [False, True])
+@pytest.mark.parametrize("is_tracked", [False, True])
+def test_damage_that_the_aid_knows_outlives_the_catalog_and_log(
+    box, tmp_path, pack, has_parity, is_tracked
+):
+    source = write(tmp_path / "d", {"a": noise(9000, 1), "b": noise(9000, 2)})
+    sirf_core.add(box, source, pack=pack, parity="5%" if has_parity else None)
+    if is_tracked:
+        sirf_core.track(box)
+    hurt = entry(box, "d/a")
+    data = bytearray(stored(box, hurt.key))
+    data[(hurt.offset or 0) + 10] ^= 1
+    replace(box, hurt.key, bytes(data))
+    assert sirf_core.verify(box).exit_code == 1
+    lose_catalog_and_log(box)
+    sirf_core.recover(box)
+    if is_tracked:
+        sirf_core.track(box, accept=True)
+    marked = {item.version_id for item in sirf_core.ls(box) if item.condition}
+    assert marked == (set() if has_parity else {hurt.version_id})
+    assert sirf_core.verify(box, budget="1").exit_code == (not has_parity)

@@ -105,16 +105,17 @@ def test_repair_enters_its_files_once_it_is_whole_again(box, unread):
     assert files(box).keys() == FILES.keys() - {"d/f00"}
 
 
-def test_repair_from_a_copy_keeps_it_until_it_is_written_off(box, unread, tmp_path):
+def test_repair_from_a_copy_keeps_it_even_when_it_is_written_off(box, unread, tmp_path):
     (finding,) = sirf_core.repair(box, tmp_path / "two").findings
     assert finding.name == unread[0] in keys(box)
     assert "sirf copy" in finding.detail
     sirf_core.copy(tmp_path / "two", box, merge=True)
     assert unread[0] in keys(box)
-    sirf_core.recover(box, write_off=True)
+    before = stored(box, unread[0])
+    assert any("stays until" in note for note in sirf_core.recover(box, write_off=True).notes)
     assert sirf_core.repair(box).findings == sirf_core.verify(box).findings == []
     assert files(box) == FILES
-    assert unread[0] not in keys(box)
+    assert stored(box, unread[0]) == before
 
 
 @pytest.mark.parametrize("is_put_back_first", [False, True])
@@ -176,9 +177,11 @@ def give_up(box):
     sirf_core.recover(box, damaged, write_off=True)
 
 
-def test_it_can_be_put_back_even_after_it_was_erased(box, unread):
+def test_it_can_be_put_back_even_after_it_was_erased(box, unread, tmp_path):
     give_up(box)
-    sirf_core.repair(box)
+    sirf_core.add(box, write(tmp_path / "e", {"a": "a"}))
+    sirf_core.rm(box, "e/a", "asked for")
+    assert unread[0] not in keys(box)
     replace(box, *unread)
     sirf_core.gc(box, delete=True, grace="0")
     assert any("run sirf repair" in note for note in sirf_core.recover(box, adopt=True).notes)
@@ -190,7 +193,8 @@ def test_any_removal_takes_what_is_left_of_one_that_was_given_up(box, unread, tm
     sirf_core.add(box, write(tmp_path / "e", {"a": "a", "b": "b"}))
     assert any(unread[0] in note for note in sirf_core.rm(box, "e/a", "asked for").notes)
     give_up(box)
-    assert sirf_core.rm(box, "e/b", "asked for").findings == []
+    result = sirf_core.rm(box, "e/b", "asked for")
+    assert result.findings == [] and any("goes too" in note for note in result.notes)
     assert unread[0] not in keys(box)
 
 
@@ -315,3 +319,13 @@ def test_nor_does_it_count_for_files_that_repair_enters(box, leftover):
     replace(box, catalog_key(box), None)
     sirf_core.recover(box)
     assert last_checks(box) == {None}
+
+
+def test_damage_in_an_encrypted_leftover_is_told(box, tmp_path, age_key):
+    sirf_core.add(box, write(tmp_path / "before", {"a": "a"}), encrypt_to=age_key.recipient)
+    shutil.copytree(box, other := tmp_path / "other")
+    sirf_core.add(other, write(tmp_path, FILES) / "d", pack=True)
+    shutil.copy(other / (key := entry(other, "d/f00").key), box)
+    blank(box, key, 100_000, 100_010)
+    findings = sirf_core.recover(box, adopt=True).findings
+    assert [(f.name, f.status) for f in findings] == [(key, "damaged")]
