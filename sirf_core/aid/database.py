@@ -328,9 +328,9 @@ class FindingAid:
         )
         return {names.from_bytes(row[0]): Sighting(*row[1:]) for row in rows}
 
-    def containers_seen(self, place: bytes) -> list[str]:
+    def containers_seen(self, place: bytes) -> set[str]:
         statement = "SELECT DISTINCT container_id FROM sightings WHERE place = ?"
-        return [row[0] for row in self._db.execute(statement, [place])]
+        return {row[0] for row in self._db.execute(statement, [place])}
 
     def put_sightings(
         self, place: bytes, container_id: str, sightings: Mapping[str, Sighting]

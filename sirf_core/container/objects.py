@@ -175,7 +175,7 @@ def matching(entry: Entry) -> Accept:
 
     def accept(size: int, found: Mapping[str, str]) -> None:
         # Whoever took these bytes for good would give them a digest, and so pass them for ever.
-        if entry.condition == "damaged" and entry.revision < 0 and not entry.digests:
+        if entry.condition in ("damaged", "lost") and entry.revision < 0 and not entry.digests:
             raise Problem("damaged", "it was found damaged when its digest was lost")
         try:
             digests.compare(size, found, entry.size, entry.digests)

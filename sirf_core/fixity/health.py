@@ -8,7 +8,7 @@ to the container. ``consult_aid`` brings it back, so ``Entry.condition`` is alwa
 from __future__ import annotations
 
 import logging
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING
 
@@ -178,19 +178,30 @@ def consult_aid(container: Container) -> None:
             share(aid, container)
 
 
-def recall_damage(container: Container) -> None:
-    """Learn of damage from the finding aid, for a container too incomplete to keep it current."""
+def recall_damage(container: Container, container_id: str | None) -> None:
+    """Learn of damage from the finding aid, for a container too incomplete to keep it current.
+
+    If its identifier is lost, whatever was seen in the same place counts.
+    """
     if aid_exists():
         from sirf_core.aid.database import open_aid
 
         with trouble_is_a_warning(), open_aid() as aid:
-            # Its identifier is lost with its last record, but not what was seen in this place.
-            place, ids = place_of(container), {container.description.id}
-            if not container.description.identifier:
-                copy = aid.copy_at(place)
-                ids = {copy.container_id} if copy else {*aid.containers_seen(place)} - {_CIPHERTEXT}
-            known = {k: seen for each in ids for k, seen in aid.sightings(place, each).items()}
-            container.contents.sightings = {k: seen for k, seen in known.items() if seen.condition}
+            place = place_of(container)
+            ids = {container_id} if container_id else aid.containers_seen(place) - {_CIPHERTEXT}
+            known = (item for each in ids for item in aid.sightings(place, each).items())
+            container.contents.sightings = {key: seen for key, seen in known if seen.condition}
+
+
+def drop_inherited(place: bytes, container_id: str, version_ids: Collection[str]) -> None:
+    """Forget what ``recall_damage`` took from other identifiers, once the container has its own."""
+    if aid_exists():
+        from sirf_core.aid.database import open_aid
+
+        with trouble_is_a_warning(), open_aid() as aid:
+            for other in aid.containers_seen(place) - {_CIPHERTEXT, container_id}:
+                seen = aid.sightings(place, other)
+                aid.drop_sightings(place, other, [key for key in seen if key in version_ids])
 
 
 def tell_aid(

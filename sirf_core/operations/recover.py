@@ -52,7 +52,7 @@ def recover(
             plan.result.dry_run = dry_run
             if not dry_run:
                 apply(diagnosis, plan)
-        _tell_aid(store, plan)
+        _tell_aid(store, plan, has_new_id=not (diagnosis.container_id or dry_run))
     return plan.result
 
 
@@ -64,15 +64,20 @@ def _held_against_parity(diagnosis: Diagnosis, *, adopt: bool, dry_run: bool) ->
     return unclaimed
 
 
-def _tell_aid(store: Store, plan: Plan) -> None:
+def _tell_aid(store: Store, plan: Plan, *, has_new_id: bool) -> None:
     """Visit the container as it now is, as any other command would."""
     result = plan.result
     if not plan.damage and not aid_exists():
         return
     has_work = result.catalog_rebuilt or result.magic_rebuilt
-    with suppress(NotFound), reading(store, []) as container:
-        container.notice(plan.damage.values())
-        if container.alert:
-            result.findings.append(Finding(container.name, None, "damaged", container.alert))
-        if has_work and not result.dry_run:
-            health.tell_verdict(place_of(container), [])
+    with suppress(NotFound):
+        with reading(store, []) as container:
+            container.notice(plan.damage.values())
+            if has_new_id:
+                container.notice(health.known_damage(e) for e in plan.entries if e.damage)
+            if container.alert:
+                result.findings.append(Finding(container.name, None, "damaged", container.alert))
+            if has_work and not result.dry_run:
+                health.tell_verdict(place_of(container), [])
+        if has_new_id:  # only now that the aid has the damage under that identifier
+            health.drop_inherited(place_of(container), container.description.id, plan.entries.ids)

@@ -40,8 +40,8 @@ class CatalogState(Enum):
 
 
 class Diagnosis:
-    def __init__(self, store: Store, consult: Callable[[Container], None]) -> None:
-        """``consult`` may add what else is known of the objects."""
+    def __init__(self, store: Store, consult: Callable[[Container, str | None], None]) -> None:
+        """``consult`` may add what else is known of the objects, given ``container_id``."""
         magic, fault = find_magic(store, doubting=True)
         store = unlocked(store, magic.recipients)
         blank = Container(store, store.describe(), magic)
@@ -62,7 +62,10 @@ class Diagnosis:
                 f"{blank.name}: its catalog is offline, and may be all that is left of a lost "
                 "commit record; ask for it first with sirf verify --restore TIER"
             )
-        consult(self.container)
+        described = (self.container.description, self.old if self.is_own else None)
+        self.container_id = next((each.id for each in described if each and each.identifier), None)
+        """None if it is lost, and the container will get another."""
+        consult(self.container, self.container_id)
         self.recorded = EntryMap(self.container.contents)
         for entry in self.listed if self.is_own else ():
             if is_own_record(entry) and not entry.removed and entry.key not in self.recorded.ids:

@@ -370,7 +370,7 @@ class Planner:
         if not (condition := self._condition(entry)):
             return
         self._result.steps.append(f"write off {entry.name}, which is {condition}")
-        if pack_listing.is_unread(entry):
+        if pack_listing.is_unread(entry) and self._store.capabilities.erases:
             self._result.notes.append(
                 f"what is left of {entry.key} stays until the next removal of any file erases it"
             )

@@ -389,3 +389,38 @@ def test_damage_that_the_aid_knows_outlives_the_catalog_and_log(
     marked = {item.version_id for item in sirf_core.ls(box) if item.condition}
     assert marked == (set() if has_parity else {hurt.version_id})
     assert sirf_core.verify(box, budget="1").exit_code == (not has_parity)
+
+
+@pytest.fixture
+def nameless(box, tmp_path):
+    """Give the name of a file that lost its name and digest while it was known to be damaged."""
+    sirf_core.add(box, write(tmp_path / "d", {"a": "alpha", "b": "bravo"}))
+    sirf_core.copy(box, tmp_path / "two")
+    replace(box, key := entry(box, "d/a").key, b"alphA")
+    sirf_core.verify(box)
+    lose_catalog_and_log(box)
+    sirf_core.recover(box)
+    return f"recovered/{key}"
+
+
+@pytest.mark.parametrize("is_tracked", [False, True])
+@pytest.mark.parametrize("is_mended", [False, True])
+def test_a_second_loss_keeps_damage_unless_it_was_mended(
+    box, nameless, tmp_path, is_tracked, is_mended
+):
+    if is_tracked:
+        sirf_core.track(box)
+    if is_mended:
+        assert sirf_core.repair(box, tmp_path / "two").findings == []
+    lose_catalog_and_log(box)
+    sirf_core.recover(box)
+    assert [e.name for e in sirf_core.ls(box) if e.condition] == ([] if is_mended else [nameless])
+
+
+def test_a_write_off_does_not_pass_a_file_without_a_digest(box, nameless, tmp_path):
+    sirf_core.recover(box, nameless, write_off=True)
+    result = sirf_core.get(box, nameless, to=tmp_path / "out", keep_damaged=True)
+    assert [finding.status for finding in result.findings] == ["damaged"]
+    assert [path.suffix for path in (tmp_path / "out").rglob("*-*")] == [".damaged"]
+    assert sirf_core.repair(box, tmp_path / "two").findings == []
+    assert content(box, nameless) == b"alpha"
