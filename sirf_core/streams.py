@@ -70,6 +70,13 @@ class Gaps:
         return f"zeros stand for the unreadable bytes {spans}"
 
 
+def chunks_up_to(source: Readable, limit: int) -> Iterator[bytes]:
+    """Yield ``limit`` bytes in pieces, or fewer only if the stream ends."""
+    while limit > 0 and (piece := source.read(min(limit, CHUNK))):
+        limit -= len(piece)
+        yield piece
+
+
 def read_up_to(source: Readable, limit: int) -> bytes:
     """Return ``limit`` bytes, or fewer only if the stream ends."""
     pieces = []

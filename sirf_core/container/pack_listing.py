@@ -24,7 +24,7 @@ from sirf_core.model.entry import Entry, Extension
 from sirf_core.model.identifiers import GENERATED
 from sirf_core.model.merging import revised
 from sirf_core.store import Readable, Store
-from sirf_core.streams import CHUNK, read_up_to
+from sirf_core.streams import chunks_up_to, read_up_to
 
 MAY_HOLD_MORE = "its index has not been read, so it may hold files that the catalog does not list"
 WAY_OUT = "sirf repair enters them if it can, and sirf recover --write-off accepts their loss"
@@ -166,7 +166,6 @@ class _Walk:
             listing.fault = "a line of its index is damaged"
 
     def _pieces(self, reader: Readable, size: int) -> Iterator[bytes]:
-        while size and (piece := reader.read(min(size, CHUNK))):
-            size -= len(piece)
+        for piece in chunks_up_to(reader, size):
             self.at += len(piece)
             yield piece

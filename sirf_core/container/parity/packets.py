@@ -13,7 +13,7 @@ from typing import IO, NamedTuple
 
 from sirf_core import digests
 from sirf_core.container.parity.groups import Member
-from sirf_core.streams import CHUNK
+from sirf_core.streams import chunks_up_to
 
 _MAGIC = b"PAR2\0PKT"
 _HEADER = struct.Struct("<8sQ16s16s16s")
@@ -59,9 +59,7 @@ class ParityFile:
 
     def _read(self, start: int, size: int) -> Iterator[bytes]:
         self._file.seek(start)
-        while size and (piece := self._file.read(min(size, CHUNK))):
-            size -= len(piece)
-            yield piece
+        yield from chunks_up_to(self._file, size)
 
     def _body(self, packet: _Packet) -> bytes:
         return b"".join(self._read(packet.start + _HEADER.size, packet.size - _HEADER.size))

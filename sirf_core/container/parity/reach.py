@@ -15,7 +15,7 @@ from sirf_core.errors import Damaged, NotFound, Refused, Unreachable
 from sirf_core.model.entry import Entry
 from sirf_core.results import Problem
 from sirf_core.store import CHUNK, Store
-from sirf_core.streams import Gaps, PieceReader, scratch_file
+from sirf_core.streams import Gaps, PieceReader, chunks_up_to, scratch_file
 from sirf_core.units import count
 
 _HEAD = 1 << 20
@@ -125,7 +125,7 @@ def slice_digests(pieces: Iterable[bytes], size: int, slice_size: int) -> Iterat
     for start in range(0, size, slice_size):
         state, left = digests.new_hash("md5"), min(slice_size, size - start)
         padding = slice_size - left
-        while left and (piece := source.read(min(left, CHUNK))):
+        for piece in chunks_up_to(source, left):
             state.update(piece)
             left -= len(piece)
         for at in range(0, 0 if left else padding, CHUNK):

@@ -32,7 +32,7 @@ from sirf_core.results import Finding, Problem, VerifyResult
 from sirf_core.store import Store
 from sirf_core.streams import PieceReader
 from sirf_core.transfer.parity.rebuilding import Rebuilder, Rebuilt, Target
-from sirf_core.transfer.parity.replacing import Replacer
+from sirf_core.transfer.parity.replacing import put_back
 
 
 def repair_ciphertext(
@@ -110,9 +110,7 @@ class _Mending:
         space = None if raw.capabilities.erases else raw.describe().space
         if space and space.cost(rebuilt.size) > space.free:
             raise Full("the medium has no room for it")
-        replacer = Replacer(raw, (lambda: None) if raw.capabilities.ordered else raw.sync)
-        if replacer.replace(rebuilt, {"sha256sum": rebuilt.sha256}).is_in_spare:
-            erasure.drop_spare(raw, rebuilt.key)
+        put_back(raw, rebuilt, {"sha256sum": rebuilt.sha256})
 
     def explained(self, finding: Finding) -> Finding:
         if not (finding.condition and finding.version_id):

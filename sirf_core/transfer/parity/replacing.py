@@ -11,6 +11,7 @@ from contextlib import closing
 from functools import partial
 
 from sirf_core import digests
+from sirf_core.container import erasure
 from sirf_core.container.objects import Fetcher, check, matching
 from sirf_core.container.parity.groups import spare_key
 from sirf_core.container.parity.reach import what_is_left
@@ -69,3 +70,10 @@ class Replacer:
             except Problem as problem:
                 detail = f"the mended object failed its read-back: {problem}"
                 raise Problem(problem.status, detail) from problem
+
+
+def put_back(store: Store, rebuilt: Rebuilt, metadata: Mapping[str, str] | None) -> None:
+    """Replace an object and erase its spare, where there is no writer and no catalog to ask."""
+    replacer = Replacer(store, (lambda: None) if store.capabilities.ordered else store.sync)
+    if replacer.replace(rebuilt, metadata).is_in_spare:
+        erasure.drop_spare(store, rebuilt.key)

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 from msgspec.structs import replace
 
-from sirf_core.container import erasure, layout, pack_listing
+from sirf_core.container import layout, pack_listing
 from sirf_core.container.entry_map import EntryMap
 from sirf_core.container.examining import examine
 from sirf_core.container.parity import program
@@ -28,10 +28,10 @@ from sirf_core.errors import Damaged, Full, NotFound, Offline
 from sirf_core.model.entry import Condition, Entry
 from sirf_core.results import Finding, Problem
 from sirf_core.spill import Keys
-from sirf_core.streams import CHUNK, PieceReader, Readable, drain
+from sirf_core.streams import PieceReader, chunks_up_to, drain
 from sirf_core.transfer.parity.proof import Prover
 from sirf_core.transfer.parity.rebuilding import Rebuilder, Rebuilt, Target
-from sirf_core.transfer.parity.replacing import Replacer
+from sirf_core.transfer.parity.replacing import put_back
 
 
 class _Described(NamedTuple):
@@ -100,7 +100,6 @@ class Unclaimed:
             return
         program.require()
         raw, rebuilder = self._raw, Rebuilder(self._raw, self._groups)
-        replacer = Replacer(raw, (lambda: None) if raw.capabilities.ordered else raw.sync)
         targets = {
             key: Target(self._sizes[key], partial(_prove, list(members.values())))
             for key, members in self._bad.items()
@@ -109,8 +108,8 @@ class Unclaimed:
             try:
                 if protection := raw.protection(rebuilt.key):
                     raise Problem("failed", f"the store has it {protection}")
-                if not dry_run and replacer.replace(rebuilt, self._metadata(rebuilt)).is_in_spare:
-                    erasure.drop_spare(raw, rebuilt.key)
+                if not dry_run:
+                    put_back(raw, rebuilt, self._metadata(rebuilt))
                 self._mended.append(rebuilt.key)
                 self._forget_damage(rebuilt.key)
             except (Problem, Full) as error:
@@ -176,14 +175,8 @@ def _prove(bad: list[_Described], pieces: Iterable[bytes]) -> None:
     source, at = PieceReader(pieces), 0
     for described in sorted(bad, key=lambda each: each.member.start or 0):
         start, size = described.member.start or 0, described.member.size
-        drain(PieceReader(_next(source, start - at)))
-        if not described.is_in(_next(source, size)):
+        drain(PieceReader(chunks_up_to(source, start - at)))
+        if not described.is_in(chunks_up_to(source, size)):
             raise Problem("damaged", "its slices do not match")
         at = start + size
     drain(source)
-
-
-def _next(source: Readable, size: int) -> Iterable[bytes]:
-    while size > 0 and (piece := source.read(min(size, CHUNK))):
-        size -= len(piece)
-        yield piece
