@@ -9,7 +9,7 @@ from pathlib import Path
 from unittest import mock
 
 from sirf_core import durability
-from sirf_core.aid import database
+from sirf_core.aid import status_rows
 from sirf_core.model import times
 
 YEAR = 365 * 86400
@@ -70,6 +70,6 @@ def clock_off_by(seconds):
         mock.patch("time.time", lambda: real() + seconds),
         mock.patch("time.time_ns", lambda: real_ns() + int(seconds * 10**9)),
         mock.patch.object(times, "datetime", Skewed),
-        mock.patch.object(database, "datetime", Skewed),
+        mock.patch.object(status_rows, "datetime", Skewed),
     ):
         yield

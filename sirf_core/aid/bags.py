@@ -77,7 +77,7 @@ def _tell(aid: FindingAid, copy: Copy, container: Container, damage: list[Findin
         container.notice(damage)
         sightings = container.contents.sightings
         met = {key: sightings[key] for finding in damage if (key := finding.version_id)}
-        aid.put_sightings(copy.place, description.id, met)
+        aid.trouble.put_sightings(copy.place, description.id, met)
         for finding in damage:
             _log.warning("%s: %s: %s", finding.status, finding.name, finding.detail)
 

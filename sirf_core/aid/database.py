@@ -1,4 +1,4 @@
-"""The finding aid's SQLite file. Every query is here, or in ``bag_rows``."""
+"""The finding aid's SQLite file. Every query is here, or in a ``*_rows`` module beside it."""
 
 from __future__ import annotations
 
@@ -6,14 +6,14 @@ import os
 import sqlite3
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
-from datetime import UTC, datetime, timedelta
 from typing import Any, Literal
 
 from sirf_core.aid import metadata, schema
 from sirf_core.aid.bag_rows import IN_A_MATCHING_BAG, BagRows
 from sirf_core.aid.home import aid_path, make_aid
-from sirf_core.aid.rows import Copy, Holding, Totals, as_time
-from sirf_core.container.checks import Sighting
+from sirf_core.aid.rows import FILES, Copy, Holding, ids_of
+from sirf_core.aid.status_rows import StatusRows
+from sirf_core.aid.trouble_rows import TroubleRows
 from sirf_core.container.versions import next_number
 from sirf_core.errors import Refused, Unreachable, from_os_error
 from sirf_core.model import names, times
@@ -32,7 +32,6 @@ _TESTS = {
     "extension": "instr(extensions, ?) AND matches(extensions, ?, ?)",
     "bag": IN_A_MATCHING_BAG,
 }
-_FILES = "role = 'content' AND kind = 'file'"
 # Destroying only retires a medium, so the tombstones that it leaves dispose of nothing.
 _RETIRED = "copy IN (SELECT id FROM copies WHERE state = 'DESTROYED')"
 _COPIES = f"SELECT {', '.join(Copy.__struct_fields__)} FROM copies"
@@ -48,7 +47,6 @@ _UPSERT = f"""
         checked_in = iif({_IS_LATER}, excluded.checked_in, checked_in),
         turn = iif({_IS_LATER}, 0, turn)
 """
-_CLOCKS_DIFFER = timedelta(days=1)
 
 
 @contextmanager
@@ -77,6 +75,7 @@ def open_aid(*, create: bool = False) -> Iterator[FindingAid]:
 class FindingAid:
     def __init__(self, db: sqlite3.Connection) -> None:
         self._db, self.bags = db, BagRows(db)
+        self.trouble, self.status = TroubleRows(db), StatusRows(db)
         db.create_function("matches", 3, metadata.matches, deterministic=True)
 
     # Copies
@@ -211,7 +210,7 @@ class FindingAid:
         if it is not known, and the label of a copy that has that stamp."""
         found: tuple[str, str] | None = self._db.execute(
             "SELECT max(expires), min(label) FROM stamps JOIN copies ON copy = id"
-            f" WHERE copy IN ({_ids(copies)}) AND state != 'DESTROYED'"
+            f" WHERE copy IN ({ids_of(copies)}) AND state != 'DESTROYED'"
             " GROUP BY version_id HAVING NOT max(renewed) ORDER BY 1"
         ).fetchone()
         return found
@@ -240,7 +239,7 @@ class FindingAid:
         rows = self._db.execute(
             f"SELECT min(iif({_RETIRED}, NULL, removed AND NOT vanished)),"
             f" {', '.join(Holding._fields)} FROM holdings"
-            f" WHERE copy IN ({_ids(copies)}) AND role = 'content' GROUP BY version_id"
+            f" WHERE copy IN ({ids_of(copies)}) AND role = 'content' GROUP BY version_id"
         )
         return (Holding(*row[1:])._replace(removed=bool(row[0])) for row in rows)
 
@@ -249,7 +248,7 @@ class FindingAid:
         fields, marks = ", ".join(Holding._fields), ", ".join("?" for _ in Holding._fields)
         self._db.executemany(
             f"INSERT OR IGNORE INTO holdings (copy, {fields}) SELECT ?, {marks} WHERE NOT EXISTS"
-            f" (SELECT 1 FROM holdings WHERE version_id = ? AND copy IN ({_ids(among)}))",
+            f" (SELECT 1 FROM holdings WHERE version_id = ? AND copy IN ({ids_of(among)}))",
             (
                 (
                     copy.id,
@@ -264,9 +263,9 @@ class FindingAid:
         """Return the files that these should have between them, and that nobody has removed."""
         rows = self._db.execute(
             f"SELECT {', '.join(Holding._fields)} FROM holdings AS o"
-            f" WHERE copy IN ({_ids(copies)}) AND (vanished OR {_RETIRED}) AND {_FILES}"
+            f" WHERE copy IN ({ids_of(copies)}) AND (vanished OR {_RETIRED}) AND {FILES}"
             " AND NOT EXISTS (SELECT 1 FROM holdings WHERE version_id = o.version_id"
-            f" AND NOT vanished AND NOT {_RETIRED} AND (removed OR copy IN ({_ids(copies)})))"
+            f" AND NOT vanished AND NOT {_RETIRED} AND (removed OR copy IN ({ids_of(copies)})))"
             " GROUP BY version_id ORDER BY name"
         )
         return [Holding(*row) for row in rows]
@@ -282,9 +281,9 @@ class FindingAid:
     def only_on(self, copy: Copy, others: Sequence[Copy]) -> int:
         """Return how many of a copy's files none of the others has, or has removed."""
         (number,) = self._db.execute(
-            f"SELECT count(*) FROM holdings AS o WHERE copy = ? AND {_FILES} AND NOT removed"
+            f"SELECT count(*) FROM holdings AS o WHERE copy = ? AND {FILES} AND NOT removed"
             " AND NOT EXISTS (SELECT 1 FROM holdings WHERE version_id = o.version_id"
-            f" AND copy IN ({_ids(others)}) AND NOT vanished AND NOT {_RETIRED})",
+            f" AND copy IN ({ids_of(others)}) AND NOT vanished AND NOT {_RETIRED})",
             [copy.id],
         ).fetchone()
         return int(number)
@@ -292,11 +291,11 @@ class FindingAid:
     def removed_from(self, copies: Sequence[Copy], sources: Sequence[Copy]) -> list[bytes]:
         """Return the names of the files that none of these has any more, but a source has."""
         rows = self._db.execute(
-            f"SELECT DISTINCT name FROM holdings AS o WHERE copy IN ({_ids(copies)}) AND {_FILES}"
+            f"SELECT DISTINCT name FROM holdings AS o WHERE copy IN ({ids_of(copies)}) AND {FILES}"
             " AND removed AND NOT vanished AND EXISTS (SELECT 1 FROM holdings"
-            f" WHERE version_id = o.version_id AND copy IN ({_ids(sources)}) AND NOT removed)"
+            f" WHERE version_id = o.version_id AND copy IN ({ids_of(sources)}) AND NOT removed)"
             " AND NOT EXISTS (SELECT 1 FROM holdings"
-            f" WHERE version_id = o.version_id AND copy IN ({_ids(copies)}) AND NOT removed)"
+            f" WHERE version_id = o.version_id AND copy IN ({ids_of(copies)}) AND NOT removed)"
             " ORDER BY name"
         )
         return [row[0] for row in rows]
@@ -318,125 +317,3 @@ class FindingAid:
         """A digest that was learned once is never replaced."""
         rows = ((volume, *pair) for pair in digests)
         self._db.executemany("INSERT OR IGNORE INTO learned VALUES (?, ?, ?)", rows)
-
-    # What is known of any container, tracked or not
-
-    def sightings(self, place: bytes, container_id: str) -> dict[str, Sighting]:
-        statement = "SELECT version_id, after, condition FROM sightings"
-        rows = self._db.execute(
-            f"{statement} WHERE place = ? AND container_id = ?", [place, container_id]
-        )
-        return {names.from_bytes(row[0]): Sighting(*row[1:]) for row in rows}
-
-    def containers_seen(self, place: bytes) -> set[str]:
-        statement = "SELECT DISTINCT container_id FROM sightings WHERE place = ?"
-        return {row[0] for row in self._db.execute(statement, [place])}
-
-    def put_sightings(
-        self, place: bytes, container_id: str, sightings: Mapping[str, Sighting]
-    ) -> None:
-        rows = ((place, container_id, names.to_bytes(k), *seen) for k, seen in sightings.items())
-        self._db.executemany("REPLACE INTO sightings VALUES (?, ?, ?, ?, ?)", rows)
-
-    def drop_sightings(self, place: bytes, container_id: str, version_ids: Iterable[str]) -> None:
-        self._db.executemany(
-            "DELETE FROM sightings WHERE place = ? AND container_id = ? AND version_id = ?",
-            ((place, container_id, names.to_bytes(key)) for key in version_ids),
-        )
-
-    def verdict(self, place: bytes) -> tuple[str, str] | None:
-        """Return the status and detail of what else the last check found."""
-        statement = "SELECT status, detail FROM verdicts WHERE place = ?"
-        found: tuple[str, str] | None = self._db.execute(statement, [place]).fetchone()
-        return found
-
-    def put_verdict(self, place: bytes, verdict: tuple[str, str] | None) -> None:
-        if verdict:
-            row = (place, verdict[0], names.readable(verdict[1]))
-            self._db.execute("REPLACE INTO verdicts VALUES (?, ?, ?)", row)
-        elif self.verdict(place):
-            self._db.execute("DELETE FROM verdicts WHERE place = ?", [place])
-
-    # Status
-
-    def totals(self, copy: Copy) -> Totals:
-        mine = "FROM holdings WHERE copy = ? AND NOT removed AND condition IS NOT 'lost'"
-        objects, size, oldest, last, overdue = self._db.execute(
-            "SELECT count(*), total(size), min(checked), max(checked),"
-            f" total(checked NOT BETWEEN ? AND ?) {mine} AND {_FILES}",
-            [*_current(copy), copy.id],
-        ).fetchone()
-        hurt = self._db.execute(
-            "SELECT total(condition = 'damaged'), total(condition = 'missing')"
-            f" {mine} AND condition IS NOT NULL GROUP BY role = 'pack' ORDER BY role = 'pack'",
-            [copy.id],
-        ).fetchone()  # a pack is counted only where none of its members is
-        damaged, missing = map(int, hurt or (0, 0))
-        return Totals(
-            objects, int(size), as_time(oldest), as_time(last), int(overdue), damaged, missing
-        )
-
-    def kept_files(
-        self, copies: Sequence[Copy], counted: Sequence[Copy], sources: Sequence[Copy] = ()
-    ) -> Iterator[tuple[int, bytes, str, int, int, bool]]:
-        """Yield each file that one of a collection's copies has, or should have, in name order.
-
-        With it come a copy that has it, its name, identifier and size, its verified copies among
-        those ``counted``, and whether it counts as disposed of, which none in ``sources`` does.
-        """
-        self._db.execute("CREATE TEMP TABLE IF NOT EXISTS due (copy PRIMARY KEY, since, until)")
-        self._db.execute("DELETE FROM due")
-        rows = [(copy.id, *_current(copy)) for copy in counted]
-        self._db.executemany("REPLACE INTO due VALUES (?, ?, ?)", rows)
-        gone = "removed AND NOT vanished"
-        yield from self._db.execute(
-            f"""
-            SELECT coalesce(min(iif(removed, NULL, copy)), copy), name, version_id,
-                coalesce(size, 0), (
-                    SELECT count(*) FROM holdings AS h
-                    JOIN copies ON h.copy = id JOIN due USING (copy)
-                    WHERE h.version_id = o.version_id AND h.created = o.created AND NOT h.removed
-                        AND h.condition IS NULL AND h.checked BETWEEN since AND until
-                        AND alert IS NULL
-                ),
-                max(iif({gone}, reinstated, -1)) = max(reinstated)
-                    AND max(iif(removed, '', protected)) < ?
-                    AND NOT max(NOT removed AND copy IN ({_ids(sources)}))
-            FROM holdings AS o JOIN copies ON copy = id
-            WHERE copy IN ({_ids(copies)}) AND {_FILES} AND state != 'DESTROYED'
-            GROUP BY version_id, created
-            HAVING max(NOT removed AND condition IS NOT 'lost')
-                OR (max(vanished) AND NOT max({gone})
-                    AND (max(vanished AND span_set IS NULL) OR NOT max(condition IS 'lost')))
-            ORDER BY name, min(version), created, version_id
-            """,
-            [times.now()],
-        )
-
-    def ages(self) -> list[tuple[str, int]]:
-        """Return how many copies of files were last checked in each minute."""
-        live = f"FROM holdings WHERE {_FILES} AND NOT removed"
-        statement = f"SELECT substr(checked, 1, 16), count(*) {live} GROUP BY 1"
-        return self._db.execute(statement).fetchall()
-
-    def formats(self) -> list[tuple[str | None, str | None, int, int]]:
-        """Return the number and size of the files of each media type and format."""
-        return self._db.execute(
-            "SELECT media_type, format_id, count(*), CAST(total(size) AS INTEGER) FROM"
-            " (SELECT media_type, max(format_id) AS format_id, size FROM holdings"
-            f" WHERE {_FILES} AND NOT removed GROUP BY version_id) GROUP BY 1, 2"
-        ).fetchall()
-
-
-def _ids(copies: Iterable[Copy]) -> str:
-    return ", ".join(str(copy.id) for copy in copies)
-
-
-def _current(copy: Copy) -> tuple[str, str]:
-    """Return the times between which a check still counts.
-
-    One that is dated in the future was made by a wrong clock, and would never fall due.
-    """
-    now = datetime.now(UTC).replace(tzinfo=None)
-    since = now - timedelta(seconds=min(copy.interval, 3e10))
-    return since.isoformat(), (now + _CLOCKS_DIFFER).isoformat()

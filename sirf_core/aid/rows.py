@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import shlex
+from collections.abc import Iterable
 from typing import NamedTuple
 
 from msgspec import Struct
@@ -13,6 +14,9 @@ from sirf_core.container.container import Container
 from sirf_core.model import names, times
 from sirf_core.model.entry import Entry
 from sirf_core.model.states import State
+
+FILES = "role = 'content' AND kind = 'file'"
+"""Picks the holdings that are preserved files."""
 
 
 class Copy(Struct):
@@ -128,6 +132,11 @@ class Totals(NamedTuple):
     overdue: int
     damaged: int
     missing: int
+
+
+def ids_of(copies: Iterable[Copy]) -> str:
+    """Return what SQL's ``IN`` takes."""
+    return ", ".join(str(copy.id) for copy in copies)
 
 
 def span_options(set_id: str | None) -> str:

@@ -110,7 +110,7 @@ def survey(
     result.collections = list(collections.values())
     for collection in result.collections:
         own = [copy for copy in every if copy.collection_id == collection.id]
-        _count_copies(aid, collection, required, aid.kept_files(own, every, sources))
+        _count_copies(aid, collection, required, aid.status.kept_files(own, every, sources))
         result.findings += _findings(collection, required)
         result.findings += _evidence(aid, collection, own)
         result.findings += _short_sets(aid, collection)
@@ -124,10 +124,10 @@ def survey(
 
 def _copy(aid: FindingAid, copy: Copy) -> CopyStatus:
     plain = ("label", "container_id", "medium", "site", "state", "span_number", "alert", "online")
-    verdict, health = aid.verdict(copy.place), None if copy.reformatted else health_of(copy)
+    verdict, health = aid.trouble.verdict(copy.place), None if copy.reformatted else health_of(copy)
     return CopyStatus(
         **{name: getattr(copy, name) for name in plain},
-        **aid.totals(copy)._asdict(),
+        **aid.status.totals(copy)._asdict(),
         location=names.from_bytes(copy.location),
         interval_seconds=copy.interval,
         last_trouble=verdict and Finding(copy.label, None, *verdict),

@@ -57,7 +57,7 @@ def recall(aid: FindingAid, container: Container) -> None:
     """Have a container's entries show what the finding aid knows and the container does not."""
 
     where = place_of(container), container.description.id
-    known, outdated = aid.sightings(*where), []
+    known, outdated = aid.trouble.sightings(*where), []
     for entry in list(container.contents.named(known)):
         sighting = known[entry.version_id]
         if entry.removed or not sighting.applies_to(entry):
@@ -65,14 +65,14 @@ def recall(aid: FindingAid, container: Container) -> None:
         elif entry.condition != sighting.condition:
             container.contents.sightings[entry.version_id] = sighting
     if not container.faults:
-        aid.drop_sightings(*where, outdated)
+        aid.trouble.drop_sightings(*where, outdated)
     if container.store.age_layer:
         _recall_ciphertext(aid, container)
 
 
 def _recall_ciphertext(aid: FindingAid, container: Container) -> None:
     """A check without the key knows objects only by their keys in the store."""
-    known = aid.sightings(place_of(container), _CIPHERTEXT)
+    known = aid.trouble.sightings(place_of(container), _CIPHERTEXT)
     hurt = {key: seen for key, seen in known.items() if seen.condition}
     for entry in list(container.contents.find(sorted(hurt))) if hurt else ():
         seen = hurt.get(entry.key) if entry.has_bytes and entry.offset is None else None
@@ -86,7 +86,7 @@ def ciphertext_sightings(place: bytes) -> dict[str, Sighting]:
         from sirf_core.aid.database import open_aid
 
         with trouble_is_a_warning(), open_aid() as aid:
-            return aid.sightings(place, _CIPHERTEXT)
+            return aid.trouble.sightings(place, _CIPHERTEXT)
     return {}
 
 
@@ -106,8 +106,8 @@ def tell_of_ciphertext(place: bytes, news: Mapping[str, Sighting], settled: Iter
 
     with trouble_is_a_warning():
         with open_aid(create=bool(news)) as aid:
-            aid.drop_sightings(place, _CIPHERTEXT, settled)
-            aid.put_sightings(place, _CIPHERTEXT, news)
+            aid.trouble.drop_sightings(place, _CIPHERTEXT, settled)
+            aid.trouble.put_sightings(place, _CIPHERTEXT, news)
         return True
     return False
 
@@ -131,12 +131,14 @@ def share(
     news, unrecorded = container.news, unrecorded or {}
     # Damage is kept here even where the container has it, in case that record is lost.
     kept = {key: how for key, how in news.items() if how or key in unrecorded}
-    aid.put_sightings(*where, {key: Sighting(last_commit, how) for key, how in kept.items()})
-    aid.drop_sightings(*where, news.keys() - kept.keys())
+    aid.trouble.put_sightings(
+        *where, {key: Sighting(last_commit, how) for key, how in kept.items()}
+    )
+    aid.trouble.drop_sightings(*where, news.keys() - kept.keys())
     if container.store.age_layer:
         make_private()
         good = container.contents.named([key for key, how in news.items() if not how])
-        aid.drop_sightings(where[0], _CIPHERTEXT, [e.key for e in good if e.offset is None])
+        aid.trouble.drop_sightings(where[0], _CIPHERTEXT, [e.key for e in good if e.offset is None])
     if copy:
         alert = tracking.update(aid, copy, container)
         advice = (
@@ -188,8 +190,12 @@ def recall_damage(container: Container, container_id: str | None) -> None:
 
         with trouble_is_a_warning(), open_aid() as aid:
             place = place_of(container)
-            ids = {container_id} if container_id else aid.containers_seen(place) - {_CIPHERTEXT}
-            known = (item for each in ids for item in aid.sightings(place, each).items())
+            ids = (
+                {container_id}
+                if container_id
+                else aid.trouble.containers_seen(place) - {_CIPHERTEXT}
+            )
+            known = (item for each in ids for item in aid.trouble.sightings(place, each).items())
             container.contents.sightings = {key: seen for key, seen in known if seen.condition}
 
 
@@ -199,9 +205,11 @@ def drop_inherited(place: bytes, container_id: str, version_ids: Collection[str]
         from sirf_core.aid.database import open_aid
 
         with trouble_is_a_warning(), open_aid() as aid:
-            for other in aid.containers_seen(place) - {_CIPHERTEXT, container_id}:
-                seen = aid.sightings(place, other)
-                aid.drop_sightings(place, other, [key for key in seen if key in version_ids])
+            for other in aid.trouble.containers_seen(place) - {_CIPHERTEXT, container_id}:
+                seen = aid.trouble.sightings(place, other)
+                aid.trouble.drop_sightings(
+                    place, other, [key for key in seen if key in version_ids]
+                )
 
 
 def tell_aid(
@@ -259,8 +267,8 @@ def tell_verdict(place: bytes, findings: Sequence[Finding], *, replace: bool = T
         more = f" (and {count(len(findings) - 1, 'more finding')})" if findings[1:] else ""
         verdict = worst.status, f"the last check found: {worst.name}: {worst.detail}{more}"
     with trouble_is_a_warning(), open_aid(create=bool(findings)) as aid:
-        if replace or not aid.verdict(place):
-            aid.put_verdict(place, verdict)
+        if replace or not aid.trouble.verdict(place):
+            aid.trouble.put_verdict(place, verdict)
 
 
 def has_verdict(place: bytes) -> bool:
@@ -269,7 +277,7 @@ def has_verdict(place: bytes) -> bool:
         from sirf_core.aid.database import open_aid
 
         with trouble_is_a_warning(), open_aid() as aid:
-            return aid.verdict(place) is not None
+            return aid.trouble.verdict(place) is not None
     return False
 
 

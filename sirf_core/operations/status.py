@@ -36,7 +36,7 @@ def status(
         if report is not None:
             from sirf_core.reports.status_report import write_status_report
 
-            write_status_report(report, result, aid.ages(), aid.formats())
+            write_status_report(report, result, aid.status.ages(), aid.status.formats())
     return result
 
 

@@ -92,7 +92,7 @@ def track(
                 site=copy.site,
                 interval_seconds=copy.interval,
                 collection=copy.collection,
-                objects=aid.totals(copy).objects,
+                objects=aid.status.totals(copy).objects,
             )
     if container.alert:
         result.findings.append(Finding(container.name, None, "damaged", container.alert))

@@ -57,7 +57,8 @@ def _of_copies(aid: FindingAid, name: str, memory: tended.Memory) -> Iterator[_S
         if not (row := aid.copy_at(names.to_bytes(seen.place))):
             continue
         tapes = aid.copies(span_set=row.span_set, reformatted=0) if row.span_set else [row]
-        totals, labels = list(map(aid.totals, tapes)), f'collection="{name}",location="{location}"'
+        totals = list(map(aid.status.totals, tapes))
+        labels = f'collection="{name}",location="{location}"'
         yield "copy_files", labels, sum(t.objects for t in totals)
         yield "copy_bytes", labels, sum(t.bytes for t in totals)
         yield "copy_damaged_files", labels, sum(t.damaged for t in totals)

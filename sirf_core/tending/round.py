@@ -224,7 +224,7 @@ class Round:
             row, is_due = member.row(), False
             if row:
                 with open_aid() as aid:
-                    totals, can_regain = aid.totals(row), aid.can_regain(row)
+                    totals, can_regain = aid.status.totals(row), aid.can_regain(row)
                 is_due = bool(totals.overdue)
                 if totals.damaged or totals.missing or can_regain:
                     self._hurt.add(member.name)

@@ -172,7 +172,7 @@ def _why_wanted(member: Member, tapes: Sequence[Copy]) -> Iterator[tuple[str, st
                 yield "missing", f"the tape {label} no longer counts, and {loss}"
     for tape in tapes:
         with open_aid() as aid:
-            totals, verdict = aid.totals(tape), aid.verdict(tape.place)
+            totals, verdict = aid.status.totals(tape), aid.trouble.verdict(tape.place)
         kept = f" from {tape.site}" if tape.site else ""
         request = f"fetch the tape {tape.label}{kept} and load it"
         if tape.is_destroyed:
@@ -195,7 +195,7 @@ def on_the_shelf(member: Member) -> str:
 
 
 def _due(aid: FindingAid, tape: Copy) -> str | None:
-    if not (oldest := aid.totals(tape).oldest_check):
+    if not (oldest := aid.status.totals(tape).oldest_check):
         return None
     moment = datetime.fromisoformat(oldest) + timedelta(seconds=min(tape.interval, _CENTURY))
     return moment.date().isoformat()

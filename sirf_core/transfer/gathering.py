@@ -277,7 +277,7 @@ def _on_some_tape(entries: Sequence[Entry]) -> set[str]:
 
 
 def _has_damaged(aid: FindingAid, copy: Copy, version_ids: set[str]) -> bool:
-    hurt = aid.files_on([copy]) if aid.totals(copy).damaged else ()
+    hurt = aid.files_on([copy]) if aid.status.totals(copy).damaged else ()
     return any(held.condition and held.version_id in version_ids for held in hurt)
 
 
