@@ -25,12 +25,12 @@ import msgspec
 
 from sirf_core import Commit, Entry, Extension, Identifier, Metadata, OpenContainer, Relation
 from sirf_core.errors import Damaged
+from sirf_dps.text import ID
 
 ROOT = "dps"
 ORGANIZATION = "finnish-dps"
 METS, SIGNATURE = "mets.xml", "signature.sig"
-_ID = re.compile(r"[0-9a-f]{8}(?:-[0-9a-f]{4}){3}-[0-9a-f]{12}")
-_RECORD = re.compile(rf"{ROOT}/.+/records/[^/]+/([0-9]+)_{_ID.pattern}\.json")
+_RECORD = re.compile(rf"{ROOT}/.+/records/[^/]+/([0-9]+)_{ID.pattern}\.json")
 _LONGEST_LABEL = 80
 
 
@@ -117,19 +117,6 @@ def add_record(commit: Commit, aip: Aip, xml: bytes, html: bytes) -> Entry:
     return record
 
 
-def store(
-    box: OpenContainer,
-    aip: Aip,
-    contents: Iterable[tuple[str, bytes | Readable]],
-    xml: bytes,
-    html: bytes,
-) -> None:
-    """Store an AIP in one commit, so that all of it is there or none."""
-    with box.commit() as commit:
-        add_files(commit, aip, contents)
-        add_record(commit, aip, xml, html)
-
-
 def listing(box: OpenContainer, contract: str | None = None) -> Iterator[Aip]:
     """Yield the AIPs of a contract, or all. This passes over the entry of every file too."""
     in_doubt = set()  # by name, the files of a contract come before its records
@@ -156,14 +143,14 @@ def next_number(box: OpenContainer, contract: str, objid: str) -> int:
 
 def find(box: OpenContainer, contract: str, aip_id: str) -> Aip | None:
     """Return an AIP. Any text may be given, and another contract's id is as one that never was."""
-    found = _aips(box.lookup(aip_id)) if _ID.fullmatch(aip_id) else ()
+    found = _aips(box.lookup(aip_id)) if ID.fullmatch(aip_id) else ()
     asked = (aip for aip in found if (aip.contract, aip.id) == (contract, aip_id))
     return next((aip for aip in asked if _has_files(box, aip)), None)
 
 
 def of_transfer(box: OpenContainer, transfer_id: str) -> Aip | None:
     """Return the AIP that a transfer became, under whichever contract. This is not for clients."""
-    found = _aips(box.lookup(transfer_id)) if _ID.fullmatch(transfer_id) else ()
+    found = _aips(box.lookup(transfer_id)) if ID.fullmatch(transfer_id) else ()
     return next((aip for aip in found if aip.transfer_id == transfer_id), None)
 
 

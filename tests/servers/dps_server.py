@@ -22,6 +22,7 @@ from cryptography.hazmat.primitives.serialization import (
 
 from sirf_core.errors import NotFound
 from sirf_service.users import add_user, remove_user
+from tests.servers.service_process import ServiceProcess
 from tests.services.dps import sips
 from tests.support import ROOT, SIRF
 
@@ -37,7 +38,7 @@ def ssh_key(path):
     return public
 
 
-class DpsServer:
+class DpsServer(ServiceProcess):
     """Runs ``sirf serve dps`` with ``box``, ``work`` and ``users`` in a folder."""
 
     def __init__(self, folder, *options, port=0, sftp_port=0):
@@ -94,26 +95,6 @@ class DpsServer:
             capture_output=True,
             text=True,
         )
-
-    def peak_memory(self):
-        """Return the most bytes that the process has held."""
-        status = Path(f"/proc/{self.process.pid}/status").read_text()
-        return int(status.partition("VmHWM:")[2].split()[0]) << 10
-
-    def kill(self):
-        self.process.kill()
-        self.process.wait()
-
-    def stop(self):
-        """Ask for a clean stop, and return the exit code."""
-        self.process.terminate()
-        return self.process.wait()
-
-    def __enter__(self):
-        return self.start()
-
-    def __exit__(self, *_):
-        self.stop()
 
 
 def _advice(server, password, sip):

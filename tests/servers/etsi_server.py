@@ -15,13 +15,14 @@ from pathlib import Path
 
 from sirf_etsi.profiles import STORAGE
 from sirf_service.users import add_user
+from tests.servers.service_process import ServiceProcess
 from tests.servers.tsa import Authority
 from tests.support import SIRF
 
 _LISTENING = "listening on "
 
 
-class EtsiServer:
+class EtsiServer(ServiceProcess):
     """Runs ``sirf serve etsi`` on the container ``box`` in a folder, and logs to ``log``."""
 
     def __init__(self, folder, authority, users, *options, port=0):
@@ -46,26 +47,6 @@ class EtsiServer:
             time.sleep(0.02)
         self.url = said.split()[0]
         return self
-
-    def peak_memory(self):
-        """Return the most bytes that the process has held."""
-        status = Path(f"/proc/{self.process.pid}/status").read_text()
-        return int(status.partition("VmHWM:")[2].split()[0]) << 10
-
-    def kill(self):
-        self.process.kill()
-        self.process.wait()
-
-    def stop(self):
-        """Ask for a clean stop, and return the exit code."""
-        self.process.terminate()
-        return self.process.wait()
-
-    def __enter__(self):
-        return self.start()
-
-    def __exit__(self, *_):
-        self.stop()
 
 
 def _advice(server, login):

@@ -12,12 +12,13 @@ from typing import TypeVar
 from sirf_core.errors import Conflict, Damaged, NotFound, Offline, Refused, SirfError
 from sirf_dps import holdings
 from sirf_dps.access.dips.shelf import Dip, Part, Shelf
-from sirf_dps.access.documents import METS, date_of, parsed
+from sirf_dps.access.documents import METS, parsed
 from sirf_dps.access.search.clauses import Query
 from sirf_dps.access.search.index import Index, IndexLost, Page, Totals
 from sirf_dps.access.search.tables import Document, Package, Type
 from sirf_dps.access.search.text import fields_of
 from sirf_dps.holdings import Aip
+from sirf_dps.text import date_of
 from sirf_service.vault import Vault
 
 log = logging.getLogger("sirf.dps")

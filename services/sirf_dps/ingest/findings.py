@@ -6,10 +6,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from enum import Enum
 
-from sirf_core import __version__
-from sirf_dps.text import now, readable
+from sirf_dps.text import SOFTWARE, now, readable
 
-SOFTWARE = f"sirf-storage {__version__}"
 _MOST_NOTES = 200
 
 

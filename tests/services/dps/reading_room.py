@@ -126,7 +126,9 @@ class ReadingRoom(Client):
             objects=len(files),
             size=sum(map(len, contents.values())),
         )
-        holdings.store(box, aip, contents.items(), REPORT % aip.id.encode(), b"<html>yes</html>")
+        with box.commit() as commit:
+            holdings.add_files(commit, aip, contents.items())
+            holdings.add_record(commit, aip, REPORT % aip.id.encode(), b"<html>yes</html>")
         if tell:
             self.access.accepted(aip)
         return aip

@@ -7,14 +7,13 @@ from copy import deepcopy
 
 from lxml import etree
 
-from sirf_core import __version__
 from sirf_dps.access.dips.shelf import Dip
-from sirf_dps.access.documents import METS, PREMIS, date_of, parsed, written
+from sirf_dps.access.documents import METS, PREMIS, parsed, written
 from sirf_dps.holdings import Aip
+from sirf_dps.text import SOFTWARE, date_of
 
 _FI = "{http://digitalpreservation.fi/schemas/mets/fi-extensions}"
 _XSI_TYPE = "{http://www.w3.org/2001/XMLSchema-instance}type"
-_SOFTWARE = f"sirf-storage {__version__}"
 _AIP_ID, _DIP_ID = "preservation-aip-id", "preservation-dip-id"
 _PREMIS_ORDER = [f"{PREMIS}{name}" for name in ("object", "event", "agent", "rights")]
 
@@ -40,7 +39,7 @@ def new_mets(mets: bytes, aip: Aip, dip: Dip) -> bytes:
     agent = etree.SubElement(
         header, f"{METS}agent", ROLE="DISSEMINATOR", TYPE="OTHER", OTHERTYPE="SOFTWARE"
     )
-    etree.SubElement(agent, f"{METS}name").text = _SOFTWARE
+    etree.SubElement(agent, f"{METS}name").text = SOFTWARE
     header.extend(header.findall(f"{METS}altRecordID"))  # which must follow every agent
     for kind, value in ((_AIP_ID, aip.id), ("mets:OBJID", aip.objid)):
         etree.SubElement(header, f"{METS}altRecordID", TYPE=kind).text = value
@@ -82,7 +81,7 @@ def _add_dissemination(root: etree._Element, aip: Aip, dip: Dip) -> None:
     _add(event, "eventDateTime", date_of(dip.ordered))
     _add(event, "eventDetail", "Creation of dissemination information package")
     _add(_add(event, "eventOutcomeInformation"), "eventOutcome", "success")
-    for name, kind in ((dip.user, "organization"), (_SOFTWARE, "software")):
+    for name, kind in ((dip.user, "organization"), (SOFTWARE, "software")):
         agent, agent_id = _add(root, "agent"), str(uuid.uuid4())
         _identify(agent, "agent", "preservation-agent-id", agent_id)
         _add(agent, "agentName", name)

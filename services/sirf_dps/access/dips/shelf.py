@@ -8,7 +8,6 @@ part of one, and a kill at any moment leaves a DIP that is either complete or st
 from __future__ import annotations
 
 import logging
-import re
 import threading
 import time
 import uuid
@@ -21,10 +20,9 @@ import msgspec
 from sirf_dps import durable
 from sirf_dps.holdings import Aip
 from sirf_dps.homes import Folder, Homes
+from sirf_dps.text import ID
 
 log = logging.getLogger("sirf.dps")
-
-_ID = re.compile(r"[0-9a-f]{8}(?:-[0-9a-f]{4}){3}-[0-9a-f]{12}")
 
 
 class Format(StrEnum):
@@ -101,12 +99,12 @@ class Shelf:
 
     def find(self, contract: str, dip_id: str) -> Dip | None:
         """Any text may be given, and another contract's id is as one that never was."""
-        dip = self._read(dip_id) if _ID.fullmatch(dip_id) else None
+        dip = self._read(dip_id) if ID.fullmatch(dip_id) else None
         return dip if dip and dip.contract == contract else None
 
     def contract_of(self, name: str) -> str | None:
         """Return the contract of the DIP whose package has this file name, if there is one."""
-        dip = self._read(dip_id) if _ID.fullmatch(dip_id := name.partition(".")[0]) else None
+        dip = self._read(dip_id) if ID.fullmatch(dip_id := name.partition(".")[0]) else None
         return dip.contract if dip else None
 
     def state(self, dip: Dip) -> State:
@@ -145,7 +143,7 @@ class Shelf:
                 self.delete(dip)
 
     def _ids(self) -> list[str]:
-        return [path.name for path in self._folder.iterdir() if _ID.fullmatch(path.name)]
+        return [path.name for path in self._folder.iterdir() if ID.fullmatch(path.name)]
 
     def _all(self) -> Iterator[Dip]:
         return filter(None, map(self._read, self._ids()))
