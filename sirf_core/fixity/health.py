@@ -60,6 +60,8 @@ def recall(aid: FindingAid, container: Container) -> None:
     known, outdated = aid.trouble.sightings(*where), []
     for entry in list(container.contents.named(known)):
         sighting = known[entry.version_id]
+        if entry.is_lost and sighting.condition and not entry.removed:
+            continue  # should its entry be lost, this keeps its bytes from passing as good
         if entry.removed or not sighting.applies_to(entry):
             outdated.append(entry.version_id)
         elif entry.condition != sighting.condition:

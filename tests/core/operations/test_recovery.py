@@ -424,3 +424,14 @@ def test_a_write_off_does_not_pass_a_file_without_a_digest(box, nameless, tmp_pa
     assert [path.suffix for path in (tmp_path / "out").rglob("*-*")] == [".damaged"]
     assert sirf_core.repair(box, tmp_path / "two").findings == []
     assert content(box, nameless) == b"alpha"
+
+
+@pytest.mark.parametrize("is_mended", [False, True])
+def test_a_second_loss_does_not_pass_what_was_written_off(box, nameless, tmp_path, is_mended):
+    sirf_core.recover(box, nameless, write_off=True)
+    assert sirf_core.verify(box).findings == []
+    if is_mended:
+        sirf_core.repair(box, tmp_path / "two")
+    lose_catalog_and_log(box)
+    sirf_core.recover(box)
+    assert [e.name for e in sirf_core.ls(box) if e.condition] == ([] if is_mended else [nameless])
